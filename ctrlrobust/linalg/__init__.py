@@ -1,0 +1,1 @@
+"""Matrix equations and norms: arrays in, arrays out. Internal."""

@@ -1,0 +1,37 @@
+"""Names for arrays, and the small operations that every equation needs."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Matrix: TypeAlias = NDArray[np.floating[Any]]
+Vector: TypeAlias = NDArray[np.floating[Any]]
+ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Indices: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+
+EPS = float(np.finfo(float).eps)
+
+
+def symmetric(matrix: Matrix) -> Matrix:
+    """Return the symmetric part of a matrix, or of each one in a stack."""
+    return (matrix + matrix.mT) / 2
+
+
+def unit_diagonal(matrix: Matrix) -> tuple[Matrix, Vector]:
+    """Write a symmetric matrix as ``d[:, None] * M * d`` with M's diagonal in {-1, 0, 1}.
+
+    M has the same inertia, and does not depend on the units of the variables.
+    """
+    d = np.sqrt(np.abs(np.diag(matrix)))
+    d[d == 0] = 1
+    return matrix / d[:, None] / d, d
+
+
+def square_root(matrix: Matrix) -> Matrix:
+    """Return F of full row rank with ``F' F = matrix``, for a positive semidefinite matrix."""
+    scaled, d = unit_diagonal(matrix)
+    values, vectors = np.linalg.eigh(scaled)
+    kept = values > len(values) * EPS * values.max(initial=0)
+    return (vectors[:, kept] * np.sqrt(values[kept])).T * d

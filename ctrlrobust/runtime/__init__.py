@@ -1,0 +1,1 @@
+"""Time, memory, threads, progress, warnings and optional dependencies. Internal."""

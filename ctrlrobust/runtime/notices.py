@@ -1,0 +1,40 @@
+"""What the library shows unasked: progress bars for long work, and warnings."""
+
+import sys
+import warnings
+from typing import Any
+
+from ctrlrobust.errors import CtrlRobustWarning
+
+_LONG_WORK_SECONDS = 2.0
+
+
+def progress_bar(
+    progress: bool | None, description: str, *, total: float | None = None, unit: str = "step"
+) -> Any:
+    """Return a tqdm bar on standard error, to be used as a context manager.
+
+    With ``progress=None`` it appears only at a terminal or in a notebook, and only once the work
+    has turned out to be long.
+    """
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        desc=description,
+        total=total,
+        unit=unit,
+        leave=False,
+        disable=not (watched if progress is None else progress),
+        delay=0 if progress else _LONG_WORK_SECONDS,
+    )
+
+
+def warn(message: str) -> None:
+    """Issue a `CtrlRobustWarning` that points at the caller's line, outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("ctrlrobust.", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CtrlRobustWarning, stacklevel=level)
