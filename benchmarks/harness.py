@@ -1,0 +1,84 @@
+"""Timing and reporting shared by the benchmarks.
+
+A benchmark module has a function ``run()`` that yields one `Row` for each target. Run some or all
+with ``python -m benchmarks [module ...]``.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("CTRLROBUST_DATA", ROOT.parent / "shared" / "data"))
+"""The folder of public data. Yield no row that needs it where it is absent."""
+
+
+@dataclass(frozen=True)
+class Row:
+    """One target. It is met only if the figure is on the right side and the answers agree."""
+
+    task: str
+    measured: str
+    target: str
+    met: bool
+    answers: str
+
+
+def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+    """Return the least CPU time of some runs, in seconds, and the last result.
+
+    Everything runs on one thread, so this is the wall time on an otherwise idle machine.
+    """
+    best = float("inf")
+    for _ in range(repeats):
+        start = time.process_time()
+        result = work()
+        best = min(best, time.process_time() - start)
+    return best, result
+
+
+def peak_memory(code: str) -> float:
+    """Run Python code in a fresh process and return its peak resident memory in bytes (Linux)."""
+    probe = "print(next(l.split()[1] for l in open('/proc/self/status') if 'VmHWM' in l))"
+    run = subprocess.run(
+        [sys.executable, "-c", f"{code}\n{probe}"],
+        capture_output=True, text=True, check=True, cwd=ROOT,
+    )  # fmt: skip
+    return 1024 * float(run.stdout.split()[-1])
+
+
+def seconds(duration: float) -> str:
+    """Write a duration to three digits."""
+    return f"{1000 * duration:.3g} ms" if duration < 0.9995 else f"{duration:.3g} s"
+
+
+def speedup(
+    task: str, ours: float, peer: str, theirs: float, at_least: float, agree: bool, answers: str
+) -> Row:
+    """A target of being ``at_least`` times faster than a peer."""
+    ratio = theirs / ours
+    figure = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
+    measured = f"{seconds(ours)}: {figure}× faster than {peer} ({seconds(theirs)})"
+    return Row(task, measured, f"≥ {at_least:g}×", agree and ratio >= at_least, answers)
+
+
+def within(
+    task: str, ours: float, unit: str, theirs: float, at_most: float, agree: bool, answers: str
+) -> Row:
+    """A target of taking ``at_most`` times as long as some unit of work."""
+    ratio = ours / theirs
+    figure = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
+    measured = f"{seconds(ours)}: {figure}× {unit} ({seconds(theirs)})"
+    return Row(task, measured, f"≤ {at_most:g}×", agree and ratio <= at_most, answers)
+
+
+def memory(task: str, size: float, at_most: float) -> Row:
+    """A target on peak memory, in bytes."""
+    return Row(task, f"{size / 1e9:.2f} GB at peak", f"≤ {at_most / 1e9:g} GB", size <= at_most, "")

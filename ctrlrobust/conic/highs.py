@@ -1,0 +1,89 @@
+"""Linear and integer programs, through the HiGHS that SciPy ships.
+
+HiGHS has absolute tolerances near 1e-7 and drops coefficients below 1e-9: scale the data first.
+"""
+
+import math
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from scipy import optimize
+
+from ctrlrobust.conic.solution import Solution, Status
+from ctrlrobust.linalg.types import Vector
+
+Rows: TypeAlias = tuple[Any, Vector]
+"""A dense or sparse matrix and its right-hand side."""
+
+_STATUS: dict[int, Status] = {0: "optimal", 2: "infeasible", 3: "unbounded"}
+
+
+def solve_linear_program(
+    c: Vector,
+    *,
+    linear: Rows | None = None,
+    equality: Rows | None = None,
+    bounds: tuple[Vector | float, Vector | float] = (-math.inf, math.inf),
+    method: Literal["highs", "highs-ds", "highs-ipm"] = "highs",
+    tolerance: float = 1e-9,
+    time_limit: float = math.inf,
+) -> Solution:
+    """Minimise ``c @ x`` subject to ``G x <= h``, ``A x = b`` and bounds. The result is a vertex."""
+    G, h = linear or (None, None)
+    A, b = equality or (None, None)
+    box = np.column_stack([np.broadcast_to(side, len(c)) for side in bounds])
+    options = {
+        "primal_feasibility_tolerance": tolerance,
+        "dual_feasibility_tolerance": tolerance,
+        "time_limit": time_limit,
+    }
+    result = optimize.linprog(c, G, h, A, b, box, method, options=options)
+    if result.status in (2, 4):  # presolve cannot always tell infeasible from unbounded
+        result = optimize.linprog(c, G, h, A, b, box, method, options=options | {"presolve": False})
+    if result.status != 0:
+        return Solution(_STATUS.get(result.status, "unknown"), reason=result.message)
+    return Solution(
+        "optimal",
+        result.x,
+        value=result.fun,
+        bound=result.fun,
+        linear_duals=-result.ineqlin.marginals,
+        equality_duals=-result.eqlin.marginals,
+    )
+
+
+def solve_integer_program(
+    c: Vector,
+    *,
+    linear: Rows | None = None,
+    equality: Rows | None = None,
+    bounds: tuple[Vector | float, Vector | float] = (0, 1),
+    integer: Any = True,
+    time_limit: float = math.inf,
+) -> Solution:
+    """Minimise ``c @ x`` with whole numbers where the mask ``integer`` says so.
+
+    No relative gap is allowed, but HiGHS keeps an absolute one of 1e-6. Out of time, the status is
+    ``"inaccurate"`` with the best point and bound so far.
+    """
+    constraints = []
+    if linear:
+        constraints.append(optimize.LinearConstraint(linear[0], ub=linear[1]))
+    if equality:
+        constraints.append(optimize.LinearConstraint(equality[0], equality[1], equality[1]))
+    result = optimize.milp(
+        c,
+        integrality=np.broadcast_to(integer, len(c)).astype(int),
+        bounds=optimize.Bounds(*bounds),
+        constraints=constraints,
+        options={"mip_rel_gap": 0, "time_limit": time_limit},
+    )
+    if result.x is None:
+        return Solution(_STATUS.get(result.status, "unknown"), reason=result.message)
+    return Solution(
+        "optimal" if result.status == 0 else "inaccurate",
+        result.x,
+        value=result.fun,
+        bound=result.fun if result.mip_dual_bound is None else result.mip_dual_bound,
+        reason=result.message,
+    )
