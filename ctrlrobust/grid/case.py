@@ -1,0 +1,114 @@
+"""A grid as its files describe it: MATPOWER's tables, machine data and bus coordinates."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pypower.idx_bus import BUS_I
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.grid.wording import counted, named
+from ctrlrobust.linalg.types import Indices, Matrix, Vector
+
+EARTH_RADIUS_KM = 6371.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MachineData:
+    """The dynamic data given for a case: one entry for each row of ``gen``, NaN where unknown.
+
+    Attributes
+    ----------
+    rating : ndarray
+        The rating in MVA, which is the base of the other values.
+    H : ndarray
+        The inertia constant in seconds. Infinity marks an infinite bus. Zero marks a source
+        without inertia, which is netted against the load at its bus.
+    D : ndarray
+        The damping, in per-unit power for each per unit of speed.
+    xd, ra : ndarray
+        The transient reactance and the armature resistance, in per unit.
+    """
+
+    rating: Vector
+    H: Vector
+    D: Vector
+    xd: Vector
+    ra: Vector
+
+    @classmethod
+    def unknown(cls, generators: int) -> "MachineData":
+        """Return the data of generators about which nothing is known."""
+        return cls(*np.full((5, generators), np.nan))
+
+    def __repr__(self) -> str:
+        return f"MachineData(H given for {np.sum(~np.isnan(self.H))} of {len(self.H)} generators)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Case:
+    """A power grid, as `load_case` returns it.
+
+    Attributes
+    ----------
+    name : str
+        The bundled name, or the file's name without its suffix.
+    base_mva : float
+        The system's base power.
+    bus, gen, branch : ndarray
+        MATPOWER's tables, with the rows and columns that the source defines.
+    dcline : ndarray
+        MATPOWER's table of DC lines; it has no rows where there are none.
+    frequency : float
+        The nominal frequency in Hz.
+    machines : MachineData or None
+        The dynamic data that was given.
+    coordinates : ndarray or None
+        One row ``(x, y)`` for each row of ``bus``, NaN where unknown.
+    geographic : bool
+        Whether the coordinates are longitude and latitude in degrees.
+    notes : tuple of str
+        What was assumed or simplified in reading the case, in plain sentences.
+    """
+
+    name: str
+    base_mva: float
+    bus: Matrix
+    gen: Matrix
+    branch: Matrix
+    dcline: Matrix = field(default_factory=lambda: np.zeros((0, 17)))
+    frequency: float = 60.0
+    machines: MachineData | None = None
+    coordinates: Matrix | None = None
+    geographic: bool = False
+    notes: tuple[str, ...] = ()
+
+    def rows(self, buses: ArrayLike) -> Indices:
+        """Return the rows of ``bus`` that hold the given bus numbers, in the same shape."""
+        numbers, wanted = self.bus[:, BUS_I], np.asarray(buses)
+        order = np.argsort(numbers)
+        rows = order[np.searchsorted(numbers, wanted, sorter=order).clip(max=len(order) - 1)]
+        if (missing := numbers[rows] != wanted).any():
+            raise ModelError(f"{self.name} has no {named('bus', wanted[missing])}.")
+        return rows
+
+    def distance(self, from_bus: ArrayLike, to_bus: ArrayLike) -> Vector:
+        """Return the distances between buses, NaN where a bus has no coordinates.
+
+        The arguments broadcast. Geographic coordinates give kilometres along the great circle;
+        plane coordinates give a straight line in their own unit.
+        """
+        if self.coordinates is None:
+            raise ModelError(f"{self.name} has no bus coordinates. Pass coordinates= to load_case.")
+        start, end = self.coordinates[self.rows(from_bus)], self.coordinates[self.rows(to_bus)]
+        if not self.geographic:
+            return np.linalg.norm(end - start, axis=-1)
+        start, end = np.radians(start), np.radians(end)
+        half = np.sin((end - start) / 2) ** 2
+        haversine = half[..., 1] + np.cos(start[..., 1]) * np.cos(end[..., 1]) * half[..., 0]
+        return 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
+
+    def __repr__(self) -> str:
+        tables = {"bus": self.bus, "generator": self.gen, "branch": self.branch}
+        sizes = ", ".join(counted(len(table), noun) for noun, table in tables.items())
+        return f"Case({self.name!r}, {sizes}, {self.frequency:g} Hz)"

@@ -1,0 +1,142 @@
+"""The electromechanical modes of a swing model, and what keeps one from decaying."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eig
+
+from ctrlrobust.grid.machines import Machines
+from ctrlrobust.grid.wording import named
+from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
+
+# A bus takes part in a mode if its participation is this fraction of the largest.
+_PARTICIPATING = 0.1
+_INTER_AREA_HZ = 1.1
+# Machines that move with their neighbours swing more slowly than each would on its own.
+_COHERENT = 0.9
+# Eigenvalues this small, relative to the largest, are zero to the accuracy of a double root.
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mode:
+    """One oscillation of the grid.
+
+    Attributes
+    ----------
+    eigenvalue : complex
+        The eigenvalue with positive imaginary part, in 1/s.
+    frequency : float
+        The damped frequency in Hz.
+    damping : float
+        The damping ratio; negative for a growing oscillation.
+    buses : tuple of int
+        The buses whose machines take part, the most involved first.
+    participation : tuple of float
+        The share of each of those buses in the participation factors of all speeds.
+    groups : tuple of two tuples of int
+        The buses that swing against each other, each side's most involved first. The second
+        side is empty where the first swings against an infinite bus.
+    inter_area : bool
+        Whether groups of machines swing as a whole: the mode is below 1.1 Hz, and slower than its
+        buses would swing one at a time against a grid at rest.
+    """
+
+    eigenvalue: complex
+    frequency: float
+    damping: float
+    buses: tuple[int, ...]
+    participation: tuple[float, ...]
+    groups: tuple[tuple[int, ...], tuple[int, ...]]
+    inter_area: bool
+
+    def __repr__(self) -> str:
+        sides = " against ".join(named("bus", side) for side in self.groups if side)
+        kind = "inter-area" if self.inter_area else "local"
+        return f"Mode({self.frequency:.3f} Hz, damping {self.damping:.2%}, {kind}: {sides})"
+
+
+def oscillations(A: Matrix, machines: Machines, own_frequency: Vector) -> tuple[Mode, ...]:
+    """Return the oscillatory modes, slowest first.
+
+    The machines' speeds are the last states. ``own_frequency`` is the frequency in Hz at which
+    each machine's bus would swing alone.
+    """
+    values, shapes, shares = _speed_modes(A, len(machines))
+    swings = np.flatnonzero(values.imag > _ROUNDING * abs(values).max())
+    buses, bus_of = np.unique(machines.bus, return_inverse=True)
+    modes = []
+    for k in swings[np.argsort(values[swings].imag)]:
+        value, share = complex(values[k]), np.bincount(bus_of, shares[:, k])
+        frequency = value.imag / (2 * np.pi)
+        leading = _leading(share)
+        along = np.bincount(
+            bus_of, (shapes[:, k] / shapes[shares[:, k].argmax(), k]).real * shares[:, k]
+        )
+        along *= np.sign(along[leading[0]])
+        ours, theirs = (buses[_leading(share * side)] for side in (along >= 0, along < 0))
+        coherent = frequency**2 < _COHERENT**2 * (shares[:, k] @ own_frequency**2)
+        modes.append(
+            Mode(
+                eigenvalue=value,
+                frequency=frequency,
+                damping=-value.real / abs(value),
+                buses=tuple(buses[leading].tolist()),
+                participation=tuple(share[leading].tolist()),
+                groups=(tuple(ours.tolist()), tuple(theirs.tolist())),
+                inter_area=bool(frequency < _INTER_AREA_HZ and coherent),
+            )
+        )
+    return tuple(modes)
+
+
+def instability(A: Matrix, machines: Machines, *, lossless: bool) -> str | None:
+    """Explain the least stable mode and the way forward; None if every mode decays."""
+    values, _, shares = _speed_modes(A, len(machines))
+    zero = _ROUNDING * abs(values).max()
+    worst = int(values.real.argmax())
+    if values[worst].real < -zero:
+        return None
+    growth, frequency = values[worst].real, abs(values[worst].imag) / (2 * np.pi)
+    involved = _leading(shares[:, worst])
+    where = f"the machines at {named('bus', machines.bus[involved])}"
+    more_damping = (
+        'Give the machines damping, as in load_case(..., machines={"D": 2}) or a CSV file'
+    )
+    if not machines.D.any() and (growth <= zero or frequency > zero):
+        return f"Every machine has D = 0, so no swing decays. {more_damping}."
+    if growth <= zero:
+        return f"A mode at {frequency:.2f} Hz, in {where}, does not decay. {more_damping}."
+    other_model = "" if lossless else ', or use the lossless model (network="lossless")'
+    if frequency > zero:
+        return (
+            f"An oscillation at {frequency:.2f} Hz, in {where}, doubles every "
+            f"{np.log(2) / growth:.3g} s: the network's losses feed it faster than D damps it. "
+            f"Check those machines' data and raise their D{other_model}."
+        )
+    cause = (
+        "a negative reactance nearby outweighs theirs"
+        if lossless
+        else "they are loaded beyond their steady-state limit"
+    )
+    return (
+        f"Without oscillating, {where} drift out of step, doubling their angle every "
+        f"{np.log(2) / growth:.3g} s: {cause}. Check their rating and xd' (machines= in "
+        f"load_case) and the branches that connect them{other_model}."
+    )
+
+
+def _speed_modes(A: Matrix, machines: int) -> tuple[ComplexArray, ComplexArray, Matrix]:
+    """Return the eigenvalues, the speeds' mode shapes and their participation, which sums to 1."""
+    values, left, right = eig(A, left=True)
+    shapes = right[-machines:]
+    factors = abs(left[-machines:] * shapes)
+    # At a defective eigenvalue the factors vanish, and the shape alone says who moves.
+    factors = np.where(factors.any(axis=0), factors, abs(shapes) + np.finfo(float).tiny)
+    return values, shapes, factors / factors.sum(axis=0)
+
+
+def _leading(share: Vector) -> Indices:
+    """Return the positions of the shares that matter, largest first."""
+    order = np.argsort(-share, kind="stable")
+    return order[share[order] > max(_PARTICIPATING * share.max(), 1e-9)]

@@ -1,0 +1,1 @@
+"""Readers for case files, machine data, coordinates and candidate links. Internal."""

@@ -1,0 +1,139 @@
+"""Load a case from any source that is supported."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from ctrlrobust.errors import CaseFileError, ModelError
+from ctrlrobust.grid.case import Case, MachineData
+from ctrlrobust.grid.readers.tables import TableSource, with_coordinates, with_machines
+from ctrlrobust.grid.readers.validation import TableError, checked_case
+from ctrlrobust.models.checks import as_number
+
+CaseSource: TypeAlias = str | PathLike[str] | Mapping[str, Any] | Case
+
+BUNDLED = (
+    *("case4gs", "case6ww", "case9", "case14", "case24_ieee_rts", "case30"),
+    *("case39", "case57", "case118", "case300"),
+)
+_ASSUMED_FREQUENCY = "The case states no nominal frequency, so 60 Hz is assumed."
+
+
+def load_case(
+    source: CaseSource,
+    *,
+    dynamics: str | PathLike[str] | None = None,
+    machines: TableSource | MachineData | None = None,
+    coordinates: TableSource | None = None,
+    frequency: float | None = None,
+) -> Case:
+    """Load a power grid.
+
+    Parameters
+    ----------
+    source : str, path, dict, pandapower network or Case
+        The name of a case that PYPOWER ships (``"case9"`` to ``"case300"``); a MATPOWER ``.m``
+        or ``.mat`` file, a PSS/E ``.raw`` file or a pandapower ``.json`` file; a PYPOWER
+        dictionary; a pandapower network; or a `Case`, to add data to it.
+    dynamics : path, optional
+        The ``.dyr`` file that goes with a ``.raw`` file.
+    machines : path or mapping, optional
+        A CSV file, or a mapping of columns, with ``bus`` and any of ``H``, ``D``, ``xd'``
+        (or ``xd``), ``ra`` and ``rating``. A mapping without ``bus`` gives a value for each row of
+        ``gen``, or one for all. These values replace those of ``dynamics``.
+    coordinates : path, mapping or array_like, optional
+        A CSV file, or a mapping of columns, with ``bus`` and either ``latitude`` and
+        ``longitude`` or ``x`` and ``y``. Without ``bus``, or as an array of rows ``(x, y)``, it
+        follows the rows of the bus table.
+    frequency : float, optional
+        The nominal frequency in Hz. By default the file's, or 60 if it states none.
+
+    Returns
+    -------
+    Case
+
+    Raises
+    ------
+    CaseFileError
+        If a file cannot be read, or holds something that is not understood.
+    ModelError
+        If another argument is not valid.
+    MissingExtraError
+        If the format needs the ``andes`` or ``pandapower`` extra.
+
+    Examples
+    --------
+    >>> load_case("case39", machines={"bus": [39], "H": [50]}, frequency=50)
+    Case('case39', 39 buses, 10 generators, 46 branches, 50 Hz)
+    """
+    is_raw = isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".raw"
+    if dynamics is not None and not (is_raw and isinstance(dynamics, str | PathLike)):
+        raise ModelError(
+            "dynamics is the path of a .dyr file, and goes with a PSS/E .raw file only. "
+            "For other cases, pass machines=."
+        )
+    try:
+        case = _read(source, dynamics)
+    except TableError as error:
+        if isinstance(source, str | PathLike):
+            raise CaseFileError(str(error), source) from error
+        raise ModelError(str(error)) from error
+
+    if frequency is not None:
+        notes = tuple(note for note in case.notes if note != _ASSUMED_FREQUENCY)
+        case = replace(case, frequency=as_number(frequency, "frequency", above=0), notes=notes)
+    if machines is not None:
+        case = with_machines(case, machines)
+    if coordinates is not None:
+        case = with_coordinates(case, coordinates)
+    return case
+
+
+def _read(source: Any, dynamics: str | PathLike[str] | None) -> Case:
+    if isinstance(source, Case):
+        return _checked_again(source)
+    if isinstance(source, str) and source in BUNDLED:
+        fields = getattr(import_module(f"pypower.{source}"), source)()
+        return _at_sixty_hertz(checked_case(source, fields))
+    if isinstance(source, str | PathLike):
+        return _read_file(Path(source), dynamics)
+    if isinstance(source, Mapping):
+        return _at_sixty_hertz(checked_case("case", source))
+    raise ModelError(
+        "A case must be a bundled name, a path, a PYPOWER dictionary, a pandapower network or a "
+        f"Case, not {type(source).__name__}."
+    )
+
+
+def _read_file(path: Path, dynamics: str | PathLike[str] | None) -> Case:
+    suffix = path.suffix.lower()
+    # FORMATS
+    if suffix == ".dyr":
+        raise CaseFileError("Load the .raw file, and pass this one as its dynamics.", path)
+    formats = "a .m, .mat, .raw or pandapower .json file"
+    if suffix or len(path.parts) > 1:
+        raise CaseFileError(f"A case must be {formats}.", path)
+    close = difflib.get_close_matches(path.name.lower(), BUNDLED, n=1, cutoff=0.8)
+    raise CaseFileError(
+        f"Unknown case {path.name!r}.{f' Did you mean {close[0]}?' if close else ''} Give the path "
+        f"of {formats}, or one of {', '.join(BUNDLED)}."
+    )
+
+
+def _checked_again(case: Case) -> Case:
+    """Check a case whose tables the user may have edited, and copy them."""
+    tables = {name: getattr(case, name) for name in ("bus", "gen", "branch", "dcline")}
+    checked = checked_case(case.name, {"baseMVA": case.base_mva, **tables})
+    if case.machines is not None and len(case.machines.H) != len(checked.gen):
+        raise TableError("The machine data must have one entry for each row of gen.")
+    if case.coordinates is not None and len(case.coordinates) != len(checked.bus):
+        raise TableError("The coordinates must have one row for each row of bus.")
+    return replace(case, **{name: getattr(checked, name) for name in tables})
+
+
+def _at_sixty_hertz(case: Case) -> Case:
+    return replace(case, notes=(*case.notes, _ASSUMED_FREQUENCY))

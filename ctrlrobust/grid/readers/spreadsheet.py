@@ -1,0 +1,212 @@
+"""Tables of numbers with named columns, from a CSV file or from Python."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctrlrobust.errors import CaseFileError, ModelError
+from ctrlrobust.grid.readers.files import read_text
+from ctrlrobust.grid.readers.numerals import decimal_marks, parse_number
+from ctrlrobust.linalg.types import Mask, Vector
+
+_DELIMITERS = ",;\t| "
+_TITLE_LINES = 100
+_UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|(?:/| in )(.+))")
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Column:
+    """How a column may be headed, and the factor for each unit that its heading may state."""
+
+    names: tuple[str, ...]  # the best first, as `_plain` spells them
+    units: Mapping[str, float] = field(default_factory=dict)
+    thousands: bool = False  # whether 1,234 can mean a thousand and more
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of one kind of table."""
+
+    argument: str
+    columns: Mapping[str, Column]
+    example: str
+    headless: tuple[str, ...] = ()  # the columns of a file that has no header
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of equal length, NaN where a cell is blank, and where each row came from."""
+
+    columns: dict[str, Vector]
+    argument: str
+    path: Path | None = None
+    lines: tuple[int, ...] = ()
+    headings: Mapping[str, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return max(map(len, self.columns.values()), default=0)
+
+    def error(self, message: str, row: int | None = None) -> Exception:
+        """Return the error that points at a row, in the file or in the argument."""
+        if self.path is not None:
+            return CaseFileError(message, self.path, None if row is None else self.lines[row])
+        return ModelError(f"{self.argument}{'' if row is None else f', entry {row}'}: {message}")
+
+    def refuse(self, wrong: Mask, name: str, message: str) -> None:
+        """Raise at the first wrong row, with its value of column ``name`` in the message."""
+        if wrong.any():
+            row = int(wrong.argmax())
+            value = self.columns[name][row]
+            raise self.error(message.format("blank" if np.isnan(value) else f"{value:.15g}"), row)
+
+
+def table_from_columns(columns: Mapping[Any, Any], layout: Layout) -> Table:
+    """Read a mapping or a data frame. A single number stands for a whole column."""
+    keys = list(columns.keys())
+    try:
+        found = _match([str(key) for key in keys], layout)
+        unknown = [key for k, key in enumerate(keys) if k not in {at for at, _ in found.values()}]
+        if not found or (unknown and isinstance(columns, Mapping)):
+            known = ", ".join(layout.columns)
+            raise ValueError(f"its columns may be {known}, but it has {unknown or 'none'}")
+        arrays = [np.asarray(columns[keys[at]], float) * factor for at, factor in found.values()]
+        if len({array.shape for array in arrays} - {()}) > 1 or max(map(np.ndim, arrays)) > 1:
+            raise ValueError("its columns must be single numbers, or vectors of one length")
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{layout.argument} cannot be read: {error}.") from error
+    arrays = list(np.broadcast_arrays(*map(np.atleast_1d, arrays)))
+    return Table(dict(zip(found, arrays, strict=True)), layout.argument)
+
+
+def table_from_csv(path: Path, layout: Layout) -> Table:
+    """Read a CSV file, whatever its encoding, delimiter and decimal mark."""
+    text = read_text(path)
+    try:
+        delimiter, (first, header) = _find_header(text, path, layout)
+        rows = [row for row in _rows(text, delimiter) if row[0] > first and row[1] != header]
+    except csv.Error as error:
+        raise CaseFileError(f"This is not a CSV file: {error}.", path) from error
+    try:
+        found = _match(header, layout)
+    except ValueError as error:
+        raise CaseFileError(f"In the header, {error}.", path, first) from error
+    if not rows:
+        raise CaseFileError("There is no data below the header.", path, first)
+    _check_widths(rows, header, path)
+
+    cells = {
+        name: [row[at] if at < len(row) else "" for _, row in rows]
+        for name, (at, _) in found.items()
+    }
+    marks = decimal_marks(cell for column in cells.values() for cell in column)
+    lines = tuple(line for line, _ in rows)
+    headings = {name: _plain(header[at]) for name, (at, _) in found.items()}
+    table = Table({}, layout.argument, path, lines, headings)
+    for name, (at, factor) in found.items():
+        values, thousands = np.empty(len(rows)), layout.columns[name].thousands
+        for row, cell in enumerate(cells[name]):
+            # Between commas a point is a decimal mark, unless the file shows otherwise.
+            known = marks or ({"."} if delimiter == "," and "." in cell else set())
+            try:
+                values[row] = parse_number(cell, known, thousands=thousands)
+            except ValueError as error:
+                raise table.error(f"{cell[:40]!r} under {header[at]!r} {error}.", row) from error
+        table.columns[name] = factor * values
+    return table
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    """Yield the rows that are neither blank nor comments, without their trailing blank cells."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    for row in reader:
+        cells = [cell.strip() for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells and not (cells[0].startswith("#") and cells[0][1:] not in ("", "N/A")):
+            yield line, cells
+        line = reader.line_num + 1
+
+
+def _find_header(text: str, path: Path, layout: Layout) -> tuple[str, Row]:
+    """Return the delimiter and the row that name the most columns; a title names fewer."""
+    head = "\n".join(text.split("\n", _TITLE_LINES)[:_TITLE_LINES])
+    # Any sentence splits at its spaces, so they count only if no other delimiter fits.
+    for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1]):
+        choices = [(mark, row) for mark in delimiters for row in _rows(head, mark)]
+        known = [
+            len({match[0] for cell in cells if (match := _column(cell, layout))})
+            for _, (_, cells) in choices
+        ]
+        if max(known, default=0) >= 2:
+            return choices[known.index(max(known))]
+    for mark in _DELIMITERS if layout.headless else "":
+        for _, cells in islice(_rows(head, mark), 1):
+            if len(cells) == len(layout.headless) and all(map(str.isdecimal, cells)):
+                return mark, (0, list(layout.headless))
+    raise CaseFileError(
+        f"No header such as {layout.example!r} was found in the first {_TITLE_LINES} lines.", path
+    )
+
+
+def _check_widths(rows: list[Row], header: list[str], path: Path) -> None:
+    for line, cells in rows:
+        if len(cells) > len(header):
+            raise CaseFileError(
+                f"This row has {len(cells)} cells, but the header has {len(header)}. If commas "
+                "are decimal marks, separate the cells with semicolons.",
+                path,
+                line,
+            )
+        if any("\n" in cell for cell in cells[-1:]) and len(cells) < len(header):
+            raise CaseFileError("A quotation mark in this row is not closed.", path, line)
+
+
+def _match(header: list[str], layout: Layout) -> dict[str, tuple[int, float]]:
+    """Return the position and the unit's factor of each column that the header names."""
+    claims: dict[str, list[tuple[int, int, str]]] = {}
+    for at, heading in enumerate(header):
+        if match := _column(heading, layout):
+            name, rank, unit = match
+            claims.setdefault(name, []).append((rank, at, unit))
+    found = {}
+    for name, claimants in claims.items():
+        (rank, at, unit), *others = sorted(claimants)
+        units = {"": 1.0, **layout.columns[name].units}
+        if others and others[0][0] == rank:
+            raise ValueError(f"{header[at]!r} and {header[others[0][1]]!r} both give {name}")
+        if unit not in units and layout.columns[name].units:
+            known = " or ".join(layout.columns[name].units)
+            raise ValueError(f"the unit of {header[at]!r} is not known; use {known}")
+        found[name] = at, units.get(unit, 1.0)
+    return found
+
+
+def _column(heading: str, layout: Layout) -> tuple[str, int, str] | None:
+    """Return the column that a heading names, the rank of that name, and the stated unit."""
+    heading = heading[:200]
+    spellings = [(_plain(heading), "")]
+    if split := _UNIT.fullmatch(heading):
+        spellings.append((_plain(split[1]), _plain(split[2] or split[3] or "")))
+    for name, column in layout.columns.items():
+        suffixed = [(spellings[0][0].removesuffix(unit), unit) for unit in column.units]
+        for word, unit in spellings + suffixed:
+            if word in column.names:
+                return name, column.names.index(word), unit
+    return None
+
+
+def _plain(heading: str) -> str:
+    """Reduce a heading to lower-case letters, digits, primes and per-cent signs."""
+    text = unicodedata.normalize("NFKC", re.sub("[’‘´`]", "'", heading)).casefold()
+    return re.sub(r"[^\w'%]|_", "", text.replace("′", "'").replace('"', "''").replace("”", "''"))
