@@ -1,0 +1,158 @@
+"""The blocks of a norm-bounded uncertainty: where each one enters, and what values it takes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.models.checks import as_array, as_matrix
+
+
+def read_only(matrix: Matrix) -> Matrix:
+    """Lock an array that a model owns, so that nothing changes the model behind a proof."""
+    matrix.flags.writeable = False
+    return matrix
+
+
+class Block:
+    """What `FullBlock` and `ScalarBlock` share."""
+
+    def __init__(
+        self,
+        left: ArrayLike,
+        right: ArrayLike | None,
+        *,
+        right_input: ArrayLike | None = None,
+        left_output: ArrayLike | None = None,
+        name: str | None = None,
+    ) -> None:
+        left = as_array(left, "left")
+        self.left = read_only(as_matrix(left[:, None] if left.ndim == 1 else left, "left"))
+        if right is None and right_input is not None:
+            right = np.zeros((len(as_matrix(right_input, "right_input")), len(self.left)))
+        self.right = read_only(as_matrix(right, "right"))
+        rows, columns = self.shape
+        if not rows or not columns:
+            raise ModelError(f"A block must not be empty, but its shape would be {self.shape}.")
+        self.right_input = self.left_output = None
+        if right_input is not None:
+            self.right_input = read_only(as_matrix(right_input, "right_input", rows=columns))
+        if left_output is not None:
+            output = as_array(left_output, "left_output")
+            output = output[:, None] if output.ndim == 1 and rows == 1 else output
+            self.left_output = read_only(as_matrix(output, "left_output", columns=rows))
+        if name is not None and not isinstance(name, str):
+            raise ModelError(f"name must be a string or None, not {name!r}.")
+        self.name = name
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of Δ."""
+        return self.left.shape[1], self.right.shape[0]
+
+    def __repr__(self) -> str:
+        name = f" {self.name!r}" if self.name else ""
+        return f"<{type(self).__name__}{name} {self.shape[0]}×{self.shape[1]}>"
+
+    def _matrix(self, value: Any, name: str) -> Matrix:
+        """Return a value of this block as the matrix Δ."""
+        return as_matrix(value, name, *self.shape)
+
+
+class FullBlock(Block):
+    """An unknown real matrix Δ of bounded spectral norm, which adds ``left @ Δ @ right`` to A.
+
+    Parameters
+    ----------
+    left : array_like, shape (states, p)
+        Where Δ acts. A flat list is a column.
+    right : array_like, shape (q, states), or None
+        What Δ reads. A flat list is a row. With ``right_input``, None stands for zeros.
+    right_input : array_like, shape (q, inputs), optional
+        Adds ``left @ Δ @ right_input`` to B.
+    left_output : array_like, shape (outputs, p), optional
+        Adds ``left_output @ Δ @ right`` to C, and ``left_output @ Δ @ right_input`` to D.
+    name : str, optional
+        What results call this block.
+
+    Examples
+    --------
+    >>> FullBlock([0, 1], [[0.3, 0], [0, 0.1]], name="spring and damper")
+    <FullBlock 'spring and damper' 1×2>
+    """
+
+
+class ScalarBlock(Block):
+    """An unknown real number δ of bounded size, which adds ``δ * left @ right`` to A.
+
+    Parameters
+    ----------
+    left : array_like, shape (states, r)
+        Where δ acts. A flat list is a column.
+    right : array_like, shape (r, states), or None
+        What δ reads. A flat list is a row. With ``right_input``, None stands for zeros.
+    right_input : array_like, shape (r, inputs), optional
+        Adds ``δ * left @ right_input`` to B.
+    left_output : array_like, shape (outputs, r), optional
+        Adds ``δ * left_output @ right`` to C, and ``δ * left_output @ right_input`` to D.
+    name : str, optional
+        What results call this block.
+
+    Examples
+    --------
+    >>> ScalarBlock(np.eye(2), [[0, 1], [-1, 0]], name="spin")
+    <ScalarBlock 'spin' 2×2>
+    """
+
+    def __init__(
+        self,
+        left: ArrayLike,
+        right: ArrayLike | None,
+        *,
+        right_input: ArrayLike | None = None,
+        left_output: ArrayLike | None = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(left, right, right_input=right_input, left_output=left_output, name=name)
+        if self.shape[0] != self.shape[1]:
+            raise ModelError(
+                f"A ScalarBlock is δ times the identity, so left needs as many columns as right "
+                f"has rows, but their shapes are {self.left.shape} and {self.right.shape}. "
+                f"Use a FullBlock for a rectangular Δ."
+            )
+
+    def _matrix(self, value: Any, name: str) -> Matrix:
+        array, identity = as_array(value, name), np.eye(self.shape[0])
+        if array.size == 1 or (
+            array.shape == self.shape and np.array_equal(array, array[0, 0] * identity)
+        ):
+            return array.flat[0] * identity
+        raise ModelError(
+            f"{name} is the value of a ScalarBlock, so it must be a number or a multiple of the "
+            f"{len(identity)}×{len(identity)} identity."
+        )
+
+
+def draw(blocks: Sequence[Block], rng: np.random.Generator) -> list[Matrix]:
+    """Draw every block independently and uniformly from its unit ball."""
+    numbers = rng.uniform(-1, 1, len(blocks))
+    return [
+        number * np.eye(block.shape[0])
+        if isinstance(block, ScalarBlock) or block.shape == (1, 1)
+        else _uniform_contraction(*block.shape, rng)
+        for block, number in zip(blocks, numbers, strict=True)
+    ]
+
+
+def _uniform_contraction(rows: int, columns: int, rng: np.random.Generator) -> Matrix:
+    """Draw uniformly from the matrices of spectral norm at most one.
+
+    A p×q corner X of a random orthogonal matrix of order N has a density proportional to
+    ``det(I - X' X) ** ((N - p - q - 1) / 2)``, which is constant for ``N = p + q + 1``.
+    """
+    gaussian = rng.standard_normal((rows + columns + 1, columns))
+    U, _, Vt = np.linalg.svd(gaussian, full_matrices=False)
+    return U[:rows] @ Vt

@@ -1,0 +1,168 @@
+"""Plants with their uncertainty pulled out, and the loops that can be closed around them."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, NamedTuple, TypeAlias
+
+import control
+import numpy as np
+import scipy.linalg
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.balancing import balance, rescale
+from ctrlrobust.linalg.types import EPS, Matrix
+from ctrlrobust.models.checks import as_matrix, as_number
+from ctrlrobust.models.systems import as_system, sampling_time, state_space
+
+Signals: TypeAlias = int | str | Sequence[int | str] | None
+"""Inputs or outputs by index or by name; None for all of them."""
+
+
+class Partition(NamedTuple):
+    """A plant with the extra input w and output z that ``w = Δ z`` connects::
+
+    x' = A x     + left w        + B u
+    z  = right x + feedthrough w + right_input u
+    y  = C x     + left_output w + D u
+    """
+
+    nominal: control.StateSpace
+    left: Matrix
+    right: Matrix
+    right_input: Matrix
+    left_output: Matrix
+    feedthrough: Matrix
+
+
+def system_matrix(sys: control.StateSpace) -> Matrix:
+    """Return ``[[A, B], [C, D]]``."""
+    return np.block([[sys.A, sys.B], [sys.C, sys.D]])
+
+
+def partition(sys: control.StateSpace, rows: int = 0, columns: int = 0) -> Partition:
+    """Split a plant whose first ``rows`` inputs and ``columns`` outputs belong to Δ."""
+    B, C, D = sys.B, sys.C, sys.D
+    nominal = state_space(
+        sys.A, B[:, rows:], C[columns:], D[columns:, rows:], sys.dt, states=sys.state_labels,
+        inputs=sys.input_labels[rows:], outputs=sys.output_labels[columns:],
+    )  # fmt: skip
+    return Partition(
+        nominal, B[:, :rows], C[:columns], D[:columns, rows:], D[columns:, :rows],
+        D[:columns, :rows],
+    )  # fmt: skip
+
+
+def solve_loop(loop: Matrix, signal: Matrix, fault: str) -> Matrix:
+    """Return ``(I - loop)⁻¹ signal``, or raise ``fault`` if that algebraic loop is ill posed."""
+    if not loop.any():
+        return signal
+    d = balance(loop)
+    loop = rescale(loop, d)
+    difference = np.eye(len(loop)) - loop
+    if scipy.linalg.svdvals(difference)[-1] <= 4 * EPS * max(1.0, np.abs(loop).max()):
+        raise ModelError(fault)
+    return d[:, None] * np.linalg.solve(difference, signal / d[:, None])
+
+
+def find_signals(signals: Signals, labels: Sequence[str], name: str) -> list[int]:
+    """Return the indices of signals given by index or by name."""
+    if signals is None:
+        return list(range(len(labels)))
+    indices = []
+    for signal in np.atleast_1d(np.array(signals, dtype=object)):
+        if isinstance(signal, str) and signal in labels:
+            indices.append(labels.index(signal))
+        elif isinstance(signal, Integral) and -len(labels) <= int(signal) < len(labels):
+            indices.append(int(signal) % len(labels))
+        else:
+            raise ModelError(f"{name} holds {signal!r}, but the plant's {name} are {labels}.")
+    if len(set(indices)) < len(indices):
+        raise ModelError(f"{name} lists a signal twice: {signals!r}.")
+    return indices
+
+
+def select(plant: Partition, inputs: Signals, outputs: Signals) -> Partition:
+    """Keep some of the inputs u and outputs y."""
+    sys = plant.nominal
+    j = find_signals(inputs, sys.input_labels, "inputs")
+    i = find_signals(outputs, sys.output_labels, "outputs")
+    nominal = state_space(
+        sys.A, sys.B[:, j], sys.C[i], sys.D[i][:, j], sys.dt, states=sys.state_labels,
+        inputs=[sys.input_labels[k] for k in j], outputs=[sys.output_labels[k] for k in i],
+    )  # fmt: skip
+    return plant._replace(
+        nominal=nominal, right_input=plant.right_input[:, j], left_output=plant.left_output[i]
+    )
+
+
+def close_loop(
+    plant: Partition, controller: Any, inputs: Signals, outputs: Signals, sign: float
+) -> Partition:
+    """Apply ``u = r + sign K x`` for a matrix, or ``u = r + sign K(s) y`` for a system."""
+    sys, sign = plant.nominal, as_number(sign, "sign")
+    driven = np.eye(sys.ninputs)[:, find_signals(inputs, sys.input_labels, "inputs")]
+    K, reads_states = _as_controller(controller, sys, driven.shape[1], outputs)
+    # Each signal is written as the matrix that gives it from the vector (x, ξ, w, r).
+    sizes = [sys.nstates, K.nstates, plant.left.shape[1], sys.ninputs]
+    x, xi, w, r = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+    y_free = sys.C @ x + plant.left_output @ w
+    if reads_states:
+        measured, direct = x, np.zeros_like(sys.B)
+    else:
+        read = find_signals(outputs, sys.output_labels, "outputs")
+        measured, direct = y_free[read], sys.D[read]
+    if K.D.shape != (driven.shape[1], len(measured)):
+        raise ModelError(
+            f"controller must have {len(measured)} inputs and {driven.shape[1]} outputs, but it "
+            f"has {K.ninputs} and {K.noutputs}. Say which signals it uses with inputs= and outputs=."
+        )
+    u = solve_loop(
+        sign * driven @ K.D @ direct,
+        r + sign * driven @ (K.C @ xi + K.D @ measured),
+        "The loop is ill posed: the direct terms of the plant and the controller cancel.",
+    )
+    motion = np.vstack(
+        [sys.A @ x + plant.left @ w + sys.B @ u, K.A @ xi + K.B @ (measured + direct @ u)]
+    )
+    z = plant.right @ x + plant.feedthrough @ w + plant.right_input @ u
+    y = y_free + sys.D @ u
+    state = np.vstack([x, xi])
+    nominal = state_space(
+        motion @ state.T, motion @ r.T, y @ state.T, y @ r.T, sys.dt,
+        states=_joint_labels(sys.state_labels, K.state_labels), inputs=sys.input_labels,
+        outputs=sys.output_labels,
+    )  # fmt: skip
+    return Partition(nominal, motion @ w.T, z @ state.T, z @ r.T, y @ w.T, z @ w.T)
+
+
+def _as_controller(
+    controller: Any, sys: control.StateSpace, inputs: int, outputs: Signals
+) -> tuple[control.StateSpace, bool]:
+    """Return the controller as a system, and whether it reads the states."""
+    if not isinstance(controller, control.InputOutputSystem) and not hasattr(controller, "to_ss"):
+        gain = as_matrix(controller, "controller", rows=inputs)
+        if outputs is None and gain.shape[1] != sys.nstates:
+            raise ModelError(
+                f"A gain feeds back the states, so controller must have shape "
+                f"({inputs}, {sys.nstates}), but its shape is {gain.shape}. To feed back outputs, "
+                f"list them with outputs=."
+            )
+        empty = np.zeros((0, 0)), np.zeros((0, gain.shape[1])), np.zeros((inputs, 0))
+        return state_space(*empty, gain, None), outputs is None
+    K = as_system(controller, "controller")
+    unspecified = (K.dt is True and sys.dt) or (sys.dt is True and K.dt) or K.dt is None
+    if (
+        K.nstates
+        and not unspecified
+        and not np.isclose(sampling_time(K), sampling_time(sys), atol=0)
+    ):
+        raise ModelError(
+            f"controller has dt = {K.dt}, but the plant has dt = {sys.dt}. They must be the same."
+        )
+    return K, False
+
+
+def _joint_labels(plant: list[str], controller: list[str]) -> list[str]:
+    while set(plant) & set(controller):
+        controller = [f"controller_{label}" for label in controller]
+    return plant + controller

@@ -1,0 +1,168 @@
+"""Turn intervals and named physical parameters into blocks."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.balancing import power_of_two
+from ctrlrobust.linalg.types import EPS, Matrix
+from ctrlrobust.models.blocks import Block, FullBlock, ScalarBlock
+from ctrlrobust.models.checks import as_array, as_matrix, as_vector
+from ctrlrobust.models.interconnection import system_matrix
+from ctrlrobust.models.systems import SystemLike, as_system
+
+Ranges = dict[str, tuple[float, float]]
+
+# The rounding that a user's formula may leave in an entry, relative to that entry.
+_NOISE = 16 * EPS
+
+
+def interval_blocks(
+    sys: control.StateSpace, A_radius: ArrayLike | None, B_radius: ArrayLike | None
+) -> list[Block]:
+    """Return a 1×1 block for each entry of A, then of B, whose radius is not zero."""
+    states, inputs = np.eye(sys.nstates), np.eye(sys.ninputs)
+    on_A, on_B = _as_radii(A_radius, "A_radius", sys.A), _as_radii(B_radius, "B_radius", sys.B)
+    return [
+        FullBlock(on_A[i, j] * states[i], states[j], name=f"A[{i}, {j}]")
+        for i, j in np.argwhere(on_A)
+    ] + [
+        FullBlock(on_B[i, j] * states[i], None, right_input=inputs[j], name=f"B[{i}, {j}]")
+        for i, j in np.argwhere(on_B)
+    ]
+
+
+def _as_radii(value: ArrayLike | None, name: str, matrix: Matrix) -> Matrix:
+    radii = as_array(0 if value is None else value, name)
+    if radii.ndim == 0:
+        radii = np.full(matrix.shape, radii)
+    radii = as_matrix(radii, name, *matrix.shape)
+    if (radii < 0).any():
+        i, j = np.argwhere(radii < 0)[0]
+        raise ModelError(
+            f"{name} must not be negative, but {name}[{i}, {j}] = {radii[i, j]:g}. "
+            f"For a relative radius, take absolute values, as in 0.1 * abs(sys.{name[0]})."
+        )
+    return radii
+
+
+def as_ranges(ranges: Any) -> Ranges:
+    """Return a dictionary from each parameter's name to its lowest and highest value."""
+    if not isinstance(ranges, Mapping) or not all(isinstance(name, str) for name in ranges):
+        raise ModelError(f"ranges must map names to pairs (low, high), not {ranges!r}.")
+    checked = {}
+    for name, ends in ranges.items():
+        low, high = as_vector(ends, f"The range (low, high) of {name!r}", 2).tolist()
+        if low > high:
+            raise ModelError(f"The range of {name!r} must be (low, high), not ({low:g}, {high:g}).")
+        checked[name] = low, high
+    return checked
+
+
+def physical_values(ranges: Ranges, deltas: Mapping[str, float]) -> dict[str, float]:
+    """Map δ = -1, 0 and 1 to the low end, middle and high end of each range."""
+    return {
+        name: (low + high) / 2 + (high - low) / 2 * float(deltas.get(name, 0))
+        for name, (low, high) in ranges.items()
+    }
+
+
+def parameter_blocks(
+    model: Callable[..., SystemLike], ranges: Ranges
+) -> tuple[control.StateSpace, list[Block]]:
+    """Return the model at the middle of the ranges, and a block for each parameter that matters."""
+    if not callable(model) or isinstance(model, control.InputOutputSystem):
+        raise ModelError("model must be a function that takes the parameters and returns a system.")
+    nominal = as_system(model(**physical_values(ranges, {})), "The result of model")
+    centre = system_matrix(nominal)
+
+    def evaluate(deltas: Mapping[str, float]) -> Matrix:
+        values = physical_values(ranges, deltas)
+        sys = as_system(model(**values), f"The result of model at {values}")
+        if (sys.B.shape, sys.C.shape, sys.dt) != (nominal.B.shape, nominal.C.shape, nominal.dt):
+            raise ModelError(f"model changes its size or its time base at {values}.")
+        return system_matrix(sys)
+
+    slopes = {name: (evaluate({name: 1}) - evaluate({name: -1})) / 2 for name in ranges}
+    size = np.abs(centre) + sum(map(np.abs, slopes.values()))
+    _require_affine(evaluate, centre, slopes, size)
+    blocks: list[Block] = []
+    for name, slope in slopes.items():
+        left, right = minimal_factors(slope, _NOISE * size)
+        if left.size:
+            n = nominal.nstates
+            blocks.append(
+                ScalarBlock(
+                    left[:n],
+                    right[:, :n],
+                    right_input=right[:, n:],
+                    left_output=left[n:],
+                    name=name,
+                )
+            )
+    return nominal, blocks
+
+
+def _require_affine(
+    evaluate: Callable[[Mapping[str, float]], Matrix],
+    centre: Matrix,
+    slopes: Mapping[str, Matrix],
+    size: Matrix,
+) -> None:
+    """Probe each parameter alone, then all together, at the ends and at irregular points."""
+
+    def is_affine(deltas: Mapping[str, float]) -> bool:
+        predicted = centre + sum(delta * slopes[name] for name, delta in deltas.items())
+        # An entry that is zero by cancellation carries the rounding of its row and column.
+        floor = _NOISE * np.minimum.outer(size.max(axis=1, initial=0), size.max(axis=0, initial=0))
+        return bool((np.abs(evaluate(deltas) - predicted) <= 1e-11 * size + floor).all())
+
+    advice = (
+        "Make the offending term a parameter of its own (1/m for m, or k/m for a ratio), or "
+        "sample the plants and use scenario_feedback."
+    )
+    for name in slopes:
+        if not all(is_affine({name: delta}) for delta in (1, 0.37, -0.71)):
+            raise ModelError(f"model is not affine in {name!r}. {advice}")
+    names = list(slopes)
+    points = np.random.default_rng(0).uniform(-1, 1, (3, len(names)))
+    for point in (*points, *np.sign(points)):
+        deltas = dict(zip(names, point, strict=True))
+        if not is_affine(deltas):
+            for name in names:  # drop every parameter that plays no part in the fault
+                fewer = {other: delta for other, delta in deltas.items() if other != name}
+                deltas = deltas if is_affine(fewer) else fewer
+            culprits = " and ".join(map(repr, deltas))
+            raise ModelError(f"model is not affine: {culprits} interact. {advice}")
+
+
+def minimal_factors(matrix: Matrix, noise: Matrix) -> tuple[Matrix, Matrix]:
+    """Factor ``matrix = left @ right`` with the least inner size that entrywise ``noise`` allows.
+
+    This is elimination with complete pivoting, which tracks the error of every entry. Unlike a
+    threshold on singular values, it drops no entry for being small in its units.
+    """
+    rest, noise = matrix.copy(), noise.copy()
+    columns, rows = [], []
+    while True:
+        rest[np.abs(rest) <= noise] = 0
+        if not rest.any():
+            break
+        i, j = np.unravel_index(np.argmax(np.abs(rest)), rest.shape)
+        column, row = rest[:, j] / rest[i, j], rest[i].copy()
+        column_noise = (noise[:, j] + np.abs(column) * noise[i, j]) / abs(rest[i, j])
+        inherited = np.outer(np.abs(column), noise[i]) + np.outer(column_noise, np.abs(row))
+        update = np.outer(column, row)
+        # Worst cases compound far faster than rounding does, so keep only the larger error.
+        noise = np.maximum(noise, np.where(update != 0, inherited / 2, 0))
+        rest -= update
+        rest[i], rest[:, j] = 0, 0
+        share = power_of_two(np.sqrt(np.abs(row[j])))
+        columns.append(column * share)
+        rows.append(row / share)
+    shape = len(rows), matrix.shape[1]
+    return np.reshape(columns, (len(rows), len(matrix))).T, np.reshape(rows, shape)

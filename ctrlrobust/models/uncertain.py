@@ -1,0 +1,366 @@
+"""Linear systems with structured, norm-bounded, real uncertainty."""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.models import interconnection, parameters
+from ctrlrobust.models.blocks import Block, FullBlock, ScalarBlock, draw, read_only
+from ctrlrobust.models.checks import Seed, as_count, as_matrix, as_number, as_rng
+from ctrlrobust.models.interconnection import Partition, Signals
+from ctrlrobust.models.polytope import PolytopicSystem
+from ctrlrobust.models.systems import SystemLike, as_system, with_matrices
+
+_MOST_CORNER_BLOCKS = 14
+
+
+class UncertainSystem:
+    """A nominal system and the unknown real blocks that perturb it.
+
+    Without feedthrough, ``A(Δ) = A + Σ left_k @ Δ_k @ right_k``. In general, with the blocks on
+    the diagonal of Δ::
+
+        [A B]      [A B]   [left       ]
+        [C D](Δ) = [C D] + [left_output] Δ (I - feedthrough Δ)⁻¹ [right  right_input]
+
+    At ``level`` ρ every block has a spectral norm of at most ρ.
+
+    Parameters
+    ----------
+    sys : system
+        The nominal system, in continuous or discrete time.
+    blocks : sequence of FullBlock and ScalarBlock
+        The unknowns. There may be none.
+    feedthrough : array_like, optional
+        The direct term from the blocks' outputs to their inputs. Zero by default.
+
+    Attributes
+    ----------
+    nominal : control.StateSpace
+        The system at Δ = 0.
+    blocks : tuple of FullBlock and ScalarBlock
+        The unknowns.
+    left, right, right_input, left_output, feedthrough : numpy.ndarray
+        The matrices of the formula above, read-only.
+    slices : tuple of (slice, slice)
+        The rows and the columns of Δ that each block takes.
+    ranges : dict
+        The range of each named parameter, for a system built by `from_parameters`.
+
+    Examples
+    --------
+    >>> sys = control.ss([[0, 1], [-2, -1]], [[0], [1]], [[1, 0]], 0)
+    >>> plant = UncertainSystem(sys, [FullBlock([0, 1], [0.5, 0], name="stiffness")])
+    >>> plant.at([-1]).A
+    array([[ 0. ,  1. ],
+           [-2.5, -1. ]])
+    """
+
+    def __init__(
+        self, sys: SystemLike, blocks: Iterable[Block], *, feedthrough: ArrayLike | None = None
+    ) -> None:
+        self.nominal = with_matrices(as_system(sys))
+        self.blocks = _as_blocks(blocks)
+        self.slices = _slices([block.shape for block in self.blocks])
+        self.ranges: parameters.Ranges = {}
+        rows, columns = (sum(block.shape[axis] for block in self.blocks) for axis in (0, 1))
+        n, m, p = self.nominal.nstates, self.nominal.ninputs, self.nominal.noutputs
+        self.left = self._gather("left", (n, rows), "state")
+        self.left_output = self._gather("left_output", (p, rows), "output")
+        self.right = self._gather("right", (columns, n), "state")
+        self.right_input = self._gather("right_input", (columns, m), "input")
+        if feedthrough is None or (np.isscalar(feedthrough) and feedthrough == 0):
+            feedthrough = np.zeros((columns, rows))
+        self.feedthrough = read_only(as_matrix(feedthrough, "feedthrough", columns, rows))
+
+    def __repr__(self) -> str:
+        shown = ", ".join(repr(block)[1:-1] for block in self.blocks[:3]) or "no blocks"
+        more = f" and {len(self.blocks) - 3} more" if len(self.blocks) > 3 else ""
+        return f"<UncertainSystem: {self.nominal.nstates} states; {shown}{more}>"
+
+    @classmethod
+    def from_intervals(
+        cls, sys: SystemLike, A_radius: ArrayLike | None, B_radius: ArrayLike | None = None
+    ) -> "UncertainSystem":
+        """Let each entry of A and B vary independently, by up to its radius either way.
+
+        A number is the radius of every entry. Each nonzero radius becomes a 1×1 block named like
+        ``"A[1, 0]"``, row by row, those of A first.
+
+        Examples
+        --------
+        >>> sys = control.ss([[0, 1], [-2, -1]], [[0], [1]], [[1, 0]], 0)
+        >>> plant = UncertainSystem.from_intervals(sys, [[0, 0], [0.5, 0]], 0.1 * abs(sys.B))
+        >>> [block.name for block in plant.blocks]
+        ['A[1, 0]', 'B[1, 0]']
+        """
+        sys = as_system(sys)
+        return cls(sys, parameters.interval_blocks(sys, A_radius, B_radius))
+
+    @classmethod
+    def from_parameters(
+        cls, model: Callable[..., SystemLike], ranges: Mapping[str, tuple[float, float]]
+    ) -> "UncertainSystem":
+        """Build the system from named physical parameters that enter its matrices affinely.
+
+        Each parameter becomes a `ScalarBlock` of the least possible size, with δ = ±1 at the ends
+        of its range. A parameter that changes nothing gets no block.
+
+        Parameters
+        ----------
+        model : callable
+            Takes the parameters as keywords and returns a system.
+        ranges : mapping
+            ``(low, high)`` for each name. The nominal system is at the middle.
+
+        Raises
+        ------
+        ModelError
+            If probing shows that ``model`` is not affine. The message names the parameters.
+
+        Examples
+        --------
+        >>> def two_masses(k):
+        ...     A = [[0, 0, 1, 0], [0, 0, 0, 1], [-k, k, 0, 0], [k, -k, 0, 0]]
+        ...     return control.ss(A, [[0], [0], [1], [0]], [[0, 1, 0, 0]], 0)
+        >>> plant = UncertainSystem.from_parameters(two_masses, {"k": (0.5, 2.0)})
+        >>> plant.blocks, plant.parameter_values([-1])
+        ((<ScalarBlock 'k' 1×1>,), {'k': 0.5})
+        """
+        checked = parameters.as_ranges(ranges)
+        system = cls(*parameters.parameter_blocks(model, checked))
+        system.ranges = checked
+        return system
+
+    @classmethod
+    def from_lft(
+        cls, plant: SystemLike, structure: Sequence[int | tuple[int, int]]
+    ) -> "UncertainSystem":
+        """Build the system from a partitioned plant whose first channels close through Δ.
+
+        Parameters
+        ----------
+        plant : system
+            Its inputs are (w, u) and its outputs (z, y), with ``w = Δ z``: an upper linear
+            fractional transformation. Any part of its direct term may be nonzero.
+        structure : sequence
+            One entry for each block: a number r for a scalar repeated r times, or a pair
+            ``(rows, columns)`` for a full block. Each block is named after its first input.
+
+        Examples
+        --------
+        The pole at ``-1 / (1 + δ / 2)`` of a lag with an uncertain time constant:
+
+        >>> lag = control.ss(-1, [[-0.5, 1]], [[-1], [1]], [[-0.5, 1], [0, 0]])
+        >>> UncertainSystem.from_lft(lag, [1]).at([-1]).A
+        array([[-2.]])
+        """
+        plant = as_system(plant, "plant")
+        kinds, shapes = _as_structure(structure)
+        rows, columns = (sum(shape[axis] for shape in shapes) for axis in (0, 1))
+        if rows > plant.ninputs or columns > plant.noutputs:
+            raise ModelError(
+                f"structure takes {rows} inputs and {columns} outputs, but plant has only "
+                f"{plant.ninputs} and {plant.noutputs}."
+            )
+        names = [plant.input_labels[w.start] for w, _ in _slices(shapes)]
+        parts = interconnection.partition(plant, rows, columns)
+        return _assemble(parts, kinds, shapes, names)
+
+    def block_matrix(self, deltas: Sequence[ArrayLike]) -> Matrix:
+        """Return the block-diagonal Δ for one value per block, as in `at`."""
+        if isinstance(deltas, Mapping) or not hasattr(deltas, "__len__") or np.isscalar(deltas):
+            raise ModelError(f"deltas must be a list with one value per block, not {deltas!r}.")
+        if len(deltas) != len(self.blocks):
+            raise ModelError(
+                f"deltas must hold one value for each of the {len(self.blocks)} blocks, "
+                f"but it holds {len(deltas)}."
+            )
+        return self._diagonal(
+            block._matrix(deltas[k], f"deltas[{k}]") for k, block in enumerate(self.blocks)
+        )
+
+    def at(self, deltas: Sequence[ArrayLike]) -> control.StateSpace:
+        """Return the system for one value per block.
+
+        A `FullBlock` takes a matrix, and a `ScalarBlock` a number or that multiple of the
+        identity. Values beyond the unit ball are allowed.
+        """
+        return self._perturbed(self.block_matrix(deltas))
+
+    def sample(self, rng: Seed = None, *, level: float = 1.0) -> control.StateSpace:
+        """Draw a system, each block independently and uniformly from its ball of radius level."""
+        level = as_number(level, "level", at_least=0)
+        return self._perturbed(level * self._diagonal(draw(self.blocks, as_rng(rng))))
+
+    def parameter_values(self, deltas: Sequence[ArrayLike]) -> dict[str, float]:
+        """Translate one value per block, such as a result's ``perturbation``, to physical units."""
+        if not self.ranges:
+            raise ModelError("This system has no named parameters. Build it with from_parameters.")
+        Delta = self.block_matrix(deltas)
+        values = {
+            str(block.name): Delta[place][0, 0]
+            for block, place in zip(self.blocks, self.slices, strict=True)
+        }
+        return parameters.physical_values(self.ranges, values)
+
+    def select(self, *, inputs: Signals = None, outputs: Signals = None) -> "UncertainSystem":
+        """Keep some inputs and outputs, given by index or by name."""
+        return self._rebuilt(interconnection.select(self._partition(), inputs, outputs))
+
+    def closed_loop(
+        self,
+        controller: SystemLike | ArrayLike,
+        *,
+        inputs: Signals = None,
+        outputs: Signals = None,
+        sign: float = -1,
+    ) -> "UncertainSystem":
+        """Close a feedback loop. The result is exact, and has the same blocks, inputs and outputs.
+
+        Parameters
+        ----------
+        controller : array_like or system
+            A matrix K gives ``u = r - K x``, as from `control.lqr`. A system gives
+            ``u = r - K(s) y``, as in `control.feedback`; its states follow the plant's.
+        inputs : int, str or sequence of them, optional
+            The inputs that the controller drives. All by default.
+        outputs : int, str or sequence of them, optional
+            The outputs that the controller reads. Given these, a matrix reads them too.
+        sign : float
+            1 for positive feedback, which controllers from `control.hinfsyn` expect.
+
+        Examples
+        --------
+        >>> plant = UncertainSystem.from_intervals(control.ss(1, 1, 1, 0), 0, 0.5)
+        >>> plant.closed_loop([[4]]).at([-1]).A
+        array([[-1.]])
+        """
+        closed = interconnection.close_loop(self._partition(), controller, inputs, outputs, sign)
+        return self._rebuilt(closed)
+
+    def to_polytope(self) -> PolytopicSystem:
+        """Return the same plants as a polytope, with a vertex at each corner of the box of δ.
+
+        Every block must be a number, and there must be no feedthrough. A polytope's analysis
+        loses nothing to multipliers, but its size doubles with each block.
+        """
+        if self.feedthrough.any() or any(
+            isinstance(block, FullBlock) and block.shape != (1, 1) for block in self.blocks
+        ):
+            raise ModelError("Only scalar and 1×1 blocks without feedthrough form a polytope.")
+        if len(self.blocks) > _MOST_CORNER_BLOCKS:
+            raise ModelError(
+                f"{len(self.blocks)} blocks would give 2**{len(self.blocks)} vertices; the limit "
+                f"is {_MOST_CORNER_BLOCKS} blocks. Use the UncertainSystem itself."
+            )
+        return PolytopicSystem(map(self.at, itertools.product((-1, 1), repeat=len(self.blocks))))
+
+    def _gather(self, field: str, shape: tuple[int, int], signal: str) -> Matrix:
+        """Stack one matrix of every block, with zeros where a block has none."""
+        stacked, on_left = np.zeros(shape), field.startswith("left")
+        for k, (block, (w, z)) in enumerate(zip(self.blocks, self.slices, strict=True)):
+            part, place = getattr(block, field), stacked[:, w] if on_left else stacked[z]
+            if part is not None and part.shape != place.shape:
+                raise ModelError(
+                    f"blocks[{k}].{field} must have shape {place.shape}, with a "
+                    f"{'row' if on_left else 'column'} for each {signal} of sys, but its shape "
+                    f"is {part.shape}."
+                )
+            place[:] = 0 if part is None else part
+        return read_only(stacked)
+
+    def _diagonal(self, values: Iterable[Matrix]) -> Matrix:
+        Delta = np.zeros(self.feedthrough.shape[::-1])
+        for place, value in zip(self.slices, values, strict=True):
+            Delta[place] = value
+        return Delta
+
+    def _perturbed(self, Delta: Matrix) -> control.StateSpace:
+        if self.feedthrough.any():
+            fault = "The system is ill posed at these values: I - feedthrough Δ is singular."
+            Delta = interconnection.solve_loop(Delta @ self.feedthrough, Delta, fault)
+        sys, from_x, from_u = self.nominal, Delta @ self.right, Delta @ self.right_input
+        return with_matrices(
+            sys,
+            A=sys.A + self.left @ from_x,
+            B=sys.B + self.left @ from_u,
+            C=sys.C + self.left_output @ from_x,
+            D=sys.D + self.left_output @ from_u,
+        )
+
+    def _partition(self) -> Partition:
+        return Partition(*(getattr(self, field) for field in Partition._fields))
+
+    def _rebuilt(self, parts: Partition) -> "UncertainSystem":
+        """Return the system with these blocks entering another plant."""
+        kinds, names = [type(b) for b in self.blocks], [b.name for b in self.blocks]
+        system = _assemble(parts, kinds, [block.shape for block in self.blocks], names)
+        system.ranges = dict(self.ranges)
+        return system
+
+
+def as_uncertain(value: Any, name: str = "system") -> UncertainSystem | PolytopicSystem:
+    """Return an uncertain system or a polytope. A plain system is one with no blocks."""
+    if isinstance(value, UncertainSystem | PolytopicSystem):
+        return value
+    if isinstance(value, list | tuple) and any(isinstance(v, control.LTI) for v in value):
+        raise ModelError(
+            f"{name} is a list of systems. Wrap it in PolytopicSystem to cover every plant "
+            f"between them, or pass it to scenario_feedback if they are random samples."
+        )
+    return UncertainSystem(as_system(value, name), [])
+
+
+def _assemble(
+    parts: Partition,
+    kinds: Sequence[type[Block]],
+    shapes: Sequence[tuple[int, int]],
+    names: Sequence[str | None],
+) -> UncertainSystem:
+    blocks = [
+        kind(
+            parts.left[:, w], parts.right[z], right_input=parts.right_input[z],
+            left_output=parts.left_output[:, w], name=name,
+        )
+        for kind, name, (w, z) in zip(kinds, names, _slices(shapes), strict=True)
+    ]  # fmt: skip
+    return UncertainSystem(parts.nominal, blocks, feedthrough=parts.feedthrough)
+
+
+def _slices(shapes: Sequence[tuple[int, int]]) -> tuple[tuple[slice, slice], ...]:
+    corners = np.cumsum([(0, 0), *shapes], axis=0).tolist()
+    return tuple(
+        (slice(start[0], end[0]), slice(start[1], end[1]))
+        for start, end in itertools.pairwise(corners)
+    )
+
+
+def _as_blocks(blocks: Any) -> tuple[Block, ...]:
+    blocks = tuple(blocks) if isinstance(blocks, Iterable) else (blocks,)
+    for k, block in enumerate(blocks):
+        if not isinstance(block, FullBlock | ScalarBlock):
+            raise ModelError(
+                f"blocks[{k}] must be a FullBlock or a ScalarBlock, not {type(block).__name__}."
+            )
+    return blocks
+
+
+def _as_structure(structure: Any) -> tuple[list[type[Block]], list[tuple[int, int]]]:
+    if not isinstance(structure, Iterable):
+        raise ModelError(f"structure must be a list with one entry per block, not {structure!r}.")
+    kinds: list[type[Block]] = []
+    shapes = []
+    for k, entry in enumerate(structure):
+        sizes = [as_count(size, f"structure[{k}]", 1) for size in np.ravel(entry).tolist()]
+        if len(sizes) not in (1, 2):
+            raise ModelError(f"structure[{k}] must be a number or (rows, columns), not {entry!r}.")
+        kinds.append(ScalarBlock if len(sizes) == 1 else FullBlock)
+        shapes.append((sizes[0], sizes[-1]))
+    return kinds, shapes
