@@ -28,7 +28,7 @@ def solve_linear_program(
     tolerance: float = 1e-9,
     time_limit: float = math.inf,
 ) -> Solution:
-    """Minimise ``c @ x`` subject to ``G x <= h``, ``A x = b`` and bounds. The result is a vertex."""
+    """Minimise ``c @ x`` subject to ``G x <= h``, ``A x = b`` and bounds, at a vertex."""
     G, h = linear or (None, None)
     A, b = equality or (None, None)
     box = np.column_stack([np.broadcast_to(side, len(c)) for side in bounds])
