@@ -92,15 +92,16 @@ def as_symmetric(
 
 
 def _is_positive(matrix: Matrix, strictly: bool) -> bool:
-    floor = 8 * len(matrix) * EPS if strictly else -_ROUNDING
-    # A projector or C' C computed in floating point has rows that are zero only up to rounding.
-    noise = 0 if strictly else EPS * np.abs(matrix).max()
     diagonal = np.diag(matrix)
     if np.count_nonzero(matrix) == np.count_nonzero(diagonal):
         return bool((diagonal > 0).all() if strictly else (diagonal >= 0).all())
-    scaled, _ = unit_diagonal(matrix + noise * np.eye(len(matrix)))
+    if not strictly:  # a computed projector has rows that are zero only up to rounding
+        rows = np.abs(matrix).max(axis=1)
+        real = rows > 8 * EPS * rows.max()
+        matrix = matrix[np.ix_(real, real)]
+    floor = 8 * len(matrix) * EPS if strictly else -_ROUNDING
     try:
-        np.linalg.cholesky(scaled - floor * np.eye(len(matrix)))
+        np.linalg.cholesky(unit_diagonal(matrix)[0] - floor * np.eye(len(matrix)))
     except np.linalg.LinAlgError:
         return False
     return True
