@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, T_BUS, TAP
+from pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, SHIFT, T_BUS, TAP
 from pypower.idx_bus import BUS_I, BUS_TYPE, NONE, PD, QD
 from pypower.idx_dcline import c as DC
 from pypower.idx_gen import GEN_BUS, GEN_STATUS
@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.case import Case, MachineData
 from ctrlrobust.grid.wording import counted, named
-from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix
+from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
 
 #: The reactance, in per unit, that stands for a connection without impedance.
 JUMPER = 1e-6
@@ -66,11 +66,22 @@ class Network:
     @property
     def laplacian(self) -> sparse.csr_matrix:
         """The susceptance matrix of the DC power flow: series reactances and taps alone."""
+        return (self._incidence.T @ sparse.diags(self._susceptance) @ self._incidence).tocsr()
+
+    @property
+    def shifted_power(self) -> Vector:
+        """The injections that stand for the phase shifters in the DC power flow."""
+        return self._incidence.T @ (self._susceptance * np.radians(self.branch[:, SHIFT]))
+
+    @property
+    def _susceptance(self) -> Vector:
         reactance, tap = self.branch[:, BR_X], self.branch[:, TAP]
-        reactance = np.where(abs(reactance) < JUMPER, JUMPER, reactance) * np.where(tap, tap, 1)
+        return 1 / (np.where(abs(reactance) < JUMPER, JUMPER, reactance) * np.where(tap, tap, 1))
+
+    @property
+    def _incidence(self) -> sparse.csr_matrix:
         identity = sparse.identity(len(self.bus), format="csr")
-        incidence = identity[self.ends[:, 0]] - identity[self.ends[:, 1]]
-        return (incidence.T @ sparse.diags(1 / reactance) @ incidence).tocsr()
+        return identity[self.ends[:, 0]] - identity[self.ends[:, 1]]
 
     def total(self, per_generator: NDArray) -> NDArray:
         """Add up a quantity of the generators at each bus."""

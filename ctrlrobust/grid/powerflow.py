@@ -101,7 +101,8 @@ def _starts(
 
     free, B = kind != REF, network.laplacian
     if free.any():
-        angle[free] = spsolve(B[free][:, free], power[free] - B[free][:, ~free] @ angle[~free])
+        driving = power + network.shifted_power - B[:, ~free] @ angle[~free]
+        angle[free] = spsolve(B[free][:, free], driving[free])
         yield flat * np.exp(1j * angle)
         slack_angle = np.zeros(network.island.max() + 1)
         slack_angle[network.island[~free]] = angle[~free]

@@ -10,6 +10,9 @@ from typing import Any, TypeAlias
 
 from ctrlrobust.errors import CaseFileError, ModelError
 from ctrlrobust.grid.case import Case, MachineData
+from ctrlrobust.grid.readers.matpower import read_saved, read_script
+from ctrlrobust.grid.readers.pandapower import is_network, read_json, read_network
+from ctrlrobust.grid.readers.psse.network import read_raw
 from ctrlrobust.grid.readers.tables import TableSource, with_coordinates, with_machines
 from ctrlrobust.grid.readers.validation import TableError, checked_case
 from ctrlrobust.models.checks import as_number
@@ -101,6 +104,8 @@ def _read(source: Any, dynamics: str | PathLike[str] | None) -> Case:
         return _at_sixty_hertz(checked_case(source, fields))
     if isinstance(source, str | PathLike):
         return _read_file(Path(source), dynamics)
+    if is_network(source):
+        return read_network(source)
     if isinstance(source, Mapping):
         return _at_sixty_hertz(checked_case("case", source))
     raise ModelError(
@@ -111,7 +116,14 @@ def _read(source: Any, dynamics: str | PathLike[str] | None) -> Case:
 
 def _read_file(path: Path, dynamics: str | PathLike[str] | None) -> Case:
     suffix = path.suffix.lower()
-    # FORMATS
+    if suffix == ".m":
+        return _at_sixty_hertz(read_script(path))
+    if suffix == ".mat":
+        return _at_sixty_hertz(read_saved(path))
+    if suffix == ".json":
+        return read_json(path)
+    if suffix == ".raw":
+        return read_raw(path, None if dynamics is None else Path(dynamics))
     if suffix == ".dyr":
         raise CaseFileError("Load the .raw file, and pass this one as its dynamics.", path)
     formats = "a .m, .mat, .raw or pandapower .json file"

@@ -1,0 +1,101 @@
+"""The machines of a .dyr file, reduced to classical ones.
+
+ANDES's own reader would replace the H = 0 of an infinite bus, and stops at a controller of a
+machine model that it lacks, so the few numbers that are needed are taken from the records.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ctrlrobust.errors import CaseFileError
+from ctrlrobust.grid.case import Case, MachineData
+from ctrlrobust.grid.machines import DEFAULTS
+from ctrlrobust.grid.network import JUMPER
+from ctrlrobust.grid.readers.files import read_text
+from ctrlrobust.grid.readers.psse.records import RawFile, Record, split_fields
+from ctrlrobust.grid.wording import counted, named
+
+# The field of H in each machine model. D follows it, then Xd, Xq and xd'.
+_INERTIA_FIELD = {"GENCLS": 3, "GENTRA": 4, "GENSAL": 6, "GENSAE": 6, "GENROU": 7, "GENROE": 7}
+_CONVERTERS = ("REGC", "WT3G", "WT4G", "PVGU")
+
+
+def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
+    """Return the case with the machine data of a .dyr file."""
+    generators = raw.sections["generator"]
+    rows = {(r.number(0), r.text(1).upper()): row for row, r in enumerate(generators)}
+    data = MachineData.unknown(len(generators))
+    used, ignored, strangers = Counter[str](), set(), []
+    for record in _records(path):
+        model = record.text(1).upper()
+        if model not in _INERTIA_FIELD and not model.startswith(_CONVERTERS):
+            ignored.add(record.text(3 if model == "USRMDL" else 1)[:20])
+        elif (row := rows.get((record.number(0), record.text(2).upper()))) is None:
+            strangers.append(record.number(0))
+        elif not np.isnan(data.H[row]):
+            raise record.error("This generator has a machine model already.")
+        elif model in _INERTIA_FIELD:
+            _reduce(model, record, generators[row], data, row)
+            used[model] += 1
+        else:
+            data.H[row] = 0
+    if not used:
+        raise CaseFileError(
+            f"No generator of {case.name} has a record of {', '.join(_INERTIA_FIELD)} here.", path
+        )
+    notes = (*case.notes, *_notes(used, data, ignored, strangers))
+    return replace(case, machines=data, notes=notes)
+
+
+def _records(path: Path) -> Iterator[Record]:
+    """Yield the records, each of which runs over any number of lines up to a slash."""
+    fields: list[str] = []
+    start = 0
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        more, ended = ([], False) if line.lstrip().startswith("@!") else split_fields(line)
+        start = start if fields else number
+        fields += more
+        if ended and fields:
+            record, fields = Record(fields, path, start), []
+            if any(record.text(k).upper() in _INERTIA_FIELD for k in range(2, len(record.fields))):
+                raise record.error("This record runs into a machine's: a slash must end it.")
+            yield record
+    if fields:
+        raise CaseFileError("This record is not ended by a slash.", path, start)
+
+
+def _reduce(model: str, record: Record, generator: Record, data: MachineData, row: int) -> None:
+    at, classical = _INERTIA_FIELD[model], model == "GENCLS"
+    H, D = record.number(at), record.number(at + 1)
+    xd = generator.number(10) if classical else record.number(at + 4)
+    if min(H, D, xd) < 0:
+        raise record.error(f"H, D and xd' must not be negative, but are {H:g}, {D:g} and {xd:g}.")
+    if generator.number(8) <= 0:
+        raise generator.error("The machine base must be positive.")
+    data.rating[row], data.ra[row] = generator.number(8), generator.number(9)
+    data.H[row], data.xd[row] = H or np.inf, max(xd, JUMPER)
+    # A detailed machine is damped by its windings, which the classical one lacks.
+    data.D[row] = D if D or classical else np.nan
+
+
+def _notes(
+    used: Counter[str], data: MachineData, ignored: set[str], strangers: list[float]
+) -> Iterator[str]:
+    if detailed := [f"{count} {model}" for model, count in used.items() if model != "GENCLS"]:
+        yield (
+            f"Detailed machines ({', '.join(detailed)}) are reduced to classical ones, which keep "
+            "only their H, D, xd' and resistance."
+        )
+    if undamped := int(np.sum(np.isnan(data.D) & (data.H > 0))):
+        yield (
+            f"The .dyr file leaves the damping of {counted(undamped, 'machine')} to windings and "
+            f"controls (D = 0). Unless D is given, {DEFAULTS['D']:g} pu stands in for them."
+        )
+    if ignored:
+        yield f"These models of the .dyr file are left out: {', '.join(sorted(ignored))}."
+    if strangers:
+        yield f"Machine records for {named('bus', strangers)} match no generator and are left out."
