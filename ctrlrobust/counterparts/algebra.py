@@ -1,0 +1,177 @@
+"""Sets made of other sets: intersections, sums, products and scaled copies."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ctrlrobust.counterparts.affine import Affine, concatenate
+from ctrlrobust.counterparts.conic_set import as_set
+from ctrlrobust.counterparts.program import Program
+from ctrlrobust.counterparts.sets import Ellipsoids, UncertaintySet
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Matrix, Vector
+
+
+class Intersection(UncertaintySet):
+    """The vectors that lie in every one of the sets; also written ``a & b``.
+
+    Raises
+    ------
+    ModelError
+        If the sets have no point in common.
+
+    Examples
+    --------
+    >>> from ctrlrobust.counterparts import Box, NormBall
+    >>> both = Box(dimension=2) & NormBall(2, 1, radius=1.5)
+    >>> round(float(both.support([2, 1])), 6)
+    2.5
+    """
+
+    def __init__(self, *sets: Any) -> None:
+        self._sets = [as_set(member, "Each member of an intersection") for member in sets]
+        dimensions = [member.dimension for member in self._sets]
+        if len(set(dimensions)) != 1:
+            raise ModelError(f"An intersection needs sets of one dimension, not of {dimensions}.")
+        self.dimension = dimensions[0]
+        first = self._sets[0]
+        self._symmetric = all(
+            member._symmetric and np.allclose(member.center, first.center, rtol=1e-14, atol=0)
+            for member in self._sets
+        )
+        if self._symmetric:
+            self.center = first.center
+        else:
+            self._require_point()
+
+    def _points(self, program: Program, count: int) -> Affine:
+        first, *others = (member._points(program, count) for member in self._sets)
+        for other in others:
+            gap = first - other
+            sizes = abs(gap.linear).sum(axis=1).reshape(gap.shape)
+            program.require("zero", gap * (1 / np.where(sizes, sizes, 1)))
+        return first
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        """Split each direction among the sets, and add up their support functions."""
+        first, *others = self._sets
+        shares = [program.variables(*directions.shape) for _ in others]
+        bounds = (
+            member._bounds(program, share) for member, share in zip(others, shares, strict=True)
+        )
+        return sum(bounds, first._bounds(program, directions - sum(shares)))
+
+    def _ellipsoids(self) -> Ellipsoids | None:
+        parts = [part for member in self._sets if (part := member._ellipsoids())]
+        if not self._symmetric or len(parts) < len(self._sets):
+            return None
+        # ξ of the first set serves all. A flat set confines it to a subspace.
+        units = np.abs(parts[0].shape).sum(axis=1, keepdims=True)
+        shapes = [part.shape / np.where(units, units, 1) for part in parts]
+        if any(np.linalg.matrix_rank(shape) < shape.shape[1] for shape in shapes):
+            return None
+        common = scipy.linalg.null_space(
+            np.vstack([scipy.linalg.null_space(shape.T).T for shape in shapes])
+        )
+        sections = [
+            section @ np.linalg.pinv(shape) @ common
+            for part, shape in zip(parts, shapes, strict=True)
+            for section in part.sections
+        ]
+        return Ellipsoids(self.center, units * common, sections)
+
+
+class Sum(UncertaintySet):
+    """The sums of a point of one set and a point of another."""
+
+    def __init__(self, first: UncertaintySet, second: UncertaintySet) -> None:
+        self._first, self._second = first, second
+        self.dimension, self.center = first.dimension, first.center + second.center
+        self._symmetric = first._symmetric and second._symmetric
+
+    def _points(self, program: Program, count: int) -> Affine:
+        return self._first._points(program, count) + self._second._points(program, count)
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        return self._first._bounds(program, directions) + self._second._bounds(program, directions)
+
+    def _maximisers(self, directions: Matrix) -> Matrix:
+        return self._first._maximisers(directions) + self._second._maximisers(directions)
+
+
+class Scaled(UncertaintySet):
+    """The points ``offset + scale * ζ`` for ζ in a set."""
+
+    def __init__(self, base: UncertaintySet, offset: Vector, scale: Vector) -> None:
+        self._base, self._offset, self._scale = base, offset, scale
+        self.dimension, self._symmetric = base.dimension, base._symmetric
+
+    @cached_property
+    def center(self) -> Vector:
+        return self._offset + self._scale * self._base.center
+
+    def _points(self, program: Program, count: int) -> Affine:
+        return self._base._points(program, count) * self._scale + self._offset
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        return directions @ self._offset + self._base._bounds(program, directions * self._scale)
+
+    def _maximisers(self, directions: Matrix) -> Matrix:
+        return self._offset + self._scale * self._base._maximisers(directions * self._scale)
+
+    def _ellipsoids(self) -> Ellipsoids | None:
+        base = self._base._ellipsoids()
+        return base and Ellipsoids(self.center, self._scale[:, None] * base.shape, base.sections)
+
+
+class Product(UncertaintySet):
+    """Vectors whose parts range over their own sets, each set repeated a number of times."""
+
+    def __init__(self, factors: Sequence[tuple[UncertaintySet, int]]) -> None:
+        ends = np.cumsum([factor.dimension * copies for factor, copies in factors])
+        self._factors = [
+            (factor, copies, slice(end - factor.dimension * copies, end))
+            for (factor, copies), end in zip(factors, ends, strict=True)
+        ]
+        self.dimension = int(ends[-1])
+        self._symmetric = all(factor._symmetric for factor, _ in factors)
+        self.center = np.concatenate([np.tile(f.center, copies) for f, copies in factors])
+        self._limits = tuple(  # type: ignore[assignment]
+            np.concatenate([np.tile(f._limits[side], copies) for f, copies in factors])
+            for side in (0, 1)
+        )
+
+    def _points(self, program: Program, count: int) -> Affine:
+        parts = [f._points(program, count * n).reshape(count, -1) for f, n, _ in self._factors]
+        return concatenate(parts, axis=1)
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        total = Affine(np.zeros(len(directions)))
+        for factor, copies, columns in self._factors:
+            parts = directions[:, columns].reshape(-1, factor.dimension)
+            # Causality leaves half of the parts zero, and those need no variables.
+            used = np.flatnonzero((parts.varies | (parts.constant != 0)).any(axis=1))
+            if len(used):
+                owners = used // copies == np.arange(len(directions))[:, None]
+                total = total + owners.astype(float) @ factor._bounds(program, parts[used])
+        return total
+
+    def _maximisers(self, directions: Matrix) -> Matrix:
+        parts = [
+            factor._maximisers(directions[:, columns].reshape(-1, factor.dimension))
+            for factor, _, columns in self._factors
+        ]
+        return np.hstack([part.reshape(len(directions), -1) for part in parts])
+
+    def _ellipsoids(self) -> Ellipsoids | None:
+        found = [f._ellipsoids() for f, copies, _ in self._factors for _ in range(copies)]
+        if len(parts := [part for part in found if part]) < len(found):
+            return None
+        shape = scipy.linalg.block_diag(*(part.shape for part in parts))
+        ends = np.cumsum([part.shape.shape[1] for part in parts])
+        axes = np.split(np.eye(shape.shape[1]), ends[:-1])
+        sections = [S @ own for part, own in zip(parts, axes, strict=True) for S in part.sections]
+        return Ellipsoids(self.center, shape, sections)

@@ -1,0 +1,93 @@
+"""The sets behind the entropy, Lagrangian and CVaR approximations of a chance constraint."""
+
+import math
+
+import numpy as np
+
+from ctrlrobust.counterparts.affine import Affine, stack
+from ctrlrobust.counterparts.picos_model import require_qics
+from ctrlrobust.counterparts.program import Program
+from ctrlrobust.counterparts.sets import UncertaintySet
+from ctrlrobust.counterparts.shapes import Box
+from ctrlrobust.linalg.types import Matrix, Vector
+
+
+class EntropySet(UncertaintySet):
+    """The means of coins on ±1 within ``ln(1 / risk)``, in relative entropy, of the true means.
+
+    Its support function is Bernstein's bound ``min α (Σ ln E exp(ζ_i w_i / α) + ln(1 / risk))``
+    over α > 0, in which a coin is the worst distribution on [-1, 1] of a given mean.
+    """
+
+    def __init__(self, means: Box, risk: float) -> None:
+        require_qics()
+        self.dimension, self.center = means.dimension, means.center
+        self._means, self._budget = means, -math.log(risk)
+
+    def _points(self, program: Program, count: int) -> Affine:
+        means = self._means._points(program, count)
+        points = program.variables(count, self.dimension)
+        entropy = program.variables(count, self.dimension, 2)
+        tilted, true = (0.5 * stack([1 + mean, 1 - mean]) for mean in (points, means))
+        program.require("exponential", stack([true, tilted, -entropy]))
+        program.at_most(entropy.sum().sum(), self._budget)
+        return points
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        alpha = program.variables(len(directions), 1)
+        cumulants = program.variables(*directions.shape)
+        up, down = (program.variables(*directions.shape) for _ in range(2))
+        program.require("exponential", stack([up, alpha, directions - cumulants]))
+        program.require("exponential", stack([down, alpha, -directions - cumulants]))
+        for mean in np.unique([self._means.low, self._means.high], axis=0):
+            program.at_most(up * (1 + mean) + down * (1 - mean), 2 * alpha)
+        return cumulants.sum() + self._budget * alpha[:, 0]
+
+
+class MomentSet(UncertaintySet):
+    """The means that ζ in [-1, 1] can have on an event of probability ``risk``, given moments.
+
+    The moment matrix of (ζ, 1) splits into its parts on and off the event. Each part must be
+    positive semidefinite with ``E ζ_i² <= 1``; the dual of that is the Lagrangian relaxation.
+    Without a covariance the entries are uncorrelated, with unknown variances.
+    """
+
+    def __init__(self, mean: Vector, covariance: Matrix | None, risk: float) -> None:
+        self.dimension, self.center = len(mean), mean
+        self._covariance, self._risk = covariance, risk
+
+    def _points(self, program: Program, count: int) -> Affine:
+        n, lifted = self.dimension, np.append(self.center, 1)
+        moments = Affine(np.outer(lifted, lifted))
+        if self._covariance is None:
+            variances = np.broadcast_to(np.diag(np.arange(n + 1) < n), (count, n + 1, n + 1))
+            moments = moments + program.variables(*variances.shape, where=variances)
+        else:
+            moments = moments + np.pad(self._covariance, (0, 1))
+        corner = np.diag(np.arange(n + 1) == n).astype(float)
+        event = program.symmetric(count, n + 1, n + 1) * (1 - corner) + corner
+        for part in (event, (moments - self._risk * event) * (1 / (1 - self._risk))):
+            program.require("semidefinite", part)
+            program.at_most(part[:, range(n), range(n)], 1)
+        return event[:, n, :n]
+
+
+class TailMeans(UncertaintySet):
+    """The averages of points with capped weights. Its support function is the CVaR."""
+
+    def __init__(self, points: Matrix, caps: Vector) -> None:
+        self.dimension, self._samples, self._caps = points.shape[1], points, caps
+
+    def _points(self, program: Program, count: int) -> Affine:
+        weights = program.variables(count, len(self._samples))
+        program.at_most(0, weights)
+        program.at_most(weights, self._caps)
+        program.require("zero", weights.sum() - 1)
+        return weights @ self._samples
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        threshold = program.variables(len(directions), 1)
+        excess = program.variables(len(directions), len(self._samples))
+        program.at_most(0, excess)
+        program.at_most(directions @ self._samples.T - threshold, excess)
+        return threshold[:, 0] + excess @ self._caps

@@ -1,0 +1,147 @@
+"""Sets to and from PICOS's robust-optimisation module, which compiles conic descriptions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctrlrobust.counterparts.affine import Affine, concatenate
+from ctrlrobust.counterparts.picos_model import PicosModel, require_qics
+from ctrlrobust.counterparts.program import Program
+from ctrlrobust.counterparts.sets import UncertaintySet
+from ctrlrobust.errors import ModelError
+from ctrlrobust.models.checks import as_count
+
+
+class ConicSet(UncertaintySet):
+    """Any set that PICOS constraints with a conic form describe.
+
+    Its counterpart is always safe. It is exact if some point satisfies the nonlinear constraints
+    strictly.
+
+    Parameters
+    ----------
+    dimension : int
+    constraints : callable
+        Maps a PICOS column ζ to a list of constraints, which may bring variables of their own.
+
+    Examples
+    --------
+    >>> quarter = ConicSet(2, lambda zeta: [abs(zeta) <= 1, zeta >= 0])
+    >>> round(float(quarter.support([3, -4])), 5)
+    3.0
+    """
+
+    def __init__(self, dimension: int, constraints: Callable[[Any], Any]) -> None:
+        import picos
+
+        self.dimension = as_count(dimension, "dimension", 1)
+        if not callable(constraints):
+            raise ModelError(
+                "constraints must be a function from ζ to a list of PICOS constraints."
+            )
+        zeta, problem = picos.RealVariable("ζ", self.dimension), picos.Problem()
+        given = constraints(zeta)
+        try:
+            problem.add_list_of_constraints(
+                list(given) if isinstance(given, list | tuple) else [given]
+            )
+            problem = problem.conic_form
+        except (TypeError, AttributeError, picos.modeling.NoStrategyFound) as error:
+            raise ModelError(f"constraints must return conic PICOS constraints: {error}") from error
+        if not problem.continuous:
+            raise ModelError("constraints must not hold integer variables: the set must be convex.")
+        variables = [zeta, *(v for v in problem.variables.values() if v is not zeta)]
+        limits = [v.bound_constraint for v in variables if v.bound_constraint is not None]
+        forms = [each.conic_membership_form for each in (*problem.constraints.values(), *limits)]
+        self._size = sum(variable.dim for variable in variables)
+        self._members = [(cone, *_coefficients(member, variables)) for member, cone in forms]
+        self._require_point()
+
+    def _points(self, program: Program, count: int) -> Affine:
+        lifted = program.variables(count, self._size)
+        for cone, slopes, offsets in self._members:
+            _require(program, cone, lifted @ slopes.T + offsets)
+        return lifted[:, : self.dimension]
+
+
+def as_set(value: Any, name: str) -> UncertaintySet:
+    """Return an uncertainty set, from one of this package or a compiled one of PICOS."""
+    if isinstance(value, UncertaintySet):
+        return value
+    from picos.uncertain import ConicPerturbationSet
+
+    if not isinstance(value, ConicPerturbationSet):
+        raise ModelError(
+            f"{name} must be an uncertainty set such as Box(low, high) or a ConicPerturbationSet "
+            f"of PICOS, not {type(value).__name__}."
+        )
+    return ConicSet(value.parameter.dim, lambda zeta: _membership(value, zeta))
+
+
+def as_perturbation(uncertainty: UncertaintySet) -> Any:
+    """Return a PICOS perturbation that ranges over the set.
+
+    PICOS allows a set no variables besides its element, so the set's own follow ζ in a longer one.
+    """
+    from picos.uncertain import ConicPerturbationSet
+
+    probe = Program()
+    uncertainty._points(probe, 1)
+    lifted = ConicPerturbationSet("ζ", uncertainty.dimension + probe.size)
+    model = PicosModel()
+    zeta = model.take_vector(lifted.element, "ζ")[: uncertainty.dimension]
+    model.size = uncertainty.dimension  # the next variables are the rest of the element
+    model.require("zero", zeta - uncertainty._points(model, 1)[0])
+    for constraint in model.constraints(1.0):
+        lifted.bound(constraint)
+    return lifted.compile()[: uncertainty.dimension]
+
+
+def _membership(compiled: Any, zeta: Any) -> list[Any]:
+    import picos
+
+    member = compiled.A * zeta + compiled.c
+    if compiled.B is not None:
+        member += compiled.B * picos.RealVariable("lifted", compiled.B.shape[1])
+    ends = np.cumsum([cone.dim for cone in compiled.K.cones]).tolist()
+    return [member[end - K.dim : end] << K for K, end in zip(compiled.K.cones, ends, strict=True)]
+
+
+def _coefficients(member: Any, variables: list[Any]) -> tuple[Any, Any]:
+    """Return (M, c) with ``member = M x + c``, where x stacks the variables."""
+    from cvxopt import matrix
+
+    slopes = [
+        np.array(matrix(member._linear_coefs[variable]))
+        if variable in member._linear_coefs
+        else np.zeros((len(member), variable.dim))
+        for variable in variables
+    ]
+    return np.hstack(slopes), np.ravel(matrix(member._constant_coef))
+
+
+def _require(program: Program, cone: Any, rows: Affine) -> None:
+    """Constrain each row to a cone of PICOS."""
+    from picos import expressions as kinds
+
+    if isinstance(cone, kinds.ZeroSpace):
+        program.require("zero", rows)
+    elif isinstance(cone, kinds.NonnegativeOrthant):
+        program.require("nonnegative", rows)
+    elif isinstance(cone, kinds.SecondOrderCone):
+        program.require("second-order", rows)
+    elif isinstance(cone, kinds.RotatedSecondOrderCone):
+        x, y = rows[:, :1] * cone.p, rows[:, 1:2]
+        program.require("second-order", concatenate([x + y, x - y, 2 * rows[:, 2:]], axis=1))
+    elif isinstance(cone, kinds.ExponentialCone):
+        require_qics()
+        program.require("exponential", rows)
+    elif isinstance(cone, kinds.PositiveSemidefiniteCone):
+        # PICOS lists the upper triangle by columns, with √2 on the entries off the diagonal.
+        order = np.arange(int(np.sqrt(2 * rows.shape[1])))
+        i, j = np.minimum.outer(order, order), np.maximum.outer(order, order)
+        weights = np.where(i == j, 1, np.sqrt(0.5))
+        program.require("semidefinite", rows[:, j * (j + 1) // 2 + i] * weights)
+    elif not isinstance(cone, kinds.TheField):
+        raise ModelError(f"constraints uses {cone!r}, which no counterpart here can dualise.")

@@ -1,0 +1,81 @@
+"""Robust and globalised counterparts of linear inequalities."""
+
+from typing import Any
+
+from ctrlrobust.counterparts.affine import Affine
+from ctrlrobust.counterparts.conic_set import as_set
+from ctrlrobust.counterparts.picos_model import Counterpart, PicosModel
+from ctrlrobust.counterparts.sets import UncertaintySet
+from ctrlrobust.counterparts.shapes import NormBall, Polytope
+from ctrlrobust.models.checks import as_matrix
+
+
+def robust_constraint(w0: Any, w: Any, uncertainty: Any) -> Counterpart:
+    """Return PICOS constraints equivalent to ``w0 + ζ @ w <= 0`` for every ζ in a set.
+
+    Parameters
+    ----------
+    w0 : PICOS expression or array_like
+        A scalar, or a vector for several inequalities. Affine in the variables.
+    w : PICOS expression, array_like or list of expressions
+        One row for each entry of ζ, and one column for each inequality. Affine in the variables.
+    uncertainty : UncertaintySet or picos.uncertain.ConicPerturbationSet
+
+    Returns
+    -------
+    Counterpart
+        A list of constraints, whose number does not grow with the inequalities if the set is
+        polyhedral.
+
+    Examples
+    --------
+    The largest x with ``(2 + ζ) x <= 6`` for every ζ in [-1, 1]:
+
+    >>> import picos
+    >>> from ctrlrobust.counterparts import Box
+    >>> x, problem = picos.RealVariable("x"), picos.Problem()
+    >>> problem.maximize = x
+    >>> problem += robust_constraint(2 * x - 6, x, Box(-1, 1))
+    >>> round(problem.solve(solver="cvxopt").value, 5)
+    2.0
+    """
+    uncertainty, model = as_set(uncertainty, "uncertainty"), PicosModel()
+    require_robust(model, *model.take_body(w0, w, uncertainty.dimension), uncertainty)
+    return model.constraints(1.0)
+
+
+def globalised_constraint(
+    w0: Any, w: Any, normal_range: Any, sensitivity: Any, *, norm: float = 2, cone: Any = None
+) -> Counterpart:
+    """Return constraints equivalent to ``w0 + ζ @ w <= sensitivity * distance(ζ, normal_range)``.
+
+    The inequality holds exactly in the normal range, and fails at a bounded rate outside it.
+
+    Parameters
+    ----------
+    w0, w, normal_range
+        As in `robust_constraint`.
+    sensitivity : float, array_like or PICOS expression
+        The rate, for all inequalities or for each. It may be a variable.
+    norm : float, optional
+        The p of the norm that measures the distance.
+    cone : array_like, optional
+        A matrix: ζ can leave the normal range only by steps s with ``cone @ s >= 0``, and the
+        distance is the shortest such step. By default in any direction.
+    """
+    normal_range, model = as_set(normal_range, "normal_range"), PicosModel()
+    offsets, slopes = model.take_body(w0, w, normal_range.dimension)
+    steps: UncertaintySet = NormBall(normal_range.dimension, norm)
+    if cone is not None:
+        steps &= Polytope(-as_matrix(cone, "cone", columns=steps.dimension), 0)
+    require_robust(model, offsets, slopes, normal_range)
+    require_robust(
+        model, -model.take_vector(sensitivity, "sensitivity", len(slopes)), slopes, steps
+    )
+    return model.constraints(1.0)
+
+
+def require_robust(
+    model: PicosModel, offsets: Affine, slopes: Affine, uncertainty: UncertaintySet
+) -> None:
+    model.at_most(offsets + uncertainty._bounds(model, slopes), 0)

@@ -1,0 +1,164 @@
+"""Hand a `Program` to the user's PICOS model: one constraint for all rows of a linear kind."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from ctrlrobust.conic import Solution, solve_picos
+from ctrlrobust.counterparts.affine import Affine
+from ctrlrobust.counterparts.program import Cone, Program
+from ctrlrobust.counterparts.sparse_cones import to_cvxopt
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Vector
+from ctrlrobust.models.checks import as_array
+from ctrlrobust.runtime.imports import require_extra
+
+_serial = count()
+
+
+class Counterpart(list[Any]):
+    """A list of PICOS constraints, for ``problem.add_list_of_constraints`` or ``problem +=``.
+
+    Attributes
+    ----------
+    tightness : float or None
+        Whatever these constraints exclude fails for some uncertainty in the set enlarged by this
+        factor, so 1 means exact. None where no such factor is known.
+    """
+
+    tightness: float | None = None
+
+
+class PicosModel(Program):
+    """A program in which some variables stand for the user's PICOS expressions."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._given: list[tuple[slice, Any]] = []
+
+    def take(self, value: Any, name: str) -> Affine:
+        """Return a PICOS expression, an array, or a list of either, as a matrix."""
+        if not _holds_expression(value):
+            array = as_array(value, name)
+            if array.ndim > 2 or not array.size:
+                raise ModelError(f"{name} must be a vector or matrix, not of shape {array.shape}.")
+            return Affine(array.reshape(-1, 1) if array.ndim < 2 else array)
+        expression, start = _as_expression(value, name), self.size
+        placeholder = self.variables(*expression.shape[::-1]).T  # PICOS stacks columns
+        self._given.append((slice(start, self.size), expression.vec))
+        return placeholder
+
+    def take_vector(self, value: Any, name: str, size: int | None = None) -> Affine:
+        """Return a row or column as a vector. A scalar is repeated ``size`` times."""
+        matrix = self.take(value, name)
+        if min(matrix.shape) > 1 or (size is not None and max(matrix.shape) not in (1, size)):
+            wanted = (
+                "a vector" if size is None else "a scalar" if size == 1 else f"of length {size}"
+            )
+            raise ModelError(f"{name} must be {wanted}, but its shape is {matrix.shape}.")
+        return matrix.reshape(-1).broadcast((size or max(matrix.shape),))
+
+    def take_body(self, w0: Any, w: Any, dimension: int | None) -> tuple[Affine, Affine]:
+        """Return ``w0 + ζ @ w`` as a vector, and a matrix with a row for each of its entries."""
+        offsets, slopes = self.take_vector(w0, "w0"), self.take(w, "w")
+        flat_row = len(slopes) == 1 and len(offsets) == 1 and dimension != 1
+        flat_column = slopes.shape[1] == 1 and dimension == 1 and len(offsets) == len(slopes)
+        if flat_row or flat_column:
+            slopes = slopes.T
+        if dimension not in (None, len(slopes)) or len(offsets) not in (1, slopes.shape[1]):
+            raise ModelError(
+                f"w must have a row for each entry of ζ ({dimension or 'any number'}) and a column "
+                f"for each entry of w0 ({len(offsets)}), but its shape is {slopes.shape}."
+            )
+        return offsets.broadcast(slopes.shape[1:]), slopes.T
+
+    def constraints(self, tightness: float | None) -> Counterpart:
+        import picos
+
+        own = np.ones(self.size, bool)
+        for columns, _ in self._given:
+            own[columns] = False
+        parts: list[tuple[Any, Any]] = list(self._given)
+        if own.any():
+            variable = picos.RealVariable(f"counterpart_{next(_serial)}", int(own.sum()))
+            parts.append((np.flatnonzero(own), variable))
+        result = Counterpart(_translate(self, parts))
+        result.tightness = tightness
+        return result
+
+
+def solve_with_qics(program: Program, c: Vector) -> Solution:
+    """Minimise ``c @ x`` over a program with exponential cones, which CVXOPT lacks."""
+    import picos
+
+    require_qics()
+    x = picos.RealVariable("x", program.size)
+    problem = picos.Problem()
+    problem.minimize = picos.Constant(c).T * x
+    problem.add_list_of_constraints(list(_translate(program, [(slice(None), x)])))
+    solution = solve_picos(problem, "qics")
+    return Solution(solution.status, x.np, solution.value) if solution.found else solution
+
+
+def require_qics() -> None:
+    require_extra("qics", "qics", "The exponential cone of the entropy set, which CVXOPT lacks,")
+
+
+def _translate(program: Program, parts: list[tuple[Any, Any]]) -> Iterator[Any]:
+    for cone, member in program.members:
+        if cone in ("zero", "nonnegative"):
+            yield _constraint(cone, _expression(member, program.size, parts))
+        else:
+            for k in range(len(member)):
+                yield _constraint(cone, _expression(member[k], program.size, parts))
+
+
+def _expression(member: Affine, size: int, parts: list[tuple[Any, Any]]) -> Any:
+    import picos
+
+    slopes = member.widened(size)
+    expression = picos.Constant("b", member.constant.ravel())
+    for columns, variable in parts:
+        if (slope := slopes[:, columns]).nnz:
+            expression += picos.Constant("A", to_cvxopt(slope)) * variable
+    return expression if len(member.shape) == 1 else expression.reshaped(member.shape)
+
+
+def _constraint(cone: Cone, member: Any) -> Any:
+    import picos
+
+    if cone == "second-order":
+        return member << picos.soc()
+    if cone == "exponential":
+        return member << picos.expcone()
+    if cone == "semidefinite":
+        return member >> 0
+    return member == 0 if cone == "zero" else member >= 0
+
+
+def _holds_expression(value: Any) -> bool:
+    import picos
+
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return any(map(_holds_expression, value))
+    return isinstance(value, picos.expressions.Expression)
+
+
+def _as_expression(value: Any, name: str) -> Any:
+    """Return one real affine expression. The items of a list become its rows."""
+    import picos
+
+    if not _holds_expression(value):
+        return picos.Constant(as_array(value, name).ravel())
+    if not isinstance(value, picos.expressions.Expression):
+        rows = [_as_expression(item, name).vec.T for item in value]
+        if len({len(row) for row in rows}) > 1:
+            raise ModelError(f"The items of {name} must all have the same length.")
+        return picos.block([[row] for row in rows], name=name)
+    if not isinstance(value.refined, picos.expressions.AffineExpression):
+        raise ModelError(
+            f"{name} must be real, certain and affine in the variables, not {value!r}."
+        )
+    return value.refined

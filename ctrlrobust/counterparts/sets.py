@@ -1,0 +1,136 @@
+"""Uncertainty sets: one notion for robust constraints, chance constraints and control.
+
+A set is defined by `UncertaintySet._points`, its conic description. Its counterpart follows by
+duality and its support function by a solver, unless a subclass knows a closed form.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ctrlrobust.counterparts.affine import Affine
+from ctrlrobust.counterparts.program import Program
+from ctrlrobust.errors import InconclusiveError, ModelError
+from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.models.checks import as_array
+
+
+@dataclass(frozen=True, eq=False)
+class Ellipsoids:
+    """The points ``center + shape @ ξ`` with ``norm(S @ ξ) <= 1`` for every S in ``sections``."""
+
+    center: Vector
+    shape: Matrix
+    sections: list[Matrix]
+
+
+class UncertaintySet(ABC):
+    """A closed convex set of vectors ζ. ``a & b`` is the intersection of two.
+
+    Attributes
+    ----------
+    dimension : int
+        The length of ζ.
+    """
+
+    dimension: int
+    _symmetric = False  # about its center
+
+    def support(self, directions: Any) -> Any:
+        """Return the largest ``ζ @ direction`` over the set, for a vector or each row of a matrix."""
+        return (self.maximiser(directions) * as_array(directions, "directions")).sum(axis=-1)
+
+    def maximiser(self, directions: Any) -> Matrix:
+        """Return a ζ of the set that maximises ``ζ @ direction``, for a vector or for each row."""
+        directions = as_array(directions, "directions")
+        if directions.shape[-1:] != (self.dimension,):
+            raise ModelError(
+                f"directions must have {self.dimension} columns, like the set, "
+                f"but its shape is {directions.shape}."
+            )
+        rows = directions.reshape(-1, self.dimension)
+        return (self._maximisers(rows) if len(rows) else rows).reshape(directions.shape)
+
+    @cached_property
+    def center(self) -> Vector:
+        """The nominal point: the middle of the bounding box if the set holds it."""
+        middle = sum(self._limits) / 2
+        program = Program()
+        distance = program.norms((self._points(program, 1) - middle) * (1 / self._units), 1)
+        if program.minimise(distance).value < 1e-7:
+            return middle
+        return self._extremes.mean(axis=0)
+
+    @cached_property
+    def parameter(self) -> Any:
+        """ζ as a `picos.uncertain` perturbation: a constraint that holds it holds for the set."""
+        from ctrlrobust.counterparts.conic_set import as_perturbation
+
+        return as_perturbation(self)
+
+    def __and__(self, other: "UncertaintySet") -> "UncertaintySet":
+        from ctrlrobust.counterparts.algebra import Intersection
+
+        return Intersection(self, other)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dimension={self.dimension})"
+
+    @abstractmethod
+    def _points(self, program: Program, count: int) -> Affine:
+        """Return ``count`` rows, each of which ``program`` can move over exactly this set."""
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        """Return upper bounds on the support function, which a minimisation makes exact."""
+        primal = Program()
+        return primal.dual_bounds(program, self._points(primal, 1)[0], directions)
+
+    def _maximisers(self, directions: Matrix) -> Matrix:
+        sizes = np.abs(directions).max(axis=1, keepdims=True)
+        scaled = directions / np.where(sizes, sizes, 1)
+        distinct, which = np.unique(scaled, return_inverse=True, axis=0)
+        probe = Program()
+        self._points(probe, 1)
+        dense = probe.uses("semidefinite", "exponential")
+        batches = len(distinct) if dense else math.ceil(len(distinct) * probe.size / 5000)
+        parts = np.array_split(distinct, min(max(batches, 1), len(distinct)))
+        return np.vstack([self._search(part) for part in parts])[which.ravel()]
+
+    def _search(self, directions: Matrix) -> Matrix:
+        program = Program()
+        points = self._points(program, len(directions))
+        solution = program.minimise(-(points * directions).sum().sum())
+        if solution.status == "infeasible":
+            raise ModelError(f"{self!r} is empty, so every constraint would hold over it.")
+        if solution.status == "unbounded":
+            raise ModelError(f"{self!r} is unbounded, so it has no worst point. Add bounds to it.")
+        if not solution.found:
+            raise InconclusiveError(f"No worst point of {self!r} was found: {solution.reason}.")
+        return points.at(solution.x)
+
+    def _require_point(self) -> None:
+        self._search(np.zeros((1, self.dimension)))
+
+    def _ellipsoids(self) -> Ellipsoids | None:
+        """Return the set as an intersection of ellipsoids with one center, if it is one."""
+        return None
+
+    @cached_property
+    def _extremes(self) -> Matrix:
+        axes = np.eye(self.dimension)
+        return self._maximisers(np.vstack([-axes, axes]))
+
+    @cached_property
+    def _limits(self) -> tuple[Vector, Vector]:
+        """The corners of the bounding box."""
+        low, high = np.split(self._extremes, 2)
+        return np.diag(low), np.diag(high)
+
+    @property
+    def _units(self) -> Vector:
+        low, high = self._limits
+        return np.where(high > low, (high - low) / 2, 1)

@@ -1,0 +1,246 @@
+"""The sets that users name: boxes, ellipsoids, norm balls, budgets, polytopes and scenarios."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctrlrobust.counterparts.affine import Affine
+from ctrlrobust.counterparts.program import Program, rational_exponent
+from ctrlrobust.counterparts.sets import Ellipsoids, UncertaintySet
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.models.checks import as_array, as_count, as_matrix, as_number, as_vector
+
+
+class _Ball(UncertaintySet):
+    """The points ``center + shape @ ξ`` with ``norm(ξ, p) <= 1``."""
+
+    _symmetric = True
+
+    def __init__(self, center: Vector, shape: Any, p: float) -> None:
+        shape = sp.csc_array(shape)
+        shape.eliminate_zeros()
+        self.dimension, self.center = len(center), center
+        self._shape = shape[:, np.flatnonzero(np.diff(shape.indptr))]
+        self._p = p
+        self._dual = 1.0 if p == math.inf else math.inf if p == 1 else p / (p - 1)
+
+    def _points(self, program: Program, count: int) -> Affine:
+        unit = program.variables(count, self._shape.shape[1])
+        if self._p == math.inf:
+            program.at_most(unit, 1)
+            program.at_most(-1, unit)
+        else:
+            program.at_most(program.norms(unit, self._p), 1)
+        return unit @ self._shape.T + self.center
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        # Unit-sized entries go into the cones, so that their variables share the directions' scale.
+        radius = np.abs(self._shape.data).max(initial=0) or 1.0
+        spread = program.norms(directions @ (self._shape / radius), self._dual)
+        return directions @ self.center + radius * spread
+
+    def _maximisers(self, directions: Matrix) -> Matrix:
+        slopes = directions @ self._shape
+        sizes = np.abs(slopes)
+        sizes /= np.maximum(sizes.max(axis=1, keepdims=True, initial=0), np.finfo(float).tiny)
+        unit = np.sign(slopes) * sizes ** (self._dual - 1)
+        if self._p < math.inf:
+            unit /= np.maximum(np.linalg.norm(unit, self._p, axis=1, keepdims=True), 1)
+        return self.center + unit @ self._shape.T
+
+    def _ellipsoids(self) -> Ellipsoids | None:
+        axes = np.eye(self._shape.shape[1])
+        if self._p != 2 and self._p != math.inf and len(axes) > 1:
+            return None
+        sections = [axes] if self._p == 2 and len(axes) else list(axes[:, None])
+        return Ellipsoids(self.center, self._shape.toarray(), sections)
+
+
+class Box(_Ball):
+    """The vectors with ``low <= ζ <= high``.
+
+    Parameters
+    ----------
+    low, high : float or array_like
+        A number holds for every entry.
+    dimension : int, optional
+        The length of ζ, where both limits are numbers. By default 1.
+
+    Examples
+    --------
+    >>> float(Box([0, -1], [2, 1]).support([1, -3]))
+    5.0
+    """
+
+    def __init__(self, low: Any = -1.0, high: Any = 1.0, *, dimension: int | None = None) -> None:
+        if dimension is None:
+            dimension = max(as_array(low, "low").size, as_array(high, "high").size)
+        dimension = as_count(dimension, "dimension", 1)
+        self.low, self.high = as_vector(low, "low", dimension), as_vector(high, "high", dimension)
+        if (wrong := np.flatnonzero(self.low > self.high)).size:
+            k = wrong[0]
+            raise ModelError(f"low[{k}] = {self.low[k]:g} is above high[{k}] = {self.high[k]:g}.")
+        radii = (self.high - self.low) / 2
+        super().__init__(self.low + radii, sp.diags_array(radii), math.inf)
+
+
+class Ellipsoid(_Ball):
+    """The vectors ``center + shape @ ξ`` with ``norm(ξ) <= 1``.
+
+    Parameters
+    ----------
+    shape : array_like
+        Any matrix; it need not be square or of full rank. A vector gives the semi-axes.
+    center : float or array_like, optional
+    """
+
+    def __init__(self, shape: Any, *, center: Any = 0.0) -> None:
+        shape = as_array(shape, "shape")
+        shape = np.diag(shape.ravel()) if shape.ndim < 2 else as_matrix(shape, "shape")
+        dimension = as_count(len(shape), "The number of rows of shape", 1)
+        super().__init__(as_vector(center, "center", dimension), shape, 2)
+
+
+class NormBall(_Ball):
+    """The vectors with ``norm((ζ - center) / radius, p) <= 1``.
+
+    Parameters
+    ----------
+    dimension : int
+    p : float, optional
+        From 1 to infinity. A p that is no fraction with a numerator of at most 1024 is rounded up
+        to one, which enlarges the set a little.
+    radius, center : float or array_like, optional
+    """
+
+    def __init__(
+        self, dimension: int, p: float = 2, *, radius: Any = 1.0, center: Any = 0.0
+    ) -> None:
+        dimension = as_count(dimension, "dimension", 1)
+        if not (isinstance(p, float) and p == math.inf):
+            p = as_number(p, "p", at_least=1)
+            p = math.inf if p > 1024 else float(rational_exponent(p))
+        radii = sp.diags_array(_as_radii(radius, dimension))
+        super().__init__(as_vector(center, "center", dimension), radii, p)
+
+
+class Budget(UncertaintySet):
+    """The vectors ``center + radius * ξ`` with every ``|ξ[i]| <= 1`` and ``Σ |ξ[i]| <= budget``.
+
+    Parameters
+    ----------
+    dimension : int
+    budget : float
+        How many entries may be at their extremes at once; it need not be whole.
+    radius, center : float or array_like, optional
+
+    Examples
+    --------
+    >>> float(Budget(3, 1.5).support([4, -2, 1]))
+    5.0
+    """
+
+    _symmetric = True
+
+    def __init__(
+        self, dimension: int, budget: float, *, radius: Any = 1.0, center: Any = 0.0
+    ) -> None:
+        self.dimension = as_count(dimension, "dimension", 1)
+        self._budget = as_number(budget, "budget", at_least=0)
+        self._radii = _as_radii(radius, self.dimension)
+        self.center = as_vector(center, "center", self.dimension)
+
+    def _points(self, program: Program, count: int) -> Affine:
+        unit = program.variables(count, self.dimension)
+        sizes = program.absolute(unit)
+        program.at_most(sizes, 1)
+        program.at_most(sizes.sum(), self._budget)
+        return unit * self._radii + self.center
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        slopes = directions * self._radii
+        uncertain = slopes.varies | (slopes.constant != 0)
+        price = program.variables(len(slopes), 1)
+        excess = program.variables(*slopes.shape, where=uncertain)
+        program.at_most(0, price)
+        program.at_most(0, excess)
+        for side in (slopes, -slopes):
+            program.at_most(side[uncertain], (price + excess)[uncertain])
+        return directions @ self.center + self._budget * price[:, 0] + excess.sum()
+
+    def _maximisers(self, directions: Matrix) -> Matrix:
+        rank = np.argsort(np.argsort(-np.abs(directions * self._radii)))
+        return self.center + self._radii * np.sign(directions) * np.clip(self._budget - rank, 0, 1)
+
+
+class Polytope(UncertaintySet):
+    """The vectors with ``A @ ζ <= b``. In a constraint the set may be unbounded.
+
+    Raises
+    ------
+    ModelError
+        If the set is empty.
+    """
+
+    def __init__(self, A: Any, b: Any) -> None:
+        A = as_matrix(A, "A")
+        b = as_vector(b, "b", len(A))
+        self.dimension = as_count(A.shape[1], "The number of columns of A", 1)
+        # Each coordinate is measured in its typical distance to a face, whatever its unit.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distances = np.ma.masked_invalid(np.log(np.abs(b[:, None] / A)))
+        self._scale = np.exp(np.ma.median(distances, axis=0).filled(0))
+        sizes = np.abs(A * self._scale).max(axis=1)
+        sizes[sizes == 0] = 1
+        self._A, self._b = A * self._scale / sizes[:, None], b / sizes
+        self._require_point()
+
+    def _points(self, program: Program, count: int) -> Affine:
+        points = program.variables(count, self.dimension)
+        program.at_most(points @ self._A.T, self._b)
+        return points * self._scale
+
+
+class ScenarioSet(UncertaintySet):
+    """The convex hull of given vectors, one in each row of ``points``."""
+
+    def __init__(self, points: Any) -> None:
+        self.points = as_points(points, "points")
+        self.dimension = self.points.shape[1]
+
+    @cached_property
+    def center(self) -> Vector:
+        """The nominal point: the mean of the scenarios."""
+        return self.points.mean(axis=0)
+
+    def _points(self, program: Program, count: int) -> Affine:
+        weights = program.variables(count, len(self.points))
+        program.at_most(0, weights)
+        program.require("zero", weights.sum() - 1)
+        return weights @ self.points
+
+    def _bounds(self, program: Program, directions: Affine) -> Affine:
+        bounds = program.variables(len(directions), 1)
+        program.at_most(directions @ self.points.T, bounds)
+        return bounds[:, 0]
+
+    def _maximisers(self, directions: Matrix) -> Matrix:
+        return self.points[np.argmax(directions @ self.points.T, axis=1)]
+
+
+def as_points(value: Any, name: str) -> Matrix:
+    """Return one point in each row. A flat list holds scalars."""
+    points = as_array(value, name)
+    if points.ndim not in (1, 2) or not points.size:
+        raise ModelError(f"{name} must hold one vector in each row, but has shape {points.shape}.")
+    return points.reshape(len(points), -1)
+
+
+def _as_radii(value: Any, dimension: int) -> Vector:
+    radii = as_vector(value, "radius", dimension)
+    as_number(radii.min(), "radius", at_least=0)
+    return radii

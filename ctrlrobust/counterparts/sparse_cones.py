@@ -1,0 +1,130 @@
+"""Large sparse second-order-cone programs: CVXOPT's iteration with a sparse Newton system.
+
+CVXOPT's own factorisations are dense as soon as there is a second-order cone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ctrlrobust.conic import Solution, Status
+from ctrlrobust.linalg.types import Vector
+
+_STATUS: dict[str, Status] = {
+    "optimal": "optimal",
+    "primal infeasible": "infeasible",
+    "dual infeasible": "unbounded",
+}
+# Makes the Newton system quasi-definite, so that it factors in any order and at any rank.
+_REGULARISATION = 1e-9
+# A run that stalls is still worth checking if its residuals and gap are below this.
+_USABLE = 1e-5
+
+
+def solve_sparse_cone_program(
+    c: Vector,
+    inequality: tuple[sp.csr_array, Vector],
+    cones: Sequence[int],
+    equality: tuple[sp.csr_array, Vector],
+) -> Solution:
+    """Minimise ``c @ x`` subject to ``A x = b`` and ``h - G x`` in a product of cones.
+
+    The last rows of G form second-order cones of the sizes ``cones``; the others are linear.
+    """
+    from cvxopt import matrix, solvers
+
+    (G, h), (A, b) = inequality, equality
+    dims = {"l": len(h) - sum(cones), "q": list(cones), "s": []}
+    data = matrix(c), to_cvxopt(G), matrix(h), dims, to_cvxopt(A), matrix(b, (len(b), 1), "d")
+    solution = Solution("unknown")
+    for tolerance in (1e-8, 1e-7, 1e-6):
+        options = {"show_progress": False, "refinement": 2, "maxiters": 60}
+        options |= dict.fromkeys(("abstol", "reltol", "feastol"), tolerance)
+        try:
+            raw = solvers.conelp(*data, kktsolver=_newton(G, A, cones), options=options)
+        except (ArithmeticError, ValueError) as error:
+            solution = Solution("unknown", reason=f"CVXOPT broke down ({error})")
+        else:
+            solution = _interpret(raw)
+        if solution.status != "unknown":
+            break
+    return solution
+
+
+def to_cvxopt(matrix: Any) -> Any:
+    from cvxopt import spmatrix
+
+    entries = sp.coo_array(matrix)
+    rows, columns = entries.row.tolist(), entries.col.tolist()
+    return spmatrix(entries.data.tolist(), rows, columns, tuple(map(int, entries.shape)), "d")
+
+
+def _interpret(raw: dict[str, Any]) -> Solution:
+    status = _STATUS.get(raw["status"], "inaccurate")
+    reason = f"CVXOPT stopped as {raw['status']!r} after {raw['iterations']} iterations"
+    if status in ("infeasible", "unbounded"):
+        return Solution(status, reason=reason)
+    value, bound = raw["primal objective"], raw["dual objective"]
+    gap = abs(value - bound) / max(1, abs(value))
+    if not np.max([raw["primal infeasibility"], raw["dual infeasibility"], gap]) < _USABLE:
+        return Solution("unknown", reason=reason)
+    return Solution(status, np.ravel(raw["x"]), value, bound, reason=reason)
+
+
+def _newton(G: sp.csr_array, A: sp.csr_array, cones: Sequence[int]) -> Callable[[Any], Any]:
+    """Return CVXOPT's ``kktsolver`` for ``[[0, A', G'], [A, 0, 0], [G, 0, -W' W]]``."""
+    from cvxopt import matrix, misc
+
+    variables, equalities, extra = G.shape[1], A.shape[0], 2 * len(cones)
+    C = sp.vstack([A, G, sp.csr_array((extra, variables))])
+    shift = np.full(variables + C.shape[0], -_REGULARISATION)
+    shift[:variables] *= -1
+    shift[len(shift) - extra :] = 0
+    fixed = sp.block_array([[None, C.T], [C, None]]) + sp.diags_array(shift)
+
+    def factor(W: dict[str, Any]) -> Callable[[Any, Any, Any], None]:
+        before = sp.csr_array((variables + equalities,) * 2)
+        system = sp.csc_array(fixed - sp.block_diag([before, _squared_scaling(W, cones)]))
+        try:
+            lu = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise ArithmeticError(str(error)) from error
+
+        def solve(*parts: Any) -> None:
+            step = lu.solve(np.concatenate([*map(np.ravel, parts), np.zeros(extra)]))
+            pieces = np.split(step, np.cumsum([len(part) for part in parts]))
+            for part, piece in zip(parts, pieces, strict=False):
+                part[:] = matrix(piece, part.size, "d")
+            misc.scale(parts[2], W)
+
+        return solve
+
+    return factor
+
+
+def _squared_scaling(W: dict[str, Any], cones: Sequence[int]) -> Any:
+    """Return a sparse matrix whose Schur complement is ``W' W``.
+
+    On a cone ``W' W = β² (2 w w' - J)`` with ``w' J w = 1``. That is a positive diagonal plus
+    ``u u' - v v'``, and two more unknowns stand for the two dense terms.
+    """
+    starts = np.cumsum([0, *cones[:-1]])
+    cone = np.repeat(np.arange(len(cones)), cones)
+    root, beta = np.concatenate([np.ravel(v) for v in W["v"]]), np.array(W["beta"])[cone]
+    head, w = 2 * root[starts] ** 2 - 1, 2 * root[starts][cone] * root
+    corner = 0.5 / (2 * head**2 - 1)
+    u_head = np.sqrt(2 * head**2 - 1 - corner)
+    u, v = w * (2 * head / u_head)[cone], w * (np.sqrt(2 + 2 * corner) / u_head)[cone]
+    diagonal = np.ones(len(w))
+    diagonal[starts], u[starts], v[starts] = corner, u_head, 0
+    linear, signs = np.ravel(W["d"]) ** 2, np.repeat([-1.0, 1.0], len(cones))
+    rows = np.tile(len(linear) + np.arange(len(w)), 2)
+    border = sp.coo_array(
+        (np.r_[beta * u, beta * v], (rows, np.r_[cone, len(cones) + cone])),
+        shape=(len(linear) + len(w), len(signs)),
+    )
+    main = sp.diags_array(np.r_[linear, beta**2 * diagonal])
+    return sp.block_array([[main, border], [border.T, sp.diags_array(signs)]])
