@@ -1,0 +1,120 @@
+"""The LMIs by which many plants share one Lyapunov matrix.
+
+The variables are Y, which bounds every closed loop's state covariance, ``L = K Y``, and Z, which
+bounds the input's covariance ``K Y K'``. Each plant enters through ``M = A Y - B L``, its closed
+loop times Y. The cost bound is ``trace(Q Y) + trace(R Z)``.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.scenario.constraints import Semidefinite
+from ctrlrobust.scenario.feedback.goal import Goal
+
+# The pole limits are tightened by this share, so that a solver's tolerance cannot cross them.
+_MARGIN = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class CommonLyapunov:
+    """The scenario program of a goal, whose samples are the plants' matrices ``[A B]``."""
+
+    goal: Goal
+
+    @cached_property
+    def _bases(self) -> tuple[Matrix, Matrix, Matrix]:
+        """Y, L and Z at each unit vector of the variables."""
+        n, m = self.goal.shape.states, self.goal.shape.inputs
+        ends = np.cumsum([n * (n + 1) // 2, m * n, m * (m + 1) // 2])
+        Y, L, Z = np.split(np.eye(ends[-1]), ends[:-1], axis=1)
+        return _symmetric_from(Y, n), L.reshape(-1, m, n), _symmetric_from(Z, m)
+
+    def matrices(self, x: Vector) -> tuple[Matrix, Matrix]:
+        """Return Y and L."""
+        Y, L, _ = self._bases
+        return np.tensordot(x, Y, 1), np.tensordot(x, L, 1)
+
+    def objective(self) -> Vector:
+        Y, _, Z = self._bases
+        return np.tensordot(Y, self.goal.Q) + np.tensordot(Z, self.goal.R)
+
+    def fixed(self) -> Semidefinite:
+        """Return ``Z ⪰ L Y⁻¹ L'``, which also keeps Y semidefinite."""
+        Y, L, Z = self._bases
+        return _homogeneous(-np.block([[Y, L.mT], [L, Z]]))
+
+    def __call__(self, samples: Matrix) -> list[Semidefinite]:
+        """Return each plant's constraints: the Lyapunov inequality, then the pole limits."""
+        Y, L, _ = self._bases
+        M = samples[:, None] @ np.concatenate([Y, -L], axis=1)
+        Y = np.broadcast_to(Y, M.shape)
+        return _discrete(M, Y, self.goal) if self.goal.discrete else _continuous(M, Y, self.goal)
+
+
+def dimension(goal: Goal) -> int:
+    """Return the number of variables: the distinct entries of ``[[Y, L'], [L, Z]]``."""
+    order = goal.shape.states + goal.shape.inputs
+    return order * (order + 1) // 2
+
+
+def _continuous(M: Matrix, Y: Matrix, goal: Goal) -> list[Semidefinite]:
+    constraints = [Semidefinite(goal.W, M + M.mT)]
+    if goal.decay:
+        constraints.append(_homogeneous(M + M.mT + 2 * goal.decay * (1 + _MARGIN) * Y))
+    if goal.damping:
+        # The poles lie in the sector if they are still stable when turned through its angle.
+        turned = np.exp(1j * np.arcsin(_tightened(goal.damping))) * M
+        constraints.append(_homogeneous(_real_form(turned + turned.conj().mT)))
+    return constraints
+
+
+def _discrete(M: Matrix, Y: Matrix, goal: Goal) -> list[Semidefinite]:
+    constraints = [Semidefinite(np.kron([[1, 0], [0, 0]], goal.W), _disc(M, Y, 0, 1))]
+    if goal.decay:
+        radius = np.exp(-goal.decay * (1 + _MARGIN) * goal.shape.dt)
+        constraints.append(_homogeneous(_disc(M, Y, 0, radius)))
+    if goal.damping:
+        constraints.append(_homogeneous(_real_form(_disc(M, Y, *damping_disc(goal.damping)))))
+    return constraints
+
+
+def damping_disc(damping: float) -> tuple[complex, float]:
+    """Return the centre and radius of a disc whose lens, with its mirror image, is well damped.
+
+    The discrete poles of a given damping fill a heart between two spirals, which is not convex.
+    The lens has the same two ends on the real axis, and the same angle at z = 1. Its arcs lie
+    inside the spirals because these start out flatter and then curve ever more.
+    """
+    cosine = _tightened(damping)
+    sine = np.sqrt(1 - cosine**2)
+    half_width = (1 + np.exp(-np.pi * cosine / sine)) / 2
+    return complex(1 - half_width, half_width * cosine / sine), float(half_width / sine)
+
+
+def _tightened(damping: float) -> float:
+    return damping * (1 + _MARGIN * (1 - damping))
+
+
+def _disc(M: Matrix, Y: Matrix, centre: complex, radius: float) -> NDArray[np.inexact]:
+    """Return the matrix that is negative semidefinite when Y confines the poles to a disc."""
+    offset = M - centre * Y
+    return np.block([[-radius * Y, offset], [offset.conj().mT, -radius * Y]])
+
+
+def _real_form(hermitian: NDArray[np.inexact]) -> Matrix:
+    return np.block([[hermitian.real, -hermitian.imag], [hermitian.imag, hermitian.real]])
+
+
+def _homogeneous(F: NDArray[np.inexact]) -> Semidefinite:
+    return Semidefinite(np.zeros(F.shape[-2:]), F.real)
+
+
+def _symmetric_from(entries: Matrix, size: int) -> Matrix:
+    matrices = np.zeros((len(entries), size, size))
+    rows, columns = np.triu_indices(size)
+    matrices[:, rows, columns] = matrices[:, columns, rows] = entries
+    return matrices

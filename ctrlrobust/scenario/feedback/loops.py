@@ -1,0 +1,146 @@
+"""The costs, poles and gradients of a stack of plants under one gain."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ctrlrobust.linalg.balancing import balance, rescale
+from ctrlrobust.linalg.lyapunov import Lyapunov
+from ctrlrobust.linalg.spectrum import growth, rounding_margin
+from ctrlrobust.linalg.types import EPS, ComplexArray, Mask, Matrix, Vector, symmetric
+from ctrlrobust.scenario.feedback.goal import Goal
+from ctrlrobust.scenario.feedback.plants import Plants
+
+# Up to this order, one batched solve in Kronecker form beats a Schur form for each plant.
+_KRONECKER_ORDER = 7
+
+
+class _SchurEquations:
+    """The Lyapunov equations of a stack of matrices. Unstable ones get NaN."""
+
+    def __init__(self, A: Matrix, discrete: bool) -> None:
+        self._forms = [Lyapunov(matrix, discrete) for matrix in A]
+        self.poles = np.array([form.eigenvalues for form in self._forms])
+        self.stable = np.array([form.unstable_eigenvalue is None for form in self._forms])
+
+    def solve(self, Q: Matrix, dual: bool = False) -> Matrix:
+        solution = np.full(Q.shape, np.nan)
+        for i in np.flatnonzero(self.stable):
+            form = self._forms[i]
+            solution[i] = form.controllability(Q[i]) if dual else form.observability(Q[i])
+        return solution
+
+
+class _KroneckerEquations:
+    """The same for small matrices, as one batch of linear systems in the entries of P."""
+
+    def __init__(self, A: Matrix, discrete: bool) -> None:
+        self._A, self._discrete = A, discrete
+        scaling = balance(np.abs(A).mean(axis=0))
+        self._units = np.outer(scaling, scaling)
+        balanced = rescale(A, scaling)
+        self.poles = np.linalg.eigvals(balanced).astype(complex)
+        margins = np.array([rounding_margin(matrix, discrete) for matrix in balanced])
+        self.stable = growth(self.poles, discrete).max(axis=1) < -margins
+        S, identity = balanced[self.stable].mT, np.eye(len(scaling))
+        if discrete:
+            self._operator = _kron(identity, identity) - _kron(S, S)
+        else:
+            self._operator = -_kron(S, identity) - _kron(identity, S)
+
+    def solve(self, Q: Matrix, dual: bool = False) -> Matrix:
+        operator, units = (
+            (self._operator.mT, 1 / self._units) if dual else (self._operator, self._units)
+        )
+        known = Q[self.stable] * units
+        try:
+            entries = np.linalg.solve(operator, known.reshape(len(known), units.size, 1))
+        except np.linalg.LinAlgError:
+            return _SchurEquations(self._A, self._discrete).solve(Q, dual)
+        solution = np.full(Q.shape, np.nan)
+        solution[self.stable] = symmetric(entries.reshape(known.shape)) / units
+        return solution
+
+
+def _kron(left: Matrix, right: Matrix) -> Matrix:
+    product = left[..., :, None, :, None] * right[..., None, :, None, :]
+    size = left.shape[-1] ** 2
+    return product.reshape(*product.shape[:-4], size, size)
+
+
+def input_factor(K: Matrix, D: Matrix) -> tuple[Matrix, Mask]:
+    """Return ``(I + K D)⁻¹`` for each D, which resolves ``u = -K y``, and whether it exists."""
+    identity, direct = np.eye(len(K)), K @ D
+    if not direct.any():
+        return identity + direct, np.ones(len(D), dtype=bool)
+    well_posed = np.abs(1 + np.linalg.eigvals(direct)).min(axis=1) > np.sqrt(EPS)
+    return np.linalg.inv(identity + direct * well_posed[:, None, None]), well_posed
+
+
+class Loops:
+    """The closed loops of some plants. A ``shift`` is how far their poles may be unstable.
+
+    Attributes
+    ----------
+    poles
+        One row for each plant, with the shift taken off.
+    costs
+        ``trace(P W)``; infinite for a loop that is unstable or not well posed.
+    """
+
+    def __init__(self, plants: Plants, K: Matrix, goal: Goal, shift: float = 0.0) -> None:
+        self._goal = goal
+        identity = np.eye(goal.shape.states)
+        # u = -F x, and a change dK of the gain changes F by `factor @ dK @ measured`.
+        if goal.output_feedback:
+            factor, well_posed = input_factor(K, plants.D)
+            self._F = factor @ K @ plants.C
+            self._measured = plants.C - plants.D @ self._F
+        else:
+            factor, well_posed = np.eye(len(K))[None], np.ones(len(plants), dtype=bool)
+            self._F, self._measured = K[None], identity[None]
+        self._factor, self._A, self._B = factor, plants.A - plants.B @ self._F, plants.B
+        if shift and goal.discrete:
+            self._A, self._B = self._A / (1 + shift), self._B / (1 + shift)
+        elif shift:
+            self._A -= shift * identity
+        small = goal.shape.states <= _KRONECKER_ORDER
+        self._equations = (_KroneckerEquations if small else _SchurEquations)(
+            self._A, goal.discrete
+        )
+        self.poles: ComplexArray = self._equations.poles
+        weight = goal.Q + self._F.mT @ goal.R @ self._F
+        self._P = self._equations.solve(np.broadcast_to(weight, self._A.shape))
+        costs = (self._P * goal.W).sum(axis=(1, 2))
+        # Beyond rounding, a negative cost means that the equation was too ill-conditioned to solve.
+        sound = costs >= -np.sqrt(EPS) * np.abs(self._P * goal.W).sum(axis=(1, 2))
+        usable = well_posed & sound
+        self.costs: Vector = np.where(usable, np.maximum(costs, 0.0), np.inf)
+
+    @cached_property
+    def _covariance(self) -> Matrix:
+        return self._equations.solve(np.broadcast_to(self._goal.W, self._A.shape), dual=True)
+
+    def gradients(self) -> Matrix:
+        """Return each cost's gradient in K. For state feedback it is ``2 (R K - B' P) X``."""
+        pull = self._B.mT @ self._P
+        residual = self._goal.R @ self._F - (pull @ self._A if self._goal.discrete else pull)
+        return 2 * self._factor.mT @ residual @ self._covariance @ self._measured.mT
+
+    def curvature(self) -> tuple[Matrix, Matrix]:
+        """Return the factors of each cost's Gauss-Newton Hessian, ``dK -> left @ dK @ right``."""
+        effort = self._goal.R + (self._B.mT @ self._P @ self._B if self._goal.discrete else 0)
+        right = self._measured @ self._covariance @ self._measured.mT
+        left = 2 * self._factor.mT @ effort @ self._factor
+        return np.broadcast_to(left, (len(right), *left.shape[1:])), right
+
+    def pole_sensitivities(self, i: int) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+        """Return plant i's poles, and a and b such that dK moves pole j by ``a[j] @ dK @ b[j]``."""
+        scaling = balance(self._A[i])
+        poles, left, right = scipy.linalg.eig(rescale(self._A[i], scaling), left=True)
+        overlap = (left.conj() * right).sum(axis=0)
+        overlap[np.abs(overlap) < EPS] = EPS  # a defective pole has no derivative
+        driven = (self._B @ self._factor)[i] / scaling[:, None]
+        measured = self._measured[i if self._goal.output_feedback else 0] * scaling
+        return poles, -(left.conj() / overlap).T @ driven, (measured @ right).T

@@ -1,0 +1,190 @@
+"""What `scenario_feedback` and `validate` return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import control
+import numpy as np
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
+from ctrlrobust.models.systems import SystemLike, as_system, with_matrices
+from ctrlrobust.scenario.feedback import plot
+from ctrlrobust.scenario.feedback.goal import Goal
+from ctrlrobust.scenario.feedback.loops import input_factor
+from ctrlrobust.scenario.feedback.outcomes import Outcomes
+from ctrlrobust.scenario.feedback.plants import Shape
+from ctrlrobust.scenario.guarantee import Guarantee, rounded_up
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Assessed:
+    """A gain, a cost bound, and how some plants fared against them."""
+
+    K: Matrix
+    cost: float
+    scenarios: Sequence[control.StateSpace]
+    costs: Vector
+    violated: Mask
+    poles: ComplexArray
+    _goal: Goal
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the share of the scenarios that exceed each cost, and mark the bound."""
+        return plot.cost_distribution(ax, self.costs, self.cost, self._risk_limit())
+
+    def plot_poles(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot the scenarios' closed-loop poles, and the limits that they must keep."""
+        return plot.pole_cloud(ax, self.poles, self.violated[: len(self.poles)], self._goal)
+
+    def _risk_limit(self) -> float:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScenarioDesign(_Assessed):
+    """A gain for an uncertain plant, with what is promised of it.
+
+    Attributes
+    ----------
+    K : ndarray
+        The gain of ``u = -K x``, or of ``u = -K y`` for output feedback.
+    cost : float
+        The bound on a new plant's cost that the guarantee promises.
+    guarantee : Guarantee
+        The promise. Print it for a sentence.
+    method : str
+        ``"direct"`` or ``"lmi"``.
+    scenarios : sequence of StateSpace
+        The plants on which `K` was last assessed: the held-out ones, or else those of the convex
+        program. A sampler's plants are not kept, but drawn again from their seeds.
+    held_out : sequence of StateSpace
+        `scenarios` if they played no part in the design, and otherwise empty.
+    costs : ndarray
+        The cost of each of `scenarios`; infinite for an unstable loop.
+    violated : ndarray of bool
+        Which of `scenarios` break the promise. Only discarded ones do.
+    poles : ndarray
+        The closed-loop poles of the first 2000 of `scenarios`, one row for each.
+    lyapunov : ndarray or None
+        For ``method="lmi"``, the Lyapunov matrix that the kept scenarios share: ``x' lyapunov x``
+        decreases along each of their closed loops.
+    suboptimality : float or None
+        For ``fast=True``, how far the second step raised `cost` above the program's optimum.
+    """
+
+    guarantee: Guarantee
+    method: str
+    held_out: Sequence[control.StateSpace]
+    lyapunov: Matrix | None = None
+    suboptimality: float | None = None
+
+    def closed_loop(self, sys: SystemLike) -> control.StateSpace:
+        """Close the loop around ``sys``. Its inputs are then added to the feedback.
+
+        The signals keep their names, and the outputs include any feedthrough of the feedback.
+        """
+        sys = as_system(sys)
+        shape, wanted = Shape.of(sys), self._goal.shape
+        if not self._goal.output_feedback:
+            wanted = replace(wanted, outputs=shape.outputs)
+        else:
+            wanted = replace(wanted, states=shape.states)
+        if shape != wanted:
+            raise ModelError(
+                f"sys has {shape}, but the gain is for plants with {self._goal.shape}."
+            )
+        B, D, F = sys.B, sys.D, self.K
+        if self._goal.output_feedback:
+            (factor,), (well_posed,) = input_factor(self.K, sys.D[None])
+            if not well_posed:
+                raise ModelError("The loop is not well posed: I + K D is singular for this sys.")
+            B, D, F = B @ factor, D @ factor, self.K @ sys.C
+        return with_matrices(sys, A=sys.A - B @ F, B=B, C=sys.C - D @ F, D=D)
+
+    def _risk_limit(self) -> float:
+        return self.guarantee.epsilon
+
+    def __repr__(self) -> str:
+        return (
+            f"ScenarioDesign(method={self.method!r}, K: {self.K.shape[0]}×{self.K.shape[1]}, "
+            f"cost={self.cost:.6g}, {self.guarantee!r})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(_Assessed):
+    """The risk of a gain, estimated on fresh plants.
+
+    Attributes
+    ----------
+    risk : float
+        The share of the plants that are unstable, miss a pole limit or cost more than `cost`.
+    lower, upper : float
+        Exact (Clopper-Pearson) limits, between which the true risk lies with confidence
+        ``1 - beta``.
+    beta : float
+        One minus that confidence.
+    samples, violations, unstable : int
+        How many plants were tried, how many of them violate, and how many of those are unstable.
+    K : ndarray
+        The gain.
+    cost : float
+        The bound that the costs were held to; infinite if there was none.
+    scenarios : sequence of StateSpace
+        The plants. A sampler's are not kept, but drawn again from their seeds.
+    costs : ndarray
+        The cost of each; infinite for an unstable loop.
+    violated : ndarray of bool
+        Which of them violate.
+    poles : ndarray
+        The closed-loop poles of the first 2000, one row for each.
+    """
+
+    risk: float
+    lower: float
+    upper: float
+    beta: float
+    samples: int
+    violations: int
+    unstable: int
+
+    def _risk_limit(self) -> float:
+        return self.upper
+
+    def __repr__(self) -> str:
+        return (
+            f"Validation({self.violations} of {self.samples} plants violate, risk between "
+            f"{self.lower:.3g} and {rounded_up(self.upper)} with confidence 1 - {self.beta:g})"
+        )
+
+
+def package(
+    method: str,
+    K: Matrix,
+    cost: float,
+    guarantee: Guarantee,
+    goal: Goal,
+    scenarios: Sequence[control.StateSpace],
+    outcomes: Outcomes,
+    *,
+    held_out: bool,
+) -> ScenarioDesign:
+    """Build the result of a design, and put its promise into words."""
+    claim = f"a new plant's closed loop is {goal.claim}, with cost at most {cost:.6g}"
+    return ScenarioDesign(
+        K,
+        cost,
+        scenarios,
+        outcomes.costs,
+        np.asarray(outcomes.levels > cost),
+        outcomes.poles,
+        goal,
+        replace(guarantee, claim=claim),
+        method,
+        scenarios if held_out else scenarios[:0],
+    )

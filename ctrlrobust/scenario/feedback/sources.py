@@ -1,0 +1,212 @@
+"""Where scenarios come from: a sampler, an uncertain system, or recorded plants."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias, overload
+
+import control
+import numpy as np
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Indices
+from ctrlrobust.models.checks import Seed, as_rng
+from ctrlrobust.models.systems import SystemLike, as_system
+from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
+from ctrlrobust.runtime.limits import require_memory
+from ctrlrobust.runtime.notices import warn
+from ctrlrobust.scenario.feedback.plants import Plants, Shape
+
+Sampler: TypeAlias = Callable[[np.random.Generator], SystemLike]
+PlantsLike: TypeAlias = Iterable[SystemLike] | Sampler | UncertainSystem | PolytopicSystem
+
+# Separate streams, so that validation sees fresh plants even when given the design's rng.
+DESIGN, VALIDATION, SEARCH = range(3)
+
+
+class _Scenarios(Sequence[control.StateSpace]):
+    def __repr__(self) -> str:
+        return f"<{len(self)} plants>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Drawn(_Scenarios):
+    """Plants that are drawn again whenever they are asked for, each from a seed of its own."""
+
+    sampler: Sampler
+    entropy: tuple[int, ...]
+    shape: Shape
+    labels: range
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @overload
+    def __getitem__(self, index: int) -> control.StateSpace: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Drawn": ...
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return replace(self, labels=self.labels[index])
+        label = self.labels[index]
+        sys = _draw(self.sampler, _generator(self.entropy, label), label)
+        return self.shape.require(sys, label)
+
+    def stack(self) -> Plants:
+        return Plants.of(list(self), self.labels)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stored(_Scenarios):
+    """Plants that are held in memory."""
+
+    systems: Sequence[control.StateSpace]
+    labels: Indices
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @overload
+    def __getitem__(self, index: int) -> control.StateSpace: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Stored": ...
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return replace(self, labels=self.labels[index])
+        return self.systems[self.labels[index]]
+
+    def stack(self) -> Plants:
+        return Plants.of(list(self), self.labels)
+
+
+Scenarios: TypeAlias = Drawn | Stored
+
+
+class Sampled:
+    """An endless supply of scenarios from a sampler."""
+
+    remaining = math.inf
+
+    def __init__(self, sampler: Sampler, entropy: tuple[int, ...]) -> None:
+        self._sampler, self._entropy, self._taken = sampler, entropy, 0
+        rng = _generator(entropy, 0)
+        first = _draw(sampler, rng, 0)
+        self.shape = _controllable_shape(first)
+        self._systems = None if self._follows(rng, first) else [first]
+        if self._systems is not None:
+            warn(
+                "The sampler ignores the rng that it is given, or has other sources of chance. "
+                "The guarantee assumes independent draws, and the result cannot be repeated. "
+                "Draw every random number from that rng."
+            )
+
+    def _follows(self, used: np.random.Generator, first: control.StateSpace) -> bool:
+        """Tell whether the sampler drew on its generator, and on nothing else."""
+        fresh = _generator(self._entropy, 0)
+        spawned = getattr(used.bit_generator.seed_seq, "n_children_spawned", 0)
+        if used.bit_generator.state == fresh.bit_generator.state and not spawned:
+            return False
+        again = _draw(self._sampler, fresh, 0)
+        return all(np.array_equal(getattr(first, name), getattr(again, name)) for name in "ABCD")
+
+    def take(self, count: int) -> Scenarios:
+        """Return the next ``count`` scenarios, none of which has been handed out before."""
+        labels = range(self._taken, self._taken + count)
+        self._taken += count
+        drawn = Drawn(self._sampler, self._entropy, self.shape, labels)
+        if self._systems is None:
+            return drawn
+        require_room(self.shape, count, "Make the sampler use its rng, so that none need be kept.")
+        self._systems.extend(drawn[len(self._systems) - labels.start :])
+        return Stored(self._systems, np.array(labels, dtype=int))
+
+
+class Recorded:
+    """A supply of recorded plants, which hands each out once."""
+
+    def __init__(self, plants: Iterable[SystemLike]) -> None:
+        self._systems = [as_system(sys, f"scenario {i}") for i, sys in enumerate(plants)]
+        if not self._systems:
+            raise ModelError("plants is empty. Pass at least one system, or a sampler.")
+        self.shape = _controllable_shape(self._systems[0])
+        for label, sys in enumerate(self._systems):
+            self.shape.require(sys, label)
+        self._order = np.arange(len(self._systems))
+
+    @property
+    def remaining(self) -> int:
+        return len(self._order)
+
+    def shuffle(self, rng: np.random.Generator) -> None:
+        """Hand the plants out in random order, so that sorting them does not bias a split."""
+        self._order = rng.permutation(self._order)
+
+    def take(self, count: int) -> Scenarios:
+        """Return the next ``count`` scenarios, none of which has been handed out before."""
+        labels, self._order = self._order[:count], self._order[count:]
+        return Stored(self._systems, labels)
+
+
+Supply: TypeAlias = Sampled | Recorded
+
+
+def as_supply(plants: PlantsLike, rng: Seed, stream: int) -> tuple[Supply, np.random.Generator]:
+    """Return the supply of scenarios, and a generator for the choices that are not draws."""
+    if isinstance(plants, UncertainSystem | PolytopicSystem):
+        plants = plants.sample
+    if isinstance(plants, control.InputOutputSystem | str | Mapping) or not (
+        callable(plants) or isinstance(plants, Iterable)
+    ):
+        raise ModelError(
+            "plants must be a sequence of systems, a function from a numpy.random.Generator to a "
+            f"system, or an UncertainSystem, not one {type(plants).__name__}."
+        )
+    # Recorded plants hold no chance, so without an rng they give the same answer each time.
+    seed = 0 if rng is None and not callable(plants) else rng
+    entropy = as_rng(seed).integers(2**63, size=2).tolist()
+    supply = Sampled(plants, (*entropy, stream)) if callable(plants) else Recorded(plants)
+    return supply, np.random.default_rng([*entropy, SEARCH])
+
+
+def require_room(shape: Shape, count: int, advice: str) -> None:
+    """Refuse to hold more plants than memory allows."""
+    entries = (shape.states + shape.outputs) * (shape.states + shape.inputs)
+    require_memory(2 * 8 * entries * count, f"Keeping {count:,} plants", advice)
+
+
+def warn_of_repeats(fingerprints: Indices, labels: Indices) -> None:
+    """Warn if some plants are exact copies of others."""
+    order = np.lexsort((labels, fingerprints))
+    repeats = np.flatnonzero(fingerprints[order][1:] == fingerprints[order][:-1])
+    if repeats.size:
+        first = repeats[np.argmin(labels[order][repeats + 1])]
+        original, copy = labels[order][first : first + 2]
+        warn(
+            f"{len(repeats)} of {len(labels)} plants are repeated: scenario {copy} is identical to "
+            f"scenario {original}. The guarantee assumes independent draws. Copies add no "
+            "evidence, unless the plant really takes only a few distinct values."
+        )
+
+
+def _generator(entropy: tuple[int, ...], label: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(label,)))
+
+
+def _draw(sampler: Sampler, rng: np.random.Generator, label: int) -> control.StateSpace:
+    try:
+        sys = sampler(rng)
+    except Exception as error:
+        raise ModelError(
+            f"The sampler failed on scenario {label} with {type(error).__name__}: {error}. "
+            "It must take a numpy.random.Generator and return a system, for every draw."
+        ) from error
+    return as_system(sys, f"scenario {label}")
+
+
+def _controllable_shape(sys: control.StateSpace) -> Shape:
+    shape = Shape.of(sys)
+    if not (shape.states and shape.inputs):
+        raise ModelError(
+            f"The plant of scenario 0 has {shape}. Feedback needs at least one state and one input."
+        )
+    return shape

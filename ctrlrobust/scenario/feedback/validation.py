@@ -1,0 +1,132 @@
+"""Estimate the risk of any gain on fresh plants."""
+
+import math
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.models.checks import (
+    Seed,
+    as_count,
+    as_matrix,
+    as_number,
+    as_probability,
+)
+from ctrlrobust.scenario.bounds import binomial_limits
+from ctrlrobust.scenario.chunks import as_executor
+from ctrlrobust.scenario.feedback.goal import Goal, as_goal
+from ctrlrobust.scenario.feedback.holdout import require_recorded
+from ctrlrobust.scenario.feedback.outcomes import Workers
+from ctrlrobust.scenario.feedback.plants import Shape
+from ctrlrobust.scenario.feedback.results import ScenarioDesign, Validation
+from ctrlrobust.scenario.feedback.sources import (
+    VALIDATION,
+    PlantsLike,
+    as_supply,
+    warn_of_repeats,
+)
+
+_USUAL_SAMPLES = 2000
+
+
+def validate(
+    K: ArrayLike | ScenarioDesign,
+    plants: PlantsLike,
+    Q: ArrayLike | None = None,
+    R: ArrayLike | None = None,
+    *,
+    cost: float | None = None,
+    samples: int | None = None,
+    beta: float = 1e-6,
+    disturbance: ArrayLike | None = None,
+    output_feedback: bool | None = None,
+    decay: float | None = None,
+    damping: float | None = None,
+    rng: Seed = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Validation:
+    """Estimate how often a gain fails on fresh plants, with exact confidence limits.
+
+    A plant violates if its loop is unstable, misses ``decay`` or ``damping``, or costs more than
+    ``cost``. The limits hold only if the plants played no part in choosing the gain. A sampler's
+    plants never did, even with the ``rng`` that `scenario_feedback` was given.
+
+    Parameters
+    ----------
+    K : array_like or ScenarioDesign
+        Any gain, for ``u = -K x``. A design also supplies every weight, limit and ``cost`` that
+        is not given here.
+    plants : sequence of systems, callable, UncertainSystem or PolytopicSystem
+        As for `scenario_feedback`.
+    Q, R : array_like, optional
+        The weights of the cost. The default is the identity.
+    cost : float, optional
+        The most that a plant may cost. By default there is no limit.
+    samples : int, optional
+        How many plants to try: by default all the recorded ones, or 2000 from a sampler.
+    beta : float
+        One minus the confidence of the limits.
+    disturbance, output_feedback, decay, damping, rng, executor, progress
+        As for `scenario_feedback`.
+
+    Returns
+    -------
+    Validation
+
+    Examples
+    --------
+    A pole that is uniform between 0 and 2 escapes the gain 1.5 a quarter of the time.
+
+    >>> import control
+    >>> def sampler(rng):
+    ...     return control.ss(rng.uniform(0, 2), 1, 1, 0)
+    >>> result = validate([[1.5]], sampler, samples=500, rng=0)
+    >>> result.lower < 0.25 < result.upper
+    True
+    """
+    beta, executor = as_probability(beta, "beta"), as_executor(executor)
+    supply, _ = as_supply(plants, rng, VALIDATION)
+    given = {
+        "Q": Q, "R": R, "disturbance": disturbance, "output_feedback": output_feedback,
+        "decay": decay, "damping": damping,
+    }  # fmt: skip
+    if isinstance(K, ScenarioDesign):
+        goal, cost, K = _goal(supply.shape, given, K._goal), K.cost if cost is None else cost, K.K
+    else:
+        goal = _goal(supply.shape, given, None)
+    gain = as_matrix(K, "K", *goal.gain_shape)
+    unlimited = cost is None or (isinstance(cost, float) and cost == math.inf)
+    bound = math.inf if unlimited else as_number(cost, "cost", at_least=0)
+    usual = supply.remaining if math.isfinite(supply.remaining) else _USUAL_SAMPLES
+    count = as_count(usual if samples is None else samples, "samples", 1)
+    require_recorded(supply.remaining, count, f"for samples={count}", "Leave samples out.")
+
+    scenarios = supply.take(count)
+    outcomes = Workers(supply.shape, executor, progress).assess(scenarios, gain, goal)
+    warn_of_repeats(outcomes.fingerprints, np.asarray(scenarios.labels))
+    violated = outcomes.failed | (outcomes.costs > bound)
+    violations, unstable = int(violated.sum()), int(np.isinf(outcomes.costs).sum())
+    lower, upper = binomial_limits(violations, count, beta)
+    return Validation(
+        gain, bound, scenarios, outcomes.costs, violated, outcomes.poles, goal,
+        violations / count, lower, upper, beta, count, violations, unstable,
+    )  # fmt: skip
+
+
+def _goal(shape: Shape, given: dict[str, Any], designed: Goal | None) -> Goal:
+    """Fill in what is not given from the design's goal, or else with the defaults."""
+    known: dict[str, Any] = {
+        "Q": 1.0, "R": 1.0, "disturbance": None, "output_feedback": False, "decay": 0, "damping": 0,
+    }  # fmt: skip
+    if designed is not None:
+        if replace(shape, outputs=0) != replace(designed.shape, outputs=0):
+            raise ModelError(f"The plants have {shape}, but the design is for {designed.shape}.")
+        known = {name: getattr(designed, name) for name in known}
+    return as_goal(
+        shape, **known | {name: value for name, value in given.items() if value is not None}
+    )
