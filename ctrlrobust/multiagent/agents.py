@@ -1,0 +1,62 @@
+"""All that an algorithm may ask of a network, in one process or over MPI ranks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ctrlrobust.linalg.types import Matrix
+
+T = TypeVar("T")
+
+
+class Agents(ABC):
+    """The agents that this process holds, and their means of talking to the others.
+
+    Arrays have one row for each agent held. `mix` is one round of talk between neighbours. The
+    other operations end in a finite number of rounds with all agents knowing the same value.
+
+    Attributes
+    ----------
+    size : int
+        The number of agents in the whole network.
+    held : range
+        The agents that this process holds.
+    """
+
+    size: int
+    held: range
+
+    @abstractmethod
+    def mix(self, values: Matrix, iteration: int) -> Matrix:
+        """Return each agent's weighted average of its own row and its neighbours' rows."""
+
+    def agree(self, value: T, merge: Callable[[T, T], T]) -> T:
+        """Merge one value from each process, in no fixed order, and tell all of them."""
+        return value
+
+    def total(self, values: np.ndarray) -> Any:
+        """Return the sum of the rows of all agents."""
+        return self.agree(values.sum(axis=0), np.add)
+
+    def mean(self, values: np.ndarray) -> Any:
+        """Return the mean of the rows of all agents."""
+        return self.total(values) / self.size
+
+    def highest(self, values: np.ndarray) -> Any:
+        """Return the elementwise maximum of the rows of all agents."""
+        return self.agree(values.max(axis=0), np.maximum)
+
+    def lowest(self, values: np.ndarray) -> Any:
+        """Return the elementwise minimum of the rows of all agents."""
+        return self.agree(values.min(axis=0), np.minimum)
+
+    def spread(self, values: np.ndarray) -> float:
+        """Return the largest difference between two agents in any one entry."""
+        return float(np.max(self.highest(values) - self.lowest(values), initial=0))
+
+    def publish(self, values: np.ndarray, who: np.ndarray) -> np.ndarray:
+        """Return the rows of the agents marked in ``who``, in the order of the agents."""
+        parts = self.agree({self.held.start: values[who]}, lambda a, b: a | b)
+        return np.concatenate([parts[start] for start in sorted(parts)])

@@ -1,0 +1,240 @@
+"""Dual ascent and the distributed primal-dual method: share resources by pricing them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ctrlrobust.errors import InfeasibleError, ModelError
+from ctrlrobust.linalg.balancing import power_of_two
+from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.models.checks import as_number
+from ctrlrobust.multiagent.agents import Agents
+from ctrlrobust.multiagent.coupled import CoupledProblem
+from ctrlrobust.multiagent.history import History, Snapshot, checkpoints, history_of
+from ctrlrobust.multiagent.network import NetworkLike, as_agents
+from ctrlrobust.multiagent.steps import Rule, decay, turning_point
+from ctrlrobust.runtime.notices import progress_bar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Multiples of the secant step: the faster a rule decays, the longer it must start.
+_STEP_FACTOR = {"harmonic": 4.0, "sqrt": 1.0}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Allocation:
+    """Where `dual_ascent` or `primal_dual` stands after its last iteration.
+
+    Attributes
+    ----------
+    x : ndarray
+        The decisions of the agents held: the step-weighted average since the restart. It meets
+        the agents' own constraints, and the coupling constraints only in the limit.
+    objective : float
+        The total cost of ``x``; NaN if the problem has no cost function.
+    bound : float
+        No feasible allocation costs less. NaN if the problem has no cost function.
+    violation : float
+        The most by which ``x`` breaks a coupling constraint.
+    prices : ndarray
+        The mean of the agents' prices: positive at an upper limit, negative at a lower one.
+    step : float
+        The first step size.
+    history : History
+    """
+
+    x: Matrix
+    objective: float
+    bound: float
+    violation: float
+    prices: Vector
+    step: float
+    history: History
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the convergence history."""
+        return self.history.plot(ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"Allocation(objective={self.objective:.6g}, bound={self.bound:.6g}, "
+            f"violation={self.violation:.2g})"
+        )
+
+
+def primal_dual(
+    problem: CoupledProblem,
+    *,
+    network: NetworkLike | None = None,
+    iterations: int = 2000,
+    step: float | None = None,
+    rule: Rule = "harmonic",
+    restart: float = 0.5,
+    progress: bool | None = None,
+) -> Allocation:
+    """Solve a coupled problem with no coordinator.
+
+    Each agent averages its neighbours' prices, decides at those prices, and moves them by its own
+    use less an equal share of the limits (Romao, *Scalable and data-driven approaches to convex
+    programming*, Algorithm 2).
+
+    Parameters
+    ----------
+    problem : CoupledProblem
+    network : networkx.Graph, list of graphs or Network, optional
+        `Network.exponential` by default. See `Network.on_ranks` for MPI.
+    iterations : int
+    step : float, optional
+        The first step, from zero prices. By default the agents first find the prices' order of
+        magnitude by doubling, and take their start and their step from it.
+    rule : {"harmonic", "sqrt"}
+        The step falls as ``1 / (k + 1)`` or as ``1 / sqrt(k + 1)``.
+    restart : float
+        The fraction of the iterations after which the average forgets its early decisions.
+    progress : bool, optional
+
+    Returns
+    -------
+    Allocation
+
+    Raises
+    ------
+    InfeasibleError
+        If the search for the prices shows that no price brings the use within the limits. Other
+        infeasible problems show as a violation that does not fall.
+
+    Examples
+    --------
+    Three generators with costs ``a x² / 2`` share a demand of 7.
+
+    >>> a = np.array([1.0, 2.0, 4.0])
+    >>> respond = lambda charge: np.clip(-charge / a, 0, 10)
+    >>> dispatch = CoupledProblem(respond, np.ones((3, 1)), lower=7, upper=7)
+    >>> primal_dual(dispatch).x.round(2)
+    array([4., 2., 1.])
+    """
+    return _price(problem, network, iterations, step, rule, restart, progress, local=True)
+
+
+def dual_ascent(
+    problem: CoupledProblem,
+    *,
+    network: NetworkLike | None = None,
+    iterations: int = 2000,
+    step: float | None = None,
+    rule: Rule = "sqrt",
+    restart: float = 0.5,
+    progress: bool | None = None,
+) -> Allocation:
+    """Solve a coupled problem with one set of prices, moved by the total use at each iteration.
+
+    The agents' data stays private, but every iteration needs a sum over the whole network.
+    Parameters, result and errors are those of `primal_dual`; the step multiplies the mean use.
+
+    Examples
+    --------
+    >>> a = np.array([1.0, 2.0, 4.0])
+    >>> respond = lambda charge: np.clip(-charge / a, 0, 10)
+    >>> dual_ascent(CoupledProblem(respond, np.ones((3, 1)), lower=7, upper=7)).prices.round(6)
+    array([-4.])
+    """
+    return _price(problem, network, iterations, step, rule, restart, progress, local=False)
+
+
+def _price(
+    problem: CoupledProblem,
+    network: NetworkLike | None,
+    iterations: int,
+    step: float | None,
+    rule: Rule,
+    restart: float,
+    progress: bool | None,
+    local: bool,
+) -> Allocation:
+    """Iterate with ``local`` prices that neighbours average, or with one row of prices for all."""
+    if not isinstance(problem, CoupledProblem):
+        raise ModelError(f"problem must be a CoupledProblem, not {type(problem).__name__}.")
+    held, constraints = problem._usage.shape[:2]
+    agents = as_agents(network, held, "usage")
+    steps = decay(rule, iterations)
+    fresh = int(len(steps) * as_number(restart, "restart", at_least=0, below=1))
+    start: Vector = np.zeros(constraints)
+    if step is None:
+        start, secant = _opening(problem, agents)
+        step = secant * _STEP_FACTOR[rule]
+    steps *= as_number(step, "step", above=0)
+
+    prices: Matrix = np.tile(start, (held if local else 1, 1))
+    marks, snapshots = checkpoints(len(steps)), []
+    with progress_bar(progress, "Pricing", total=len(steps)) as bar:
+        for k, alpha in enumerate(steps):
+            if k in (0, fresh):
+                weighted, weight = np.zeros(problem._shape), 0.0
+            heard = agents.mix(prices, k) if local else prices
+            x = problem._decide(heard)
+            used = problem._use(x) if local else agents.mean(problem._use(x))
+            prices = problem._limits.excess(heard + alpha * used, alpha / agents.size)
+            weighted += alpha * x
+            weight += alpha
+            if k + 1 in marks:
+                snapshots.append(_snapshot(problem, agents, k + 1, weighted / weight, prices))
+                bar.update(k + 1 - bar.n)
+    last, history = snapshots[-1], history_of(snapshots)
+    return Allocation(
+        x=weighted / weight,
+        objective=last.objective,
+        bound=float(history.bound.max()),
+        violation=last.violation,
+        prices=last.consensus,
+        step=float(step),
+        history=history,
+    )
+
+
+def _snapshot(
+    problem: CoupledProblem, agents: Agents, iteration: int, average: Matrix, prices: Matrix
+) -> Snapshot:
+    mean = agents.total(prices) / agents.total(np.ones(len(prices)))
+    best = problem._decide(mean)
+    lagrangian = agents.total(problem._cost(best) + problem._use(best) @ mean)
+    excess = problem._limits.excess(agents.total(problem._use(average)))
+    return Snapshot(
+        iteration,
+        consensus=mean,
+        disagreement=agents.spread(prices),
+        violation=float(abs(excess).max()),
+        objective=float(agents.total(problem._cost(average))),
+        bound=float(lagrangian - problem._limits.worth(mean)),
+    )
+
+
+def _opening(problem: CoupledProblem, agents: Agents) -> tuple[Vector, float]:
+    """Return first prices and the secant step, from a coarse line search on the dual function."""
+    limits = problem._limits
+
+    def use(prices: Vector) -> Vector:
+        return agents.total(problem._use(problem._decide(prices)))
+
+    free = use(np.zeros_like(limits.lower))
+    ascent = limits.excess(free)
+    if not ascent.any():
+        return ascent, 1.0
+    # Coarse rounding makes the direction the same, whatever order the sums were taken in.
+    ascent = np.round(256 * ascent / abs(ascent).max()) / 256
+    allowed = limits.worth(ascent)
+
+    def slope(t: float) -> float:
+        return float(ascent @ use(t * ascent) - allowed)
+
+    rounding = 1e-9 * abs(allowed) + 1e-12 * abs(ascent) @ abs(free)
+    t = turning_point(lambda t: slope(t) > rounding)
+    if t is None and slope(1.0) > rounding:
+        raise InfeasibleError("The constraints cannot all hold: no price meets their limits.")
+    if t is None:
+        return 0 * ascent, 1.0
+    curvature = (slope(t / 2) - slope(t)) / (t / 2 * ascent @ ascent)
+    return 0.75 * t * ascent, float(power_of_two(np.array(agents.size / curvature)))

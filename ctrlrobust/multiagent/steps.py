@@ -1,0 +1,33 @@
+"""Diminishing step sizes."""
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ctrlrobust.linalg.types import Vector
+from ctrlrobust.models.checks import as_choice, as_count
+
+Rule: TypeAlias = Literal["harmonic", "sqrt"]
+
+_POWERS = {"harmonic": 1.0, "sqrt": 0.5}
+
+
+def decay(rule: Rule, iterations: int) -> Vector:
+    """Return ``1 / (k + 1)`` or ``1 / sqrt(k + 1)`` for each iteration k."""
+    power = _POWERS[as_choice(rule, "rule", _POWERS)]
+    return 1 / np.arange(1, as_count(iterations, "iterations", 1) + 1) ** power
+
+
+def turning_point(holds: Callable[[float], bool]) -> float | None:
+    """Return a power of two t where ``holds(t / 2)`` but not ``holds(t)``, searching from 1.
+
+    None means that ``holds`` does not change between 1e-60 and 1e60. A power of two does not
+    depend on the order in which the agents' sums were taken, so all ways of running agree on it.
+    """
+    rising = holds(1.0)
+    for exponent in range(1, 200):
+        t = 2.0 ** (exponent if rising else -exponent)
+        if holds(t) != rising:
+            return t if rising else 2 * t
+    return None
