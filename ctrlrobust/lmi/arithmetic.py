@@ -1,0 +1,253 @@
+"""Arithmetic in which a matrix inequality can be proved.
+
+Write the inequality once, on lifted matrices, and check it in either arithmetic:
+
+>>> import numpy as np
+>>> for exact in (False, True):
+...     lift = arithmetic(exact)
+...     A, P = lift(np.array([[-1.0, 1e8], [-1e-8, -1.0]])), lift(np.diag([1.0, 1e16]))
+...     print(P.is_positive(), (A.T @ P + P @ A).is_negative())
+True True
+True True
+
+Lifted matrices have ``+``, ``-``, ``@``, ``.T``, slices, and ``*`` by a number. Do all arithmetic
+after lifting: write ``level * (level * X)``, because ``level**2`` is already rounded.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ctrlrobust.linalg.balancing import power_of_two
+from ctrlrobust.linalg.types import EPS, Matrix
+
+_UNDERFLOW = 1e-300
+
+
+class Lifted(ABC):
+    """A matrix whose arithmetic loses nothing silently."""
+
+    __array_ufunc__ = None  # a NumPy number on the left must defer to __rmul__
+
+    @classmethod
+    @abstractmethod
+    def of(cls, matrix: Matrix) -> Self:
+        """Lift a finite matrix."""
+
+    @classmethod
+    @abstractmethod
+    def block(cls, rows: Sequence[Sequence[Self]]) -> Self:
+        """Assemble a matrix, as `numpy.block` does."""
+
+    @property
+    @abstractmethod
+    def T(self) -> Self:
+        """The transpose."""
+
+    @abstractmethod
+    def __getitem__(self, index: Any) -> Self: ...
+
+    @abstractmethod
+    def __add__(self, other: Self) -> Self: ...
+
+    @abstractmethod
+    def __matmul__(self, other: Self) -> Self: ...
+
+    @abstractmethod
+    def __mul__(self, number: float) -> Self: ...
+
+    @abstractmethod
+    def is_positive(self) -> bool:
+        """Tell whether ``x' M x > 0`` is proved for every nonzero x, whatever the units of x."""
+
+    def is_negative(self) -> bool:
+        """Tell whether ``x' M x < 0`` is proved for every nonzero x."""
+        return (-self).is_positive()
+
+    def __rmul__(self, number: float) -> Self:
+        return self * number
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def __sub__(self, other: Self) -> Self:
+        return self + -other
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure(Lifted):
+    """A floating-point matrix, with a bound on the rounding error of each entry."""
+
+    value: Matrix
+    error: Matrix
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Self:
+        value = np.asarray(matrix, dtype=float)
+        return cls(value, np.zeros(value.shape))
+
+    @classmethod
+    def block(cls, rows: Sequence[Sequence[Self]]) -> Self:
+        return cls(
+            np.block([[part.value for part in row] for row in rows]),
+            np.block([[part.error for part in row] for row in rows]),
+        )
+
+    @property
+    def T(self) -> Self:
+        return type(self)(self.value.T, self.error.T)
+
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(self.value[index], self.error[index])
+
+    @np.errstate(all="ignore")
+    def __add__(self, other: Self) -> Self:
+        value = self.value + other.value
+        return type(self)(value, (self.error + other.error + EPS * np.abs(value)) * (1 + 2 * EPS))
+
+    @np.errstate(all="ignore")
+    def __mul__(self, number: float) -> Self:
+        value = self.value * number
+        if abs(number) == 1:
+            return type(self)(value, self.error)
+        error = (self.error * abs(number) + EPS * np.abs(value)) * (1 + 2 * EPS)
+        return type(self)(value, error + _UNDERFLOW * self._support())
+
+    @np.errstate(all="ignore")
+    def __matmul__(self, other: Self) -> Self:
+        # Products with a zero factor are exact, so only the others count towards the error.
+        left, right = self._support(), other._support()
+        terms = np.minimum.outer(left.sum(axis=1), right.sum(axis=0))
+        size = np.abs(self.value) @ np.abs(other.value)
+        error = (terms + 1) * (EPS / 2) * size + _UNDERFLOW * terms
+        if other.error.any():
+            error += np.abs(self.value) @ other.error
+        if self.error.any():
+            error += self.error @ (np.abs(other.value) + other.error)
+        return type(self)(self.value @ other.value, error * (1 + 4 * (terms + 2) * EPS))
+
+    def _support(self) -> NDArray[np.bool_]:
+        return np.asarray((self.value != 0) | (self.error != 0))
+
+    @np.errstate(all="ignore")
+    def is_positive(self) -> bool:
+        """Factor the matrix with a unit diagonal, less every error that could have been made.
+
+        A Cholesky factorisation that runs to its end is exact for a matrix that differs by at
+        most ``(n + 1) EPS / 2`` times the trace in norm, to first order; twice that is allowed.
+        """
+        form = self + self.T
+        diagonal, n = np.diag(form.value), len(form.value)
+        if not ((diagonal > 0).all() and np.isfinite(form.value).all()):
+            return False
+        d = 1 / power_of_two(np.sqrt(diagonal))
+        value, error = form.value * d[:, None] * d, form.error * d[:, None] * d
+        shift = error.sum(axis=1) * (1 + n * EPS) + (n + 3) * EPS * np.trace(value)
+        try:
+            return bool(np.isfinite(np.linalg.cholesky(value - np.diag(shift))).all())
+        except np.linalg.LinAlgError:
+            return False
+
+
+@dataclass(frozen=True, eq=False)
+class Exact(Lifted):
+    """The matrix ``integers * 2**exponent``, held in Python's unbounded integers."""
+
+    integers: NDArray[np.object_]
+    exponent: int
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Self:
+        value = np.asarray(matrix, dtype=float)
+        if not np.isfinite(value).all():
+            raise ValueError("Only finite numbers have an exact value.")
+        fractions, exponents = np.frexp(value)
+        lowest = int(exponents.min(initial=0, where=value != 0))
+        shifts = np.where(value != 0, exponents - lowest, 0).astype(object)
+        return cls(np.ldexp(fractions, 53).astype(np.int64).astype(object) << shifts, lowest - 53)
+
+    @classmethod
+    def block(cls, rows: Sequence[Sequence[Self]]) -> Self:
+        lowest = min(part.exponent for row in rows for part in row)
+        return cls(np.block([[part._in_units(lowest) for part in row] for row in rows]), lowest)
+
+    @property
+    def T(self) -> Self:
+        return type(self)(self.integers.T, self.exponent)
+
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(self.integers[index], self.exponent)
+
+    def __add__(self, other: Self) -> Self:
+        lowest = min(self.exponent, other.exponent)
+        return type(self)(self._in_units(lowest) + other._in_units(lowest), lowest)
+
+    def __mul__(self, number: float) -> Self:
+        numerator, denominator = float(number).as_integer_ratio()
+        return type(self)(self.integers * numerator, self.exponent + 1 - denominator.bit_length())
+
+    def __matmul__(self, other: Self) -> Self:
+        return type(self)(_product(self.integers, other.integers), self.exponent + other.exponent)
+
+    def _in_units(self, exponent: int) -> NDArray[np.object_]:
+        return np.asarray(self.integers << (self.exponent - exponent))
+
+    def is_positive(self) -> bool:
+        """Decide exactly. Floating point only suggests a change of basis that makes it evident."""
+        form = self.integers + self.integers.T
+        if not all(entry > 0 for entry in form.diagonal()):
+            return False
+        halves = np.array([entry.bit_length() // 2 for entry in form.diagonal()], dtype=object)
+        top = max(halves, default=0)
+        form = form << (2 * top - halves[:, None] - halves)
+        unit = 1 << 2 * top
+        if (np.abs(form) > 2 * unit).any():  # larger than both of its diagonal entries
+            return False
+        values, vectors = np.linalg.eigh((form / unit).astype(float))
+        vectors = vectors / np.sqrt(np.maximum(np.abs(values), EPS))
+        basis = (
+            np.rint(vectors * 2.0**56 / np.abs(vectors).max(initial=1)).astype(int).astype(object)
+        )
+        form_in_basis = _product(basis.T, _product(form, basis))
+        diagonal = form_in_basis.diagonal()
+        if (2 * diagonal > np.abs(form_in_basis).sum(axis=1)).all():
+            return True
+        return not (diagonal < 0).any() and _minors_are_positive(form)
+
+
+def _product(left: NDArray[np.object_], right: NDArray[np.object_]) -> NDArray[np.object_]:
+    """Multiply integer matrices, skipping the zeros of the sparser one."""
+    if np.count_nonzero(left) * right.size > np.count_nonzero(right) * left.size:
+        return _product(right.T, left.T).T
+    product = np.zeros((len(left), right.shape[1]), dtype=object)
+    for target, row in zip(product, left, strict=True):
+        if (used := np.flatnonzero(row)).size:
+            target[:] = row[used] @ right[used]
+    return product
+
+
+def _minors_are_positive(form: NDArray[np.object_]) -> bool:
+    """Apply Sylvester's criterion by Bareiss's elimination, whose pivots are the leading minors."""
+    previous = 1
+    form = form // math.gcd(*form.flat)
+    while form.size:
+        pivot, column = form[0, 0], form[1:, 0]
+        if pivot <= 0:
+            return False
+        form, previous = (pivot * form[1:, 1:] - np.outer(column, column)) // previous, pivot
+    return True
+
+
+def arithmetic(exact: bool) -> Callable[[Matrix], Lifted]:
+    """Return the function that lifts a matrix into exact or into enclosing arithmetic."""
+    return Exact.of if exact else Enclosure.of
+
+
+def block(rows: Sequence[Sequence[Lifted]]) -> Lifted:
+    """Assemble lifted matrices of one kind, as `numpy.block` does."""
+    return type(rows[0][0]).block(rows)
