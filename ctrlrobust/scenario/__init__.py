@@ -9,11 +9,25 @@ from ctrlrobust.scenario.bounds import (
     sample_size,
     violation_level,
 )
+from ctrlrobust.scenario.constraints import Equality, Linear, SecondOrderCone, Semidefinite
 from ctrlrobust.scenario.guarantee import Guarantee
+from ctrlrobust.scenario.program import ScenarioProgram
+from ctrlrobust.scenario.results import FastSolution, RiskEstimate, ScenarioSolution, Tradeoff
+from ctrlrobust.scenario.sampling import draw_samples
 
 __all__ = [
+    "Equality",
+    "FastSolution",
     "Guarantee",
+    "Linear",
+    "RiskEstimate",
+    "ScenarioProgram",
+    "ScenarioSolution",
+    "SecondOrderCone",
+    "Semidefinite",
+    "Tradeoff",
     "binomial_limits",
+    "draw_samples",
     "fast_sample_sizes",
     "fast_violation_level",
     "max_discarded",

@@ -1,0 +1,29 @@
+"""The second step of FAST: retreat from an optimum towards a point that is always feasible."""
+
+from functools import partial
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Vector
+from ctrlrobust.scenario.cones import entries, margins
+from ctrlrobust.scenario.finite import FiniteProgram, size
+from ctrlrobust.scenario.scenarios import Scenarios
+from ctrlrobust.scenario.working_set import Optimum
+
+_ROUNDING = 1e-9
+
+
+def require_anchor(anchor: Vector, fixed: FiniteProgram, scenarios: Scenarios) -> None:
+    """Refuse an anchor that is seen not to be robustly feasible."""
+    advice = "FAST needs a point that is feasible whatever the scenario, however costly it is."
+    tolerance = _ROUNDING * size(anchor)
+    if fixed.violation(anchor) > tolerance:
+        raise ModelError(f"anchor violates the bounds or a fixed constraint. {advice}")
+    [worst], [margin] = scenarios.lowest(partial(margins, x=anchor), 1)
+    if margin < -tolerance:
+        raise ModelError(f"anchor violates the constraints of scenario {worst}. {advice}")
+
+
+def detune(optimum: Optimum, anchor: Vector, scenarios: Scenarios) -> float:
+    """Return the least step towards ``anchor`` that satisfies all scenarios."""
+    steps = partial(entries, start=optimum.x, end=anchor, tolerance=optimum.noise)
+    return max(float(chunk.max()) for _, chunk in scenarios.scores(steps))

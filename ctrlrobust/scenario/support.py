@@ -1,0 +1,109 @@
+"""Find the scenarios whose removal would change the optimum.
+
+Being active is not enough: of two equal scenarios, both are active and neither is of support. An
+active scenario is of support for certain if the optimality conditions cannot do without its
+multiplier, which one factorisation shows for all at once. The others are removed to see.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.scenario.cones import margins
+from ctrlrobust.scenario.finite import size
+from ctrlrobust.scenario.working_set import Optimum, WorkingSetSolver
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The optimum without the ``removed`` scenarios, and what it rests on.
+
+    ``basis`` is a set of scenarios that gives the same optimum, and from which none can be spared.
+    It is the ``support`` set unless the program is degenerate.
+    """
+
+    optimum: Optimum
+    removed: frozenset[int]
+    support: Indices
+    basis: Indices
+
+    @property
+    def degenerate(self) -> bool:
+        return len(self.basis) > len(self.support)
+
+
+def examine(solver: WorkingSetSolver, optimum: Optimum, removed: frozenset[int]) -> Stage:
+    """Find the support set of the optimum that ``solver`` has just found."""
+    tight = solver.precision.tight * size(optimum.x)
+    in_force = ~np.isin(solver.pool, list(removed))
+    active = solver.pool[in_force & (solver.margins(optimum.x) < tight)]
+    candidates = np.intersect1d(active, optimum.working)
+    crowded = not solver.holds_all and len(active) == in_force.sum()  # more may be active
+    certain = candidates[:0] if crowded else _indispensable(solver, optimum.x, active, candidates)
+    if _suffice(solver, optimum, certain, candidates):
+        return Stage(optimum, removed, certain, certain)
+
+    basis = candidates
+    doubtful = np.setdiff1d(candidates, certain)
+    for spare in doubtful[::-1]:
+        if _suffice(solver, optimum, basis[basis != spare], candidates):
+            basis = basis[basis != spare]
+    if len(active) == len(basis):
+        return Stage(optimum, removed, basis, basis)
+    others = np.union1d(active, optimum.working)
+    supporting = [
+        number
+        for number in np.intersect1d(basis, doubtful)
+        if _moves(solver, solver.among(others[others != number], optimum), np.array([number]))
+    ]
+    if crowded:
+        supporting = [number for number in supporting if _moves_all(solver, removed, number)]
+    return Stage(optimum, removed, np.union1d(certain, supporting).astype(int), basis)
+
+
+def _suffice(solver: WorkingSetSolver, optimum: Optimum, few: Indices, all_: Indices) -> bool:
+    """Tell whether ``few`` scenarios give the same optimum as ``all_``."""
+    rest = np.setdiff1d(all_, few)
+    return not len(rest) or not _moves(solver, solver.among(few, optimum), rest)
+
+
+def _moves(solver: WorkingSetSolver, trial: Optimum, left_out: Indices) -> bool:
+    """Tell whether an optimum found without some scenarios violates one of them."""
+    least = max(solver.precision.moved * size(trial.x), trial.noise)
+    return trial.far or margins(solver.cones(left_out), trial.x).min() < -least
+
+
+def _moves_all(solver: WorkingSetSolver, removed: frozenset[int], number: int) -> bool:
+    """Remove one scenario from the whole program, on a pool of its own."""
+    apart = WorkingSetSolver(solver.fixed, solver.scenarios)
+    return _moves(solver, apart.search(removed | {number}, None), np.array([number]))
+
+
+def _indispensable(
+    solver: WorkingSetSolver, x: Vector, active: Indices, candidates: Indices
+) -> Indices:
+    """Return the candidates that take part in every way of writing the cost through normals."""
+    fixed, error = solver.fixed, solver.precision.tight
+    tight = error * size(x)
+    own = [np.vstack([cone.normals(x, tight) for cone in solver.cones(i)]) for i in active]
+    shared = [cone.normals(x, tight) for cone in (fixed.rows, *fixed.cones)]
+    U, values, Vt = _truncated_svd(np.vstack([*own, *shared, fixed.A]), error)
+    multipliers = U @ (Vt @ fixed.c / values)
+    starts = np.cumsum([0, *map(len, own)])
+
+    def is_needed(position: int) -> bool:
+        part = slice(starts[position], starts[position + 1])
+        leverage, directions = np.linalg.eigh(U[part] @ U[part].T)
+        determined = directions[:, leverage > 1 - 1e-9].T
+        doubt = error * np.linalg.norm(determined @ U[part] / values, axis=1)
+        return bool((np.abs(determined @ multipliers[part]) > 10 * doubt).any())
+
+    return candidates[[is_needed(position) for position in np.searchsorted(active, candidates)]]
+
+
+def _truncated_svd(matrix: Matrix, floor: float) -> tuple[Matrix, Vector, Matrix]:
+    U, values, Vt = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    kept = values > floor
+    return U[:, kept], values[kept], Vt[kept]
