@@ -1,0 +1,113 @@
+"""The proof that one quadratic Lyapunov function serves every plant."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.lmi.analysis.loop import Loop, Structure
+from ctrlrobust.lmi.arithmetic import Lifted, arithmetic, block
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LyapunovCertificate:
+    """A proof that ``x' P x`` decreases for all blocks up to a level, however they vary in time.
+
+    The blocks close the loop ``w = Δ z`` around ``dx = A x + left w``, with
+    ``z = right x + feedthrough w``. The proof is that P and S are positive definite, and that::
+
+        d(x' P x)/dt + 2 decay x' P x + level² z' S z - w' S w + 2 z' G w  <  0
+
+    for all x and w. The last three terms are never negative when ``w = Δ z``. In discrete time the
+    first two are ``x₊' P x₊ - exp(-2 decay dt) x' P x``.
+
+    An infinite level says that no signal comes back to the block that it left, so that the blocks
+    cannot move a pole. P is then a Lyapunov matrix of the nominal system alone.
+
+    Attributes
+    ----------
+    P : numpy.ndarray
+        The Lyapunov matrix, in the system's own states.
+    level : float
+        The level that is proved.
+    S, G : numpy.ndarray
+        The multipliers, block diagonal like Δ once each block is padded with zeros to a square.
+        For a full block S is a multiple of the identity and G is zero. For a scalar block S is
+        symmetric and G is skew.
+    decay : float
+        The decay rate that is proved.
+    """
+
+    P: Matrix
+    level: float
+    S: Matrix
+    G: Matrix
+    decay: float
+    _loop: Loop
+
+    def __repr__(self) -> str:
+        decay = f", decay {self.decay:.4g}" if self.decay else ""
+        return f"<LyapunovCertificate: {len(self.P)} states, level {self.level:.4g}{decay}>"
+
+    def verify(self, *, exact: bool = False) -> bool:
+        """Check the proof again, from the model's matrices and with no solver.
+
+        Parameters
+        ----------
+        exact : bool
+            By default the check is in floating point, with a bound on every rounding error. If
+            true it is in integer arithmetic, which is slow beyond a few hundred states.
+
+        Returns
+        -------
+        bool
+            True only if the proof holds.
+        """
+        loop, n = self._loop, len(self._loop.A)
+        if not (self.level >= 0 and 0 <= self.decay < math.inf and is_hermitian(self.P, n)):
+            return False
+        if np.iscomplexobj(self.P) or np.iscomplexobj(self.S) or np.iscomplexobj(self.G):
+            return False
+        lift = arithmetic(exact)
+        P, A, B = lift(self.P), lift(loop.A), lift(loop.B)
+        if loop.discrete:
+            factor, PB = loop.contraction(self.decay), P @ B
+            xx, xw, ww = A.T @ (P @ A) - factor * (factor * P), A.T @ PB, B.T @ PB
+        else:
+            xx, xw, ww = 2 * (P @ A + self.decay * P), P @ B, lift(np.zeros(loop.D.shape))
+        if not P.is_positive():
+            return False
+        if self.level == 0 or math.isinf(self.level):
+            return xx.is_negative() and (self.level == 0 or loop.is_open())
+        if not fits(loop.structure, self.S, self.G):
+            return False
+        S, G, C, D = map(lift, (self.S, self.G, loop.C, loop.D))
+        form = block([[xx, xw], [xw.T, ww]]) + supply(C, D, S, G, self.level)
+        return S.is_positive() and form.is_negative()
+
+
+def supply(C: Lifted, D: Lifted, S: Lifted, G: Lifted, level: float) -> Lifted:
+    """Return a matrix of the form ``level² z' S z - w' S w + 2 z' G w`` in (x, w)."""
+    S_z = level * (level * S)
+    from_w = S_z @ D + G
+    xw = C.T @ from_w
+    return block([[C.T @ (S_z @ C), xw], [xw.T, D.T @ (from_w + G) - S]])
+
+
+def is_hermitian(matrix: Any, order: int) -> bool:
+    """Tell whether this is a finite, exactly Hermitian matrix of the given order."""
+    matrix = np.asarray(matrix)
+    return matrix.shape == (order, order) and bool(
+        np.isfinite(matrix).all() and (matrix == matrix.conj().T).all()
+    )
+
+
+def fits(structure: Structure, S: Any, G: Any) -> bool:
+    """Tell whether multipliers have exactly the pattern that makes them valid for every Δ."""
+    m, G = len(structure.owner), np.asarray(G)
+    if not (is_hermitian(S, m) and np.isfinite(G).all() and is_hermitian(1j * G, m)):
+        return False
+    shared = np.diag(np.diag(S)[np.searchsorted(structure.group, structure.group)])
+    return bool((((shared == S) & (G == 0)) | structure.free).all())

@@ -1,0 +1,275 @@
+"""Constant real blocks that destabilise: the smallest that a local search can find.
+
+The search follows one pole. It scales Δ until the pole lies on the stability boundary, turns Δ
+towards the direction that pushes the pole out fastest, and scales again.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from ctrlrobust.linalg.spectrum import growth
+from ctrlrobust.linalg.types import EPS, ComplexArray, Matrix
+from ctrlrobust.lmi.analysis.loop import Loop, Structure
+from ctrlrobust.runtime.limits import Deadline
+
+# Fractions by which a boundary point is enlarged, in turn, until rounding cannot hide the growth.
+_OVERSHOOTS = (1e-9, 1e-7, 1e-5, 1e-3, 1e-2, 0.1, 1.0)
+_NEWTON_STEPS = 14
+_TURNS = 40
+_SMALL = 60
+
+
+class Witness(NamedTuple):
+    """Blocks ``level * direction`` of norm ``level``, and the pole that they make unstable."""
+
+    level: float
+    direction: Matrix
+    pole: complex
+
+
+class Mode(NamedTuple):
+    """A pole with its right and left eigenvectors."""
+
+    pole: complex
+    x: ComplexArray
+    y: ComplexArray
+
+
+def steepest(structure: Structure, gradient: Matrix) -> Matrix:
+    """Return the Δ in the unit ball that has the largest inner product with a matrix."""
+    traces = structure.total(np.diag(gradient))[structure.owner]
+    Delta = np.diag(np.where(traces < 0, -1.0, 1.0) * structure.scalar_channels)
+    for part, scalar, (rows, columns) in zip(
+        structure.slices, structure.scalar, structure.shapes, strict=True
+    ):
+        if not scalar:
+            U, values, Vt = np.linalg.svd(
+                gradient[part, part][:rows, :columns], full_matrices=False
+            )
+            rank = max(int((values > 1e-10 * values[0]).sum()), 1)
+            Delta[part, part][:rows, :columns] = U[:, :rank] @ Vt[:rank]
+    return Delta
+
+
+def block_norm(structure: Structure, Delta: Matrix) -> float:
+    """Return the largest spectral norm of a block."""
+    blocks = zip(structure.slices, structure.scalar, strict=True)
+    full = [np.linalg.norm(Delta[part, part], 2) for part, scalar in blocks if not scalar]
+    return float(max([np.abs(np.diag(Delta)).max(initial=0), *full]))
+
+
+class Hunt:
+    """Keeps the smallest destabilising perturbation that its searches have found and checked."""
+
+    def __init__(self, loop: Loop, deadline: Deadline) -> None:
+        self.loop, self.structure, self.deadline = loop, loop.structure, deadline
+        self.A, self.B, self.C, self.D = loop.balanced
+        self.has_direct_term = bool(self.D.any())
+        self.best: Witness | None = None
+
+    @property
+    def level(self) -> float:
+        """The norm of the best perturbation so far."""
+        return math.inf if self.best is None else self.best.level
+
+    def closed(self, Delta: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        """Return A(Δ), and the B and C for which a change of Δ changes it by ``B dΔ C``."""
+        B, C = self.B, self.C
+        if not self.has_direct_term:
+            return self.A + B @ Delta @ C, B, C
+        identity = np.eye(len(Delta))
+        C = np.linalg.solve(identity - self.D @ Delta, C)
+        return self.A + B @ Delta @ C, np.linalg.solve((identity - Delta @ self.D).T, B.T).T, C
+
+    def gradient(self, mode: Mode, B: Matrix, C: Matrix) -> ComplexArray:
+        """Return the derivative of the pole with respect to Δ."""
+        return np.outer(mode.y.conj() @ B / np.vdot(mode.y, mode.x), C @ mode.x)
+
+    def outward(self, pole: complex) -> complex:
+        """Return the factor that turns a motion of the pole so that its real part is growth."""
+        return np.conj(pole) / abs(pole) if self.loop.discrete and pole else 1.0
+
+    def least_stable(self, Delta: Matrix) -> Mode:
+        """Return the mode of A(Δ) that grows fastest."""
+        poles, left, right = scipy.linalg.eig(self.closed(Delta)[0], left=True)
+        k = int(np.argmax(growth(poles, self.loop.discrete)))
+        return Mode(complex(poles[k]), right[:, k] + 0j, left[:, k] + 0j)
+
+    def from_signals(self, frequency: float, w: ComplexArray, z: ComplexArray) -> None:
+        """Start from the real Δ that comes nearest to closing the loop ``w = Δ z``."""
+        response = self.loop.response
+        if frequency == 0 or math.isinf(frequency):
+            self._at_real_point(frequency, np.outer(w, z.conj()).real)
+            return
+        direction = steepest(self.structure, np.outer(w, z.conj()).real)
+        eigenvalues = self._loop_gains(frequency, direction)[0]
+        largest = eigenvalues[np.argmax(np.abs(eigenvalues.real))]
+        if largest:
+            guess = Mode(response.point(frequency), self.B @ w, self.C.T @ (direction.T @ w))
+            self.follow((1 / largest).real, direction, guess)
+
+    def from_vertices(self, lowest: float) -> None:
+        """Try extreme blocks just below the best level, or at growing levels if there is none."""
+        rng, m = np.random.default_rng(0), len(self.D)
+        tries = min(int(2e5 / (len(self.A) + m / 4) ** 2.5) + 2, 4 * 2 ** min(m, 4))
+        for k in range(tries):
+            if self.deadline.expired:
+                return
+            direction = steepest(self.structure, rng.standard_normal((m, m)))
+            level = 0.98 * self.level if self.best else lowest * 1e4 ** ((k + 1) / tries)
+            with _failure_is_no_result():
+                mode = self.least_stable(level * direction)
+                if growth(np.array(mode.pole), self.loop.discrete) > 0:
+                    self._bisect(lowest, level, direction)
+
+    def follow(self, level: float, direction: Matrix, mode: Mode) -> None:
+        """Bring a mode to the boundary, and then shrink the blocks that hold it there."""
+        point, step = self._to_boundary(level, direction, mode), 1.0
+        if point is None:
+            return
+        for _ in range(_TURNS):
+            level, direction, mode = point
+            slope = self.gradient(mode, *self.closed(level * direction)[1:])
+            slope = (slope * self.outward(mode.pole)).real
+            turn = steepest(self.structure, slope) - direction
+            promise = np.vdot(slope, turn) / np.vdot(slope, direction)
+            hopeless = level * (1 - 4 * promise) > self.level
+            if step * promise < 2e-5 or hopeless or self.deadline.expired:
+                break
+            turned = direction + step * turn
+            trial = self._to_boundary(level, turned / block_norm(self.structure, turned), mode)
+            if trial is not None and trial[0] < level * (1 - 0.1 * step * promise / (1 + promise)):
+                point, step = trial, min(1.5 * step, 1.0)
+            else:
+                step /= 3
+        self._offer(*point)
+
+    def slowest(self, level: float, Delta: Matrix) -> tuple[Matrix, complex] | None:
+        """Move blocks within a level so that the least stable pole goes outwards; return both."""
+        found = None
+        with _failure_is_no_result():
+            mode, step = self.least_stable(Delta), 1.0
+            for _ in range(_TURNS if len(self.A) <= _SMALL else 4):
+                found = Delta, mode.pole
+                if step < 1e-2 or not Delta.size or self.deadline.expired:
+                    break
+                slope = self.gradient(mode, *self.closed(Delta)[1:]) * self.outward(mode.pole)
+                turn = level * steepest(self.structure, slope.real) - Delta
+                if np.abs(turn).max() <= 1e-6 * level:
+                    break
+                trial = self.least_stable(Delta + step * turn)
+                before, after = growth(np.array([mode.pole, trial.pole]), self.loop.discrete)
+                if after > before:
+                    Delta, mode = Delta + step * turn, trial
+                else:
+                    step /= 3
+        return found
+
+    def _at_real_point(self, frequency: float, gradient: Matrix) -> None:
+        """Where M is real, each real eigenvalue λ of ``M Δ`` gives the perturbation ``Δ / λ``."""
+        best = 0.0, gradient
+        for _ in range(_TURNS):
+            direction = steepest(self.structure, gradient)
+            eigenvalues, left, right = self._loop_gains(frequency, direction)
+            real = np.where(
+                np.abs(eigenvalues.imag) <= 1e-7 * np.abs(eigenvalues), eigenvalues.real, 0
+            )
+            k = int(np.argmax(np.abs(real) + 1e-9 * np.abs(eigenvalues)))
+            if abs(real[k]) <= best[0] * (1 + 1e-6):
+                break
+            best = abs(real[k]), np.sign(real[k]) * direction
+            if self.deadline.expired:
+                break
+            gradient = np.outer(left[:, k], right[:, k])
+            gradient = (gradient / (np.vdot(direction, gradient) or 1.0)).real
+        if best[0]:
+            self._offer(1 / best[0], best[1], None)
+
+    def _loop_gains(self, frequency: float, Delta: Matrix) -> tuple[ComplexArray, ...]:
+        """Return the eigenvalues of ``M Δ``, and u and z such that each changes as ``u' dΔ z``."""
+        response = self.loop.response
+        if self.has_direct_term or len(self.A) >= len(Delta):
+            left, right = response(frequency), np.eye(len(Delta))
+        else:
+            left, right = response.C, response.resolve(frequency, response.B)
+        eigenvalues, y, x = scipy.linalg.eig(right @ Delta @ left, left=True)
+        return eigenvalues, right.T @ y.conj(), left @ x
+
+    def _bisect(self, stable: float, unstable: float, direction: Matrix) -> None:
+        while unstable > 1.02 * stable > 0 and not self.deadline.expired:
+            middle = math.sqrt(stable * unstable)
+            poles = np.linalg.eigvals(self.closed(middle * direction)[0])
+            if growth(poles, self.loop.discrete).max() > 0:
+                unstable = middle
+            else:
+                stable = middle
+        mode = self.least_stable(unstable * direction)
+        self._offer(unstable, direction, mode)
+        self.follow(unstable, direction, mode)
+
+    def _to_boundary(
+        self, level: float, direction: Matrix, mode: Mode
+    ) -> tuple[float, Matrix, Mode] | None:
+        """Apply Newton's method to the level, with Rayleigh quotient steps for the mode."""
+        with _failure_is_no_result():
+            for _ in range(_NEWTON_STEPS):
+                if self.deadline.expired:
+                    break
+                A, B, C = self.closed(level * direction)
+                shift, mode = mode.pole, _nearest_mode(A, mode)
+                speed = (mode.y.conj() @ B) @ (direction @ (C @ mode.x)) / np.vdot(mode.y, mode.x)
+                excess = float(growth(np.array(mode.pole), self.loop.discrete))
+                change = -excess / (speed * self.outward(mode.pole)).real
+                if abs(change) + abs((mode.pole - shift) / speed) < 1e-6 * abs(level):
+                    return abs(level + change), np.sign(level) * direction, mode
+                change = float(np.clip(change, -abs(level) / 1.5, abs(level) / 1.5))
+                level, mode = level + change, mode._replace(pole=mode.pole + change * speed)
+        return None
+
+    def _offer(self, level: float, direction: Matrix, mode: Mode | None) -> None:
+        """Keep the perturbation if it is the smallest yet and its growth is beyond doubt."""
+        for overshoot in _OVERSHOOTS:
+            trial = float(level * (1 + overshoot))
+            if not trial < self.level * (1 - 1e-6):
+                return
+            with _failure_is_no_result():
+                A = self.closed(trial * direction)[0]
+                mode = _nearest_mode(
+                    A, _nearest_mode(A, mode or self.least_stable(trial * direction))
+                )
+                size = np.abs(self.A) + np.abs(A - self.A)
+                x, y = np.abs(mode.x), np.abs(mode.y)
+                doubt = y @ (np.abs(A @ mode.x - mode.pole * mode.x) + 8 * EPS * size @ x)
+                excess = growth(np.array(mode.pole), self.loop.discrete)
+                if excess * abs(np.vdot(mode.y, mode.x)) > 4 * doubt:
+                    self.best = Witness(trial, direction, mode.pole)
+                    return
+                mode = mode if len(A) > _SMALL else None
+
+
+def _nearest_mode(A: Matrix, mode: Mode) -> Mode:
+    """Take two steps of inverse iteration on each side, and the Rayleigh quotient."""
+    shifted = np.array(A, dtype=complex, order="F")
+    shifted.flat[:: len(A) + 1] -= mode.pole
+    factors, pivots, singular = lapack.zgetrf(shifted, overwrite_a=True)
+    if singular:
+        zero = np.flatnonzero(np.diag(factors) == 0)
+        factors[zero, zero] = EPS**2 * (np.abs(A).max() or 1.0)
+    x, y = mode.x, mode.y
+    for _ in range(2):
+        x, y = lapack.zgetrs(factors, pivots, x)[0], lapack.zgetrs(factors, pivots, y, trans=2)[0]
+        x, y = x / np.abs(x).max(), y / np.abs(y).max()
+    return Mode(complex(np.vdot(y, A @ x.real + 1j * (A @ x.imag)) / np.vdot(y, x)), x, y)
+
+
+@contextmanager
+def _failure_is_no_result() -> Iterator[None]:
+    """A search that meets a singular loop or a multiple pole is simply dropped."""
+    with suppress(ValueError, ArithmeticError), np.errstate(all="raise", under="ignore"):
+        yield

@@ -1,0 +1,137 @@
+"""From multipliers to a checked Lyapunov matrix."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from ctrlrobust.linalg.balancing import power_of_two
+from ctrlrobust.linalg.riccati import RiccatiSolution, solve_riccati
+from ctrlrobust.linalg.types import Matrix, Vector, symmetric
+from ctrlrobust.lmi.analysis.certificate import LyapunovCertificate
+from ctrlrobust.lmi.analysis.loop import Loop
+from ctrlrobust.lmi.analysis.multipliers import Multipliers
+from ctrlrobust.runtime.limits import Deadline
+
+# Fractions of the best level that are given up, in turn, until a proof survives rounding.
+RETREATS = (1e-6, 1e-4, 1e-3, 4e-3, 9e-3, 0.05, 0.3, 0.9, *(1 - 0.01**k for k in range(1, 7)))
+_REWEIGHTINGS = 3
+
+
+def prove_best(
+    loop: Loop,
+    multipliers: Multipliers,
+    level: float,
+    retreats: Sequence[float],
+    deadline: Deadline,
+) -> LyapunovCertificate | None:
+    """Prove a level as near to the multipliers' ``level`` as rounding allows."""
+    for retreat in retreats:
+        if deadline.expired or not 0 < level < math.inf:
+            break
+        if certificate := prove(loop, multipliers, (1 - retreat) * level, retreat):
+            return certificate
+    return None
+
+
+def prove(
+    loop: Loop, multipliers: Multipliers, level: float, room: float, decay: float = 0.0
+) -> LyapunovCertificate | None:
+    """Prove ``level``, given that the multipliers allow one larger by the fraction ``room``.
+
+    The Riccati solution meets the inequality with equality. Part of the room makes it strict in
+    w, and the rest pays for a Lyapunov correction that makes it strict in x.
+    """
+    shifted = loop.shifted(decay)
+    A, *rest = shifted.balanced
+    B, C, _ = multipliers.scale(*rest)
+    size = power_of_two(
+        np.sqrt([np.abs(B).max(initial=0) / (level * np.abs(C).max(initial=0) or 1)])
+    )
+    multipliers = replace(multipliers, T=multipliers.T * size)
+    B, C, D = multipliers.scale(*rest)
+    Q, R, S = multipliers.weights(C, D, level)
+    R = R + min(room, 0.5) / 2 * np.eye(len(R))
+    solution = solve_riccati(A, B, Q, R, S, discrete=loop.discrete)
+    if solution is None:
+        return None
+    for P in _strict_solutions(A, B, R, solution, loop.discrete):
+        certificate = _in_own_units(loop, shifted, P, level, *multipliers.unscaled(level), decay)
+        if certificate.verify():
+            return certificate
+    return None
+
+
+def prove_nominal(loop: Loop, level: float, decay: float = 0.0) -> LyapunovCertificate | None:
+    """Prove a level at which the blocks play no part: zero, or infinity if the loop is open."""
+    shifted, m = loop.shifted(decay), len(loop.D)
+    if shifted.schur.unstable_eigenvalue is not None:
+        return None
+    A = shifted.balanced[0]
+    P = np.eye(len(A))
+    for _ in range(_REWEIGHTINGS):
+        P = shifted.schur.observability(np.diag(_margin(A, P, loop.discrete)))
+        certificate = _in_own_units(loop, shifted, P, level, np.eye(m), np.zeros((m, m)), decay)
+        if certificate.verify():
+            return certificate
+    return None
+
+
+def prove_quickly(loop: Loop, multipliers: Multipliers) -> LyapunovCertificate | None:
+    """Prove whatever level the nominal observability Gramian can. It costs no Riccati equation."""
+    multipliers = replace(multipliers, G=np.zeros(multipliers.G.shape))
+    A, *rest = loop.balanced
+    B, C, D = multipliers.scale(*rest)
+    gramian = loop.schur.observability(C.T @ C)
+    for weight in (1e-6, 1e-2, 1e2):
+        slack = C.T @ C + weight * np.diag(_margin(A, gramian, loop.discrete))
+        P = gramian + loop.schur.observability(slack)
+        xw, ww = (A.T @ P @ B, B.T @ P @ B) if loop.discrete else (P @ B, 0)
+        xw = xw + C.T @ D
+        squared = np.linalg.eigvalsh(ww + D.T @ D + xw.T @ np.linalg.solve(slack, xw))[-1]
+        level = 0.9 / math.sqrt(squared if squared > 0 else 1.0)
+        certificate = _in_own_units(
+            loop, loop, level**2 * P, level, *multipliers.unscaled(level), 0
+        )
+        if certificate.verify():
+            return certificate
+    return None
+
+
+def _strict_solutions(
+    A: Matrix, B: Matrix, R: Matrix, solution: RiccatiSolution, discrete: bool
+) -> Iterator[Matrix]:
+    """Yield ``P + t X``, where X solves the worst-case loop's Lyapunov equation with a weight E.
+
+    The Riccati expression becomes ``-t E`` plus a term in t², and t makes that at most half.
+    """
+    P = solution.P
+    curvature = -symmetric(R + B.T @ P @ B if discrete else R)
+    for _ in range(_REWEIGHTINGS):
+        E = _margin(A, P, discrete)
+        X = solution.closed_loop.observability(np.diag(E))
+        V = (A - B @ solution.K).T @ X @ B if discrete else X @ B
+        second_order = (V.T / E) @ V + (B.T @ X @ B if discrete else 0)
+        try:
+            growth = scipy.linalg.eigh(symmetric(second_order), curvature, eigvals_only=True)[-1]
+        except ValueError:
+            return
+        P = solution.P + X / max(2 * growth, 1.0)
+        yield P
+
+
+def _margin(A: Matrix, P: Matrix, discrete: bool) -> Vector:
+    """Return a margin for each state, in proportion to the rounding errors that it must cover."""
+    diagonal = np.abs(np.diag(P))
+    p = np.sqrt(diagonal + (1e-14 * diagonal.max(initial=0) or 1.0))
+    reach = p @ np.abs(A)
+    return reach**2 + p**2 if discrete else p * reach
+
+
+def _in_own_units(
+    loop: Loop, shifted: Loop, P: Matrix, level: float, S: Matrix, G: Matrix, decay: float
+) -> LyapunovCertificate:
+    d = shifted.units * (loop.contraction(decay) if loop.discrete else 1)
+    return LyapunovCertificate(symmetric(P / np.outer(d, d)), float(level), S, G, decay, loop)

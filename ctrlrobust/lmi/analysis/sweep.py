@@ -1,0 +1,180 @@
+"""The loop's response at the frequencies that matter, and the search for its highest peak."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from ctrlrobust.linalg.balancing import balance
+from ctrlrobust.linalg.hinf import between, crossings
+from ctrlrobust.linalg.riccati import hamiltonian
+from ctrlrobust.linalg.types import EPS, ComplexArray, Vector
+from ctrlrobust.lmi.analysis.loop import Loop
+from ctrlrobust.lmi.analysis.multipliers import Array, Multipliers, Samples, adjoint
+from ctrlrobust.runtime.limits import Deadline
+
+Band = tuple[float, float]
+WHOLE_AXIS = (0.0, math.inf)
+
+_RANK = 12
+_DENSE_CHANNELS = 32
+_CACHE_BYTES = 4e8
+_BATCH_BYTES = 3e7
+_REFINEMENTS = 40
+
+
+class OutOfTime(Exception):
+    """The deadline passed in the middle of a sweep."""
+
+
+class Sweep:
+    """Evaluates and remembers the response.
+
+    With many channels and no skew multipliers only the largest singular values count, and the
+    response is kept as two thin factors.
+    """
+
+    def __init__(self, loop: Loop, *, needs_skew: bool) -> None:
+        self.loop, self.response = loop, loop.response
+        n, m = loop.B.shape
+        self.thin = m > _DENSE_CHANNELS and not needs_skew
+        self._has_direct_term = bool(loop.D.any())
+        self._factors_are_exact = n <= 2 * _RANK and not self._has_direct_term
+        self._cache: dict[float, tuple[Samples, Array]] = {}
+        self._bytes = 16 * m * (4 * _RANK if self.thin else m)
+
+    @property
+    def noise(self) -> float:
+        """A gain that cannot be told from zero."""
+        A, B, C, _ = (np.abs(matrix).max(initial=0) for matrix in self.loop.balanced)
+        return float(EPS * (B * C / (A or 1.0) or 1.0))
+
+    def grid(self, band: Band) -> Vector:
+        """Return where to start looking in a band: its ends, the resonances, and between them."""
+        resonances = self.response.resonances()
+        inside = np.unique([*band, *resonances[(resonances > band[0]) & (resonances < band[1])]])
+        gaps = zip(between(inside), np.diff(inside), strict=True)
+        wide = [f for f, gap in gaps if gap > self.response.width(f) or len(inside) == 2]
+        return np.unique([*inside, *wide])
+
+    def first_multipliers(self) -> Multipliers:
+        """Balance the sizes of the transfers between the channels."""
+        structure, grid = self.loop.structure, self.grid(WHOLE_AXIS)
+        starts = np.flatnonzero(np.diff(structure.group, prepend=-1))
+        sizes = np.zeros((len(starts), len(starts)))
+        if len(starts) > 1:
+            for frequency in grid[:: 1 + len(grid) // 8]:
+                M = np.maximum.reduceat(np.abs(self.response(frequency)), starts, axis=0)
+                sizes = np.maximum(sizes, np.maximum.reduceat(M, starts, axis=1))
+        return Multipliers.diagonal(1 / balance(sizes)[structure.group], structure)
+
+    def samples(self, frequencies: Iterable[float], T: Array, deadline: Deadline) -> Samples:
+        """Return the responses, accurate under the scaling T."""
+        found = []
+        for frequency in frequencies:
+            if deadline.expired:
+                raise OutOfTime
+            found.append(self._sample(frequency, T))
+        left, right = zip(*found, strict=True)
+        return Samples(np.array(left), np.array(right) if self.thin else None)
+
+    def squared_gains(
+        self, frequencies: Vector, multipliers: Multipliers, deadline: Deadline
+    ) -> Vector:
+        """Return β² at each frequency."""
+        batches = np.array_split(
+            frequencies,
+            min(1 + int(len(frequencies) * self._bytes / _BATCH_BYTES), len(frequencies)),
+        )
+        return np.concatenate(
+            [self.samples(f, multipliers.T, deadline).squared_gains(multipliers) for f in batches]
+        )
+
+    def scan(
+        self, grid: Vector, multipliers: Multipliers, tolerance: float, deadline: Deadline
+    ) -> tuple[Vector, Vector]:
+        """Add frequencies until each high peak is resolved. Return the new grid and its β²."""
+        values = self.squared_gains(grid, multipliers, deadline)
+        for _ in range(_REFINEMENTS):
+            extra = np.setdiff1d(self._summits(grid, values, tolerance), grid)
+            if not extra.size:
+                break
+            values = np.append(values, self.squared_gains(extra, multipliers, deadline))
+            grid = np.append(grid, extra)
+            grid, values = np.sort(grid), values[np.argsort(grid)]
+        return grid, values
+
+    def suspects(self, multipliers: Multipliers, gain: float, band: Band) -> Vector:
+        """Return a frequency in every part of the band where β may exceed ``gain``.
+
+        The ends of those parts are eigenvalues of a Hamiltonian matrix, so none is missed.
+        """
+        A, *rest = self.loop.continuous
+        B, C, D = multipliers.scale(*rest)
+        try:
+            ends = crossings(hamiltonian(A, B, *multipliers.weights(C, D, 1 / gain)))
+        except np.linalg.LinAlgError:
+            return np.zeros(0)
+        ends = ends[(ends > band[0]) & (ends < band[1])]
+        return np.array(between(np.unique([*band, *ends])) if ends.size else [])
+
+    def apply(self, frequency: float, w: ComplexArray, *, back: bool = False) -> ComplexArray:
+        """Return ``M w``, or ``M* w``, without forming M."""
+        M = self.response
+        if back:
+            state = M.resolve(frequency, adjoint(adjoint(w) @ M.C), adjoint=True)
+            direct = M.D.T @ w if self._has_direct_term else 0
+            return adjoint(adjoint(state) @ M.B) + direct
+        return M.C @ M.resolve(frequency, M.B @ w) + (M.D @ w if self._has_direct_term else 0)
+
+    def _sample(self, frequency: float, T: Array) -> Samples:
+        sample, made_for = self._cache.get(frequency, (None, T))
+        if sample is not None and not self._is_stale(made_for, T):
+            return sample
+        if not self.thin:
+            sample = Samples(self.response(frequency))
+        elif self._factors_are_exact:
+            sample = Samples(self.response.C, self.response.resolve(frequency, self.response.B))
+        else:
+            sample = self._truncated(frequency, T[:, None], sample)
+        if len(self._cache) * self._bytes > _CACHE_BYTES:
+            del self._cache[next(iter(self._cache))]
+        self._cache[frequency] = sample, T
+        return sample
+
+    def _is_stale(self, made_for: Array, T: Array) -> bool:
+        if not self.thin or self._factors_are_exact or made_for is T:
+            return False
+        return bool(np.ptp(np.log(T / made_for)) > 0.02)
+
+    def _truncated(self, frequency: float, T: Array, previous: Samples | None) -> Samples:
+        """Project M̂ on its dominant outputs, found by subspace iteration from the last ones."""
+        if previous is None or previous.right is None:
+            inputs, passes = np.random.default_rng(0).standard_normal((len(T), _RANK)) + 0j, 2
+        else:
+            inputs, passes = adjoint(previous.right) / T, 1
+        for _ in range(passes):
+            outputs = np.linalg.qr(T * self.apply(frequency, inputs / T))[0]
+            inputs = self.apply(frequency, T * outputs, back=True) / T
+        return Samples(outputs / T, adjoint(T * inputs))
+
+    def _summits(self, grid: Vector, values: Vector, tolerance: float) -> list[float]:
+        """Propose frequencies nearer to the top of each local maximum that could be the highest."""
+        padded, top = np.pad(values, 1, constant_values=-np.inf), values.max()
+        is_summit = (values > padded[:-2]) & (values >= padded[2:]) & (values > 0.4 * top)
+        proposals: list[float] = []
+        for k in np.flatnonzero(is_summit & np.isfinite(grid)):
+            around = slice(max(k - 1, 0), k + 2)
+            near, width = grid[around], self.response.width(grid[k])
+            steps = [grid[k] + np.sign(f - grid[k]) * width / 3 for f in near]
+            far = [f for f, end in zip(steps, near, strict=True) if abs(end - grid[k]) > width / 2]
+            if far or len(near) < 3:
+                proposals += far
+                continue
+            (a, b), (below, above) = near[[0, 2]] - grid[k], values[around][[0, 2]] - values[k]
+            curvature = (above / b - below / a) / (b - a)
+            step = b / 2 - above / b / (2 * curvature)
+            rise = -curvature * step**2
+            if rise > tolerance * top and values[k] + 4 * rise > 0.9 * top:
+                proposals.append(grid[k] + step)
+        return proposals

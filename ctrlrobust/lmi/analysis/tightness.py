@@ -1,0 +1,140 @@
+"""How far a proved level can be from the best one.
+
+A dual solution bounds the level that any multipliers can prove. The matrix cube theorem bounds
+what is lost by using multipliers at all.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
+from ctrlrobust.lmi.analysis.loop import Loop, Structure
+from ctrlrobust.lmi.analysis.multipliers import adjoint, inverse, times
+from ctrlrobust.lmi.analysis.search import SHARPNESS, Search
+from ctrlrobust.runtime.limits import Deadline
+
+_REPAIRS = 25
+_SYMMETRIC = 1e-11
+_LARGEST_JACOBIAN = 2e7
+
+
+def theta(rank: int) -> float:
+    """Return the matrix cube constant ϑ: one over the least ``E|Σ α_i ξ_i²|`` with ``Σ|α_i| = 1``.
+
+    The ξ are ``rank`` independent standard normal numbers. For an even rank the least value has
+    half of the α at ``1 / rank`` and half at ``-1 / rank``.
+
+    >>> round(theta(2), 6), round(theta(4), 6)
+    (1.570796, 2.0)
+    """
+    return math.sqrt(math.pi) * math.exp(math.lgamma(1 + rank / 4) - math.lgamma(0.5 + rank / 4))
+
+
+def tightness_factor(loop: Loop) -> float:
+    """Return the most by which the best Lyapunov function can beat the best multipliers."""
+    structure = loop.structure
+    if len(structure.shapes) <= 1:
+        return 1.0
+    if loop.D.any():  # the theorem needs blocks that enter affinely
+        return math.inf
+    return theta(2 * max((part.stop - part.start for part in structure.repeated), default=1))
+
+
+def best_possible_level(search: Search, goal: float, deadline: Deadline) -> float:
+    """Return a level that no real multipliers can prove; stop looking once it is below ``goal``.
+
+    Take inputs w at several frequencies, with outputs z. If in every block ``level² Re Σ z z*``
+    covers ``Re Σ w w*`` (in trace, for a full block) and ``Re Σ z w*`` is symmetric (for a scalar
+    one), then the multipliers' form sums to something nonnegative, so it is not negative
+    everywhere. The optimiser's worst directions nearly do that, and are repaired until they do.
+    """
+    best = math.inf
+    for sharpness in SHARPNESS[:-3:-1]:
+        signals = _Signals(search, sharpness)
+        for _ in range(_REPAIRS):
+            if best <= goal or deadline.expired:
+                return best
+            symmetric = signals.symmetrise()
+            levels = signals.levels()
+            if symmetric and signals.w.any():
+                best = min(best, float(levels.max()))
+            signals.quieten(levels)
+    return best
+
+
+class _Signals:
+    """Scaled inputs w at the limiting frequencies, and their true outputs z."""
+
+    def __init__(self, search: Search, sharpness: float) -> None:
+        self.sweep, self.T = search.sweep, search.multipliers.T
+        self.structure: Structure = search.sweep.loop.structure
+        self.inverse = inverse(self.T)
+        frequencies, worst = search.worst(sharpness)
+        energy = (np.abs(worst.w) ** 2).sum(axis=(1, 2))
+        kept = energy >= 1e-6 * energy.max()
+        self.frequencies, self.target = frequencies[kept], 1 / search.gain
+        self.w = worst.w[kept] / (math.sqrt(energy.sum()) or 1.0)
+        self.z = self._respond(self.w)
+
+    def levels(self) -> Vector:
+        """Return for each block the least level at which its outputs cover its inputs."""
+        inputs, outputs = (self._energy(signal) for signal in (self.w, self.z))
+        with np.errstate(divide="ignore"):
+            levels = np.sqrt(inputs / np.where(inputs > 0, outputs, 1))
+        for part in self.structure.repeated:
+            w, z = _columns(self.w[:, part]), _columns(self.z[:, part])
+            mixing = scipy.linalg.lstsq(z, w, cond=1e-10)[0]  # the least F with z F = w
+            covered = np.abs(z @ mixing - w).max() <= 1e-9 * np.abs(w).max()
+            levels[self.structure.owner[part.start]] = (
+                np.linalg.norm(mixing, 2) if covered else np.inf
+            )
+        return levels
+
+    def quieten(self, levels: Vector) -> None:
+        """Shrink the inputs of the blocks whose outputs do not cover them."""
+        factors = self.target / np.maximum(levels, self.target)
+        factors[(factors < 0.99) & (self._energy(self.w) < 1e-5)] = 0
+        self.w = self.w * factors[self.structure.owner, None]
+        self.z = self._respond(self.w)
+
+    def symmetrise(self) -> bool:
+        """Make ``Re Σ z w*`` symmetric in the repeated blocks by Gauss-Newton steps on w."""
+        i, j = np.nonzero(np.tril(self.structure.free, -1)) if self.structure.repeated else ([], [])
+        if not len(i):
+            return True
+        if len(i) * self.w.size > _LARGEST_JACOBIAN:
+            return False
+        identity = np.eye(len(self.T))
+        M = self._respond(np.broadcast_to(identity + 0j, (len(self.w), *identity.shape)))
+        live = (self._energy(self.w) > 0)[self.structure.owner, None]
+        for _ in range(8):
+            w, z = self.w, self.z
+            cross = (z @ adjoint(w)).sum(axis=0).real
+            fault = cross[i, j] - cross[j, i]
+            if np.abs(fault).max() <= _SYMMETRIC * np.linalg.norm(z) * np.linalg.norm(w):
+                return True
+
+            def slope(a: Any, b: Any, w: ComplexArray = w, z: ComplexArray = z) -> ComplexArray:
+                through_z = np.einsum("fpm,fpr->pfmr", M[:, a].conj(), w[:, b])
+                return np.asarray(through_z + np.einsum("pm,fpr->pfmr", identity[b], z[:, a]))
+
+            jacobian = np.ascontiguousarray((slope(i, j) - slope(j, i)) * live)
+            step = np.linalg.lstsq(jacobian.reshape(len(i), -1).view(float), fault)[0]
+            self.w = w - step.view(complex).reshape(w.shape)
+            self.z = M @ self.w
+        return False
+
+    def _respond(self, w: ComplexArray) -> ComplexArray:
+        inputs = zip(self.frequencies, times(self.inverse, w), strict=True)
+        return times(self.T, np.array([self.sweep.apply(f, signal) for f, signal in inputs]))
+
+    def _energy(self, signal: ComplexArray) -> Vector:
+        return self.structure.total((np.abs(signal) ** 2).sum(axis=(0, 2)))
+
+
+def _columns(stack: ComplexArray) -> Matrix:
+    """Return F with ``F F' = Re Σ s s*``."""
+    return np.hstack([*stack.real, *stack.imag])
