@@ -63,7 +63,7 @@ def solve_power_flow(network: Network, start: ComplexArray | None = None) -> Ope
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", MatrixRankWarning)
-        for voltage in _starts(network, kind, injection.real, start):
+        for voltage in _starts(network, kind, injection.real) if start is None else [start]:
             converged = len(slack) == len(kind)
             if not converged:
                 voltage, converged, _ = newtonpf(Y, injection, voltage, slack, pv, pq, options)
@@ -88,16 +88,14 @@ def _bus_kinds(network: Network) -> Indices:
     return kind
 
 
-def _starts(
-    network: Network, kind: Indices, power: Vector, given: ComplexArray | None
-) -> Iterator[ComplexArray]:
-    """Yield starting voltages: the given or stored ones, the DC power flow's, then flat ones."""
+def _starts(network: Network, kind: Indices, power: Vector) -> Iterator[ComplexArray]:
+    """Yield starting voltages: the stored ones, the DC power flow's, then flat ones."""
     set_point = np.ones(len(kind))
     set_point[network.gen_bus] = network.gen[:, VG]
     flat = np.where(kind == PQ, 1.0, set_point)
     stored = np.where((kind == PQ) & (network.bus[:, VM] > 0), network.bus[:, VM], flat)
     angle = np.radians(network.bus[:, VA])
-    yield stored * np.exp(1j * angle) if given is None else given
+    yield stored * np.exp(1j * angle)
 
     free, B = kind != REF, network.laplacian
     if free.any():

@@ -1,7 +1,9 @@
 """The swing equations in coordinates from which each island's free rotation is removed."""
 
+from collections import Counter
 from dataclasses import dataclass
 
+import control
 import numpy as np
 from scipy import sparse
 
@@ -71,6 +73,19 @@ class Rotors:
         C = np.hstack([np.zeros((terminals, first)), coupling.divider[:, self.swinging]])
         return A, B, C
 
+    def signals(self, buses: Indices, terminals: Indices) -> dict[str, list[str]]:
+        """Name the signals by bus; machines that share a bus are numbered from 1."""
+        on_bus, seen = Counter(buses.tolist()), Counter[int]()
+        names = []
+        for bus in buses.tolist():
+            seen[bus] += 1
+            names.append(f"{bus}_{seen[bus]}" if on_bus[bus] > 1 else f"{bus}")
+        return {
+            "states": [f"angle_{names[k]}" for k in self.angles] + [f"speed_{n}" for n in names],
+            "inputs": [f"P_{bus}" for bus in terminals],
+            "outputs": [f"f_{bus}" for bus in terminals],
+        }
+
     def weight(self) -> Matrix:
         """Return Q such that ``x' Q x`` is the inertia-weighted mean square angle, in rad².
 
@@ -100,3 +115,11 @@ class Rotors:
     def _centres(self) -> Matrix:
         """Map the machines' speeds to the speed of each machine's centre of inertia."""
         return (self.island[:, None] == self.island) * self.share
+
+
+def grid_system(
+    A: Matrix, B: Matrix, C: Matrix, signals: dict[str, list[str]]
+) -> control.StateSpace:
+    """Return the continuous-time system, whatever python-control's defaults are set to."""
+    D = np.zeros((len(C), len(C)))
+    return control.StateSpace(A, B, C, D, 0, name="grid", remove_useless_states=False, **signals)

@@ -13,10 +13,10 @@ from ctrlrobust.grid.coupling import Coupling, ac_coupling, lossless_coupling
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.network import Network
 from ctrlrobust.grid.powerflow import NoOperatingPoint, solve_power_flow
-from ctrlrobust.grid.rotors import Rotors
+from ctrlrobust.grid.rotors import Rotors, grid_system
 from ctrlrobust.grid.wording import counted
-from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
-from ctrlrobust.models.checks import Seed, as_rng
+from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
+from ctrlrobust.models.checks import Seed, as_array, as_rng
 
 _DRAWS = 20
 
@@ -50,7 +50,9 @@ class Grid:
 class SwingSampler:
     """A function from a random generator to a swing model; see `SwingModel.sampler`."""
 
-    nominal: control.StateSpace
+    # A StateSpace cannot be pickled, so its matrices and names are kept instead.
+    nominal: tuple[Matrix, Matrix, Matrix]
+    signals: dict[str, list[str]]
     grid: Grid
     rotors: Rotors
     inertia: float
@@ -62,28 +64,13 @@ class SwingSampler:
     def __call__(self, rng: Seed = None) -> control.StateSpace:
         """Draw one model."""
         rng = as_rng(rng)
-        nominal, speeds = self.nominal, self.rotors.speeds
-        coupling = self._draw_network(rng)
-        if coupling is None:
-            A, B, C = nominal.A.copy(), nominal.B.copy(), nominal.C
-        else:
-            A, B, C = self.rotors.matrices(coupling)
+        coupling, speeds = self._draw_network(rng), self.rotors.speeds
+        A, B, C = map(np.copy, self.nominal) if coupling is None else self.rotors.matrices(coupling)
         inertia = 1 + self.inertia * rng.uniform(-1, 1, (len(speeds), 1))
         A[speeds, speeds] *= 1 + self.damping * rng.uniform(-1, 1, len(speeds))
         A[speeds[0] :] /= inertia
         B[speeds[0] :] /= inertia
-        return control.StateSpace(
-            A,
-            B,
-            C,
-            nominal.D,
-            0,
-            states=nominal.state_labels,
-            inputs=nominal.input_labels,
-            outputs=nominal.output_labels,
-            name=nominal.name,
-            remove_useless_states=False,
-        )
+        return grid_system(A, B, C, self.signals)
 
     @property
     def description(self) -> str:
@@ -137,8 +124,8 @@ def outage_candidates(network: Network, lines: ArrayLike | None) -> Indices:
     bridges = {frozenset(pair) for pair in nx.bridges(graph)}
     allowed = set(ends) - bridges
     if lines is not None:
-        pairs = np.asarray(lines)
-        if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iuf":
+        pairs = as_array(lines, "lines")
+        if pairs.ndim != 2 or pairs.shape[1] != 2:
             raise ModelError("lines must be pairs of bus numbers, such as [(16, 17), (3, 4)].")
         for start, end in pairs.tolist():
             if (pair := frozenset((start, end))) not in allowed:

@@ -1,6 +1,7 @@
 """The linearised swing model of a grid, as a python-control system."""
 
 from collections import Counter
+from collections.abc import Sized
 from dataclasses import dataclass, field
 
 import control
@@ -15,7 +16,7 @@ from ctrlrobust.grid.modes import Mode, instability, oscillations
 from ctrlrobust.grid.network import Network, energised_network
 from ctrlrobust.grid.powerflow import solve_power_flow
 from ctrlrobust.grid.readers.load import CaseSource, load_case
-from ctrlrobust.grid.rotors import Rotors
+from ctrlrobust.grid.rotors import Rotors, grid_system
 from ctrlrobust.grid.sampling import Grid, SwingSampler, outage_candidates
 from ctrlrobust.grid.wording import counted, named
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
@@ -131,7 +132,8 @@ class SwingModel:
         if lines is not None and not outages:
             raise ModelError("lines has no effect unless outages, their probability, is above 0.")
         return SwingSampler(
-            self.system,
+            (self.system.A, self.system.B, self.system.C),
+            self._rotors.signals(self.machines.bus, self.terminals),
             self._grid,
             self._rotors,
             inertia=as_number(inertia, "inertia", at_least=0, below=1),
@@ -148,7 +150,11 @@ class SwingModel:
         return as_matrix(matrix, "A", *self.system.A.shape)
 
     def __repr__(self) -> str:
-        sizes = {"machine": self.machines, "state": self.weight, "terminal": self.terminals}
+        sizes: dict[str, Sized] = {
+            "machine": self.machines,
+            "state": self.weight,
+            "terminal": self.terminals,
+        }
         listed = ", ".join(counted(len(items), noun) for noun, items in sizes.items())
         return f"SwingModel({self.case.name!r}, {self.network}, {listed})"
 
@@ -204,7 +210,7 @@ def swing_model(
         disturbance[rotors.speeds[0] :], np.sqrt(machines.rating / case.base_mva) / rotors.inertia
     )
     return SwingModel(
-        system=_named_system(rotors, coupling, machines, buses),
+        system=grid_system(*rotors.matrices(coupling), rotors.signals(machines.bus, buses)),
         case=case,
         network=network,
         terminals=buses,
@@ -270,24 +276,3 @@ def _terminal_positions(case: Case, network: Network, terminals: ArrayLike | Non
             "without a machine."
         )
     return np.array([position[bus] for bus in buses])
-
-
-def _named_system(
-    rotors: Rotors, coupling: Coupling, machines: Machines, terminals: Indices
-) -> control.StateSpace:
-    """Name the signals by bus; machines that share a bus are numbered from 1."""
-    on_bus, seen = Counter(machines.bus.tolist()), Counter[int]()
-    names = []
-    for bus in machines.bus.tolist():
-        seen[bus] += 1
-        names.append(f"{bus}_{seen[bus]}" if on_bus[bus] > 1 else f"{bus}")
-    return control.StateSpace(
-        *rotors.matrices(coupling),
-        np.zeros((len(terminals), len(terminals))),
-        0,
-        states=[f"angle_{names[k]}" for k in rotors.angles] + [f"speed_{name}" for name in names],
-        inputs=[f"P_{bus}" for bus in terminals],
-        outputs=[f"f_{bus}" for bus in terminals],
-        name="grid",
-        remove_useless_states=False,
-    )

@@ -43,10 +43,11 @@ def parse_number(cell: str, marks: set[str], *, thousands: bool) -> float:
     if not readings:
         raise ValueError("is not a number")
     small, large = min(readings.values(), key=abs), max(readings.values(), key=abs)
-    if small == large or not thousands:
+    fitting = {readings[mark] for mark in marks or readings if mark in readings}
+    if small == large or (small in fitting and not thousands):
         return small
-    if len(marks) == 1:
-        return readings[next(iter(marks))]
+    if len(fitting) == 1 and thousands:
+        return fitting.pop()
     raise ValueError(
         f"is ambiguous: it may mean {small:g} or {large:g}. Write it without a thousands "
         "separator, or with another number of decimals"

@@ -20,6 +20,8 @@ from ctrlrobust.linalg.types import Mask, Vector
 _DELIMITERS = ",;\t| "
 _TITLE_LINES = 100
 _UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|(?:/| in )(.+))")
+# A comment, but not a spreadsheet's #N/A or #REF!.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")
 
 Row = tuple[int, list[str]]
 
@@ -52,6 +54,7 @@ class Table:
     path: Path | None = None
     lines: tuple[int, ...] = ()
     headings: Mapping[str, str] = field(default_factory=dict)
+    uniform: bool = False  # whether every column was given as a single number
 
     def __len__(self) -> int:
         return max(map(len, self.columns.values()), default=0)
@@ -84,8 +87,8 @@ def table_from_columns(columns: Mapping[Any, Any], layout: Layout) -> Table:
             raise ValueError("its columns must be single numbers, or vectors of one length")
     except (TypeError, ValueError) as error:
         raise ModelError(f"{layout.argument} cannot be read: {error}.") from error
-    arrays = list(np.broadcast_arrays(*map(np.atleast_1d, arrays)))
-    return Table(dict(zip(found, arrays, strict=True)), layout.argument)
+    filled = zip(found, np.broadcast_arrays(*map(np.atleast_1d, arrays)), strict=True)
+    return Table(dict(filled), layout.argument, uniform=not any(map(np.ndim, arrays)))
 
 
 def table_from_csv(path: Path, layout: Layout) -> Table:
@@ -93,9 +96,15 @@ def table_from_csv(path: Path, layout: Layout) -> Table:
     text = read_text(path)
     try:
         delimiter, (first, header) = _find_header(text, path, layout)
-        rows = [row for row in _rows(text, delimiter) if row[0] > first and row[1] != header]
+        rows = [
+            (line, cells)
+            for line, cells in _rows(text, delimiter)
+            if line > first and cells != header and not _COMMENT.match(cells[0])
+        ]
     except csv.Error as error:
         raise CaseFileError(f"This is not a CSV file: {error}.", path) from error
+    if rows and not re.search(r"\d", "".join(rows[0][1])):
+        header = _with_units(header, rows.pop(0)[1])
     try:
         found = _match(header, layout)
     except ValueError as error:
@@ -126,14 +135,14 @@ def table_from_csv(path: Path, layout: Layout) -> Table:
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """Yield the rows that are neither blank nor comments, without their trailing blank cells."""
+    """Yield the rows that are not blank, without their trailing blank cells."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
     for row in reader:
         cells = [cell.strip() for cell in row]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not (cells[0].startswith("#") and cells[0][1:] not in ("", "N/A")):
+        if cells:
             yield line, cells
         line = reader.line_num + 1
 
@@ -151,12 +160,19 @@ def _find_header(text: str, path: Path, layout: Layout) -> tuple[str, Row]:
         if max(known, default=0) >= 2:
             return choices[known.index(max(known))]
     for mark in _DELIMITERS if layout.headless else "":
-        for _, cells in islice(_rows(head, mark), 1):
+        data = (cells for _, cells in _rows(head, mark) if not _COMMENT.match(cells[0]))
+        for cells in islice(data, 1):
             if len(cells) == len(layout.headless) and all(map(str.isdecimal, cells)):
                 return mark, (0, list(layout.headless))
     raise CaseFileError(
         f"No header such as {layout.example!r} was found in the first {_TITLE_LINES} lines.", path
     )
+
+
+def _with_units(header: list[str], units: list[str]) -> list[str]:
+    """Join a row of units to the header above it."""
+    units = [unit.strip("()[]") for unit in units] + [""] * len(header)
+    return [f"{name} ({unit})" if unit else name for name, unit in zip(header, units, strict=False)]
 
 
 def _check_widths(rows: list[Row], header: list[str], path: Path) -> None:

@@ -42,11 +42,7 @@ _MACHINES = Layout(
         "rating": Column(
             ("rating", "mbase", "sn", "mva"), {"mva": 1.0, "kva": 1e-3, "gva": 1e3}, thousands=True
         ),
-        "H": Column(
-            ("h", "inertiaconstant", "inertia"),
-            {"s": 1.0, "sec": 1.0, "mwsmva": 1.0},
-            thousands=True,
-        ),
+        "H": Column(("h", "inertiaconstant", "inertia"), {"s": 1.0, "sec": 1.0, "mwsmva": 1.0}),
         "D": Column(("d", "damping"), {"pu": 1.0, "perunit": 1.0}),
         "xd": Column(_TRANSIENT, _PER_UNIT),
         "ra": Column(("ra",), _PER_UNIT),
@@ -101,6 +97,8 @@ def with_coordinates(case: Case, source: TableSource) -> Case:
         table.refuse(beyond, name, f"{name} is {{}}, which is beyond ±{limit:g}.")
     points = np.column_stack([table.columns[name] for name in limits])
     points[np.isnan(points).any(axis=1)] = np.nan
+    if np.isnan(points).all():
+        raise table.error(f"No bus has both {' and '.join(limits)}.")
 
     if "bus" in table.columns or table.path:
         rows = case.rows(_buses(table, "bus", case))
@@ -203,12 +201,12 @@ def _generators(case: Case, table: Table) -> list[Indices]:
     """Return the rows of ``gen`` that each row of the table describes."""
     everyone = np.arange(len(case.gen))
     if "bus" not in table.columns and not table.path:
-        if len(table) not in (1, len(everyone)):
+        if not table.uniform and len(table) != len(everyone):
             raise table.error(
-                f"There are {len(table)} entries for {counted(len(everyone), 'generator')}. Give "
-                "one for each row of gen, or add a column bus."
+                f"The case has {counted(len(everyone), 'generator')}, not {len(table)}. Give "
+                "a value for each row of gen, or add a column bus."
             )
-        return [everyone] if len(table) == 1 else list(everyone[:, None])
+        return [everyone] if table.uniform else list(everyone[:, None])
 
     buses = _buses(table, "bus", case)
     table.refuse(~np.isin(buses, case.gen[:, GEN_BUS]), "bus", "There is no generator at bus {}.")

@@ -1,1 +1,1 @@
-"""The small part of the MATLAB language that case files use, evaluated without running code."""
+"""The small parts of MATLAB's language and file format that cases use. No code is run."""

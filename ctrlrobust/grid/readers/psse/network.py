@@ -34,6 +34,8 @@ _BRANCH_34 = "bbtnnnt" + "n" * 17
 _TWO_WINDINGS = ("bbntnnnnnntn", "nnn", "nnnnnn", "nn")
 _THREE_WINDINGS = ("bbbtnnnnnntn", "n" * 11, "nnn", "nnn", "nnn")
 _IGNORED = ("impedance correction", "FACTS", "GNE", "induction machine")
+# ANDES's branch equations add this to r and x. Doing the same gives ANDES's eigenvalues exactly.
+_SERIES_OFFSET = 1e-8
 
 
 def read_raw(path: Path, dynamics: Path | None) -> Case:
@@ -127,7 +129,8 @@ def _tables(system: Any) -> dict[str, Any]:
     rating = np.where(columns(system.Line, "trans")[0], rating, system.config.mva)
     base = (own_kv / [bus_kv[each] for each in start]) ** 2 * system.config.mva / rating
     angle = np.full(len(start), 360)
-    branch = [start, end, r * base, x * base, b / base, *limits, tap, np.degrees(shift), status]
+    r, x = r * base + _SERIES_OFFSET, x * base + _SERIES_OFFSET
+    branch = [start, end, r, x, b / base, *limits, tap, np.degrees(shift), status]
     return {
         "baseMVA": system.config.mva,
         "bus": np.column_stack(bus),

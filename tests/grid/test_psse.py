@@ -1,0 +1,151 @@
+"""PSS/E files, against ANDES's eigenvalues, a published one and the format's own equations."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ctrlrobust.errors import CaseFileError, MissingExtraError
+from ctrlrobust.grid import load_case, swing_model
+from tests.grid.grids import spectral_distance
+
+SECTIONS = {
+    "bus": "1,'A, /B',20,3,1,1,1,1.0,0\n2 'C' 230 2 1 1 1 1.01 0\n3,'',230,1,1,1,1,1,0\n"
+    "4,'',230,4,1,1,1,1,0",
+    "load": "3,'1',1,1,1,90,20,0,0,0,0,1\n3,'2',1,1,1,10,5,0,0,0,0,1\n3,'3',0,1,1,99,9,0,0,0,0,1",
+    "shunt": "3,'1',1,0,15",
+    "generator": "2,'G1',40,0,99,-99,1.01,0,120,0.002,0.21,0,0,1,1,100,110,0\n"
+    "1,'1 ',60,0,99,-99,1.0,0,250,0,0.22,0,0,1,1,100,230,0",
+    "branch": "2,-3,'1',0.01,0.1,0.02,0,0,0,0,-0.02,0,-0.04,1",
+    "transformer": "1,3,0,'1',1,2,1,0,0,2,'',1\n0,0.1,250\n1.05,0,0,0,0,0\n0.98,0",
+    **dict.fromkeys(["area", "dc", "vsc", "correction", "mtdc"], ""),
+}
+GENROU = "2 'GENROU' G1 8 .03 .4 .05\n 6.5 0 1.8 1.7 0.31 .55 .25 .06 0 0 / first\n"
+DYR = GENROU + "2 'SEXS' G1 1 2 /\n1,'GENCLS','1',4.0,1.5/\n"
+
+
+@pytest.fixture
+def load(tmp_path):
+    pytest.importorskip("andes")
+
+    def load(dyr=None, version=33, **changes):
+        body = "".join(f"{records}\n0\n" for records in (SECTIONS | changes).values())
+        text = f"0, 500, {version}, 0, 1, 50 / a comment\ntitle\n\n{body}Q\n"
+        (tmp_path / "a.raw").write_text(text, encoding="utf-16")
+        (tmp_path / "a.dyr").write_text(dyr or "")
+        return load_case(tmp_path / "a.raw", dynamics=dyr and tmp_path / "a.dyr")
+
+    return load
+
+
+@pytest.fixture
+def model(data):
+    pytest.importorskip("andes")
+    folder = data / "psse"
+    return lambda raw, dyr: swing_model(
+        load_case(folder / f"{raw}.raw", dynamics=folder / f"{dyr}.dyr")
+    )
+
+
+@pytest.mark.parametrize("name", ["kundur", "wecc"])
+def test_eigenvalues_match_andes(data, model, name):
+    reference = json.loads((data / "psse" / f"{name}_gencls_andes_eig.json").read_text())
+    poles = model(name, f"{name}_gencls").system.poles()
+    # ANDES keeps the free rotation, which is an eigenvalue at zero.
+    assert spectral_distance(np.r_[poles, 0], np.array(reference["eigenvalues"]) @ [1, 1j]) < 1e-6
+
+
+def test_the_single_machine_matches_its_published_eigenvalue(data, model):
+    published = json.loads((data / "published_values.json").read_text())["psid_omib"]["eig"]
+    (mode,) = model("OMIB", "OMIB").modes()
+    assert mode.eigenvalue == pytest.approx(complex(*published), rel=1e-5)
+
+
+def test_the_undamped_two_area_case_has_one_inter_area_mode(model):
+    kundur = model("kundur", "kundur_gencls")
+    assert [mode.inter_area for mode in kundur.modes()] == [True, False, False]
+    assert "D = 0" in kundur.instability()
+
+
+def test_the_nordic_case_keeps_its_base_and_frequency(model):
+    nordic = model("N44_BC", "N44_BC")
+    assert (nordic.case.base_mva, nordic.case.frequency) == (1000, 50)
+    assert "30 GENROU, 50 GENSAL) are reduced to classical" in " ".join(nordic.assumptions)
+    assert nordic.instability() is None
+
+
+def test_the_network_follows_the_format(load, capfd):
+    case = load()
+    assert (case.base_mva, case.frequency) == (500, 50)
+    assert_array_equal(case.bus[:, 1], [3, 2, 1, 4])
+    assert_allclose(case.bus[1:3, 2:6], [[0, 0, 0, -10], [100, 25, 0, 15 - 20]])
+    assert_array_equal(case.gen[:, [0, 1, 6, 8]], [[2, 40, 120, 110], [1, 60, 250, 230]])
+    expected = [[2, 3, 0.01, 0.1, 0.02, 1], [1, 3, 0, 0.2 * 0.98**2, 0, 1.05 / 0.98]]
+    assert_allclose(case.branch[:, [0, 1, 2, 3, 4, 8]], expected, atol=2e-8)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_three_windings_keep_their_ratios_and_status(load):
+    windings = "21,0,0\n230,0,0\n218.5,0,0"
+    case = load(
+        transformer=f"1,2,3,'1',2,1,1,0,0,2,'',2\n0,.3,500,0,.5,500,0,.4,500,1,0\n{windings}"
+    )
+    expected = [[1, 0.1, 1.05, 1], [2, 0.2, 1, 0], [3, 0.3, 0.95, 1]]
+    assert_allclose(case.branch[1:, [0, 3, 8, 10]], expected, atol=2e-8)
+
+
+def test_version_34_with_a_breaker(load):
+    line = "2,3,'1',0.01,0.1,0.02,'name'," + "0," * 12 + "0,0,0,0,1"
+    breaker = "3,4,'1',0.0001," + "0," * 12 + "1,1,1,2,''"
+    bus = f"GENERAL, THRSHZ=0.0001\n0 / END\n@! I, NAME\n{SECTIONS['bus']}"
+    case = load(version=34, bus=bus, branch=f"{line}\n0\n{breaker}")
+    assert_allclose(
+        case.branch[[0, 2]][:, [0, 1, 3, 10]], [[2, 3, 0.1, 1], [3, 4, 1e-4, 1]], atol=2e-8
+    )
+
+
+def test_dc_lines_keep_their_schedule(load):
+    case = load(dc="'a',1,10,50,250\n2,1\n3,1", vsc="'b',1,0.5\n2,2,1,-20,1\n3,1,1,300,1")
+    assert_allclose(case.dcline[:, :5], [[2, 3, 1, 50, 49.6], [3, 2, 1, -20, -20]])
+    assert any("DC lines keep" in sentence for sentence in swing_model(case).assumptions)
+
+
+def test_detailed_machines_are_reduced_and_that_is_said(load):
+    model = swing_model(load(DYR))
+    machines, text = model.machines, " ".join(model.assumptions)
+    found = [machines.rating, machines.H, machines.D, machines.xd, machines.ra]
+    assert_array_equal(found, [[120, 250], [6.5, 4], [2, 1.5], [0.31, 0.22], [0.002, 0]])
+    assert "(1 GENROU) are reduced to classical ones" in text
+    assert "left out: SEXS" in text
+    assert "(at bus 2), on the machine's own rating: D = 2 pu" in text
+
+
+def test_infinite_buses_and_converters(load):
+    assert_array_equal(load("1 'GENCLS' 1 0 0 /\n2 'REGCA1' G1 1 2 /").machines.H, [0, np.inf])
+
+
+@pytest.mark.parametrize(
+    ("changes", "line", "message"),
+    [
+        ({"version": 30}, 1, "version 30"),
+        ({"shunt": "9,'1',1,0,15"}, 13, "Bus 9 is not in the bus data"),
+        ({"shunt": "3,'1',1,0,x"}, 13, "Field 5 must be a number, but is 'x'"),
+        ({"mtdc": "'m',3,4,5,1"}, 33, "Multi-terminal"),
+        ({"dyr": DYR + GENROU}, 5, "has a machine model already"),
+        ({"dyr": "\n1 'GENCLS' 1 4 /"}, 2, "Field 5 must be a number, but is missing"),
+        ({"dyr": DYR.replace("1 2 /", "1 2")}, 3, "a slash must end it"),
+        ({"dyr": "7 'GENCLS' 1 4 1 /"}, None, "No generator of a has a record"),
+    ],
+)
+def test_faults_are_reported_with_their_line(load, changes, line, message):
+    with pytest.raises(CaseFileError, match=message) as caught:
+        load(**changes)
+    assert caught.value.line == line
+
+
+def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "andes", None)
+    with pytest.raises(MissingExtraError, match=r'pip install "ctrlrobust\[andes\]"'):
+        load_case(tmp_path / "a.raw")
