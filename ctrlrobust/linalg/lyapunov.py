@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from ctrlrobust.errors import InconclusiveError
-from ctrlrobust.linalg.balancing import balance, rescale
+from ctrlrobust.linalg.balancing import rescale
+from ctrlrobust.linalg.parts import balance_parts, coupled_parts
 from ctrlrobust.linalg.spectrum import least_stable, rounding_margin
-from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector, symmetric
+from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector, symmetric
 
 _Array: TypeAlias = NDArray[Any]  # real in continuous time, complex in discrete time
 _LEAF = 48
@@ -30,6 +31,9 @@ class Lyapunov:
     ----------
     scaling, T, U
         ``rescale(A, scaling) = U T U'``, with T quasi-triangular and U orthogonal.
+    blocks
+        T's diagonal blocks, one for each set of states that all affect each other. U does not mix
+        them, so their relative units, which balancing cannot fix, do no harm.
     eigenvalues
         In the order of T's diagonal.
     unstable_eigenvalue
@@ -38,13 +42,13 @@ class Lyapunov:
 
     def __init__(self, A: Matrix, discrete: bool = False, scaling: Vector | None = None) -> None:
         self.discrete = discrete
-        self.scaling = balance(A) if scaling is None else scaling
+        parts = coupled_parts(A)
+        self.scaling = balance_parts(A, parts) if scaling is None else scaling
         balanced = rescale(A, self.scaling)
         margin = rounding_margin(balanced, discrete)
-        try:
-            self.T, self.U = scipy.linalg.schur(balanced, overwrite_a=True, check_finite=False)
-        except scipy.linalg.LinAlgError as error:
-            raise InconclusiveError("The Schur decomposition of A did not converge.") from error
+        ends = np.cumsum([len(part) for part in parts]).tolist()
+        self.blocks = [slice(end - len(part), end) for part, end in zip(parts, ends, strict=True)]
+        self.T, self.U = _schur_by_parts(balanced, parts, self.blocks)
         self.eigenvalues = _eigenvalues(self.T)
         self.unstable_eigenvalue = least_stable(self.eigenvalues, margin, discrete)
 
@@ -74,6 +78,30 @@ class Lyapunov:
         if X.size:
             _triangular_lyapunov(T, X, self.discrete)
         return symmetric((U @ X @ U.conj().T).real)
+
+
+def _schur(A: Matrix) -> tuple[Matrix, Matrix]:
+    if len(A) <= 1:
+        return A, np.eye(len(A))
+    try:
+        T, U = scipy.linalg.schur(A, overwrite_a=True, check_finite=False)
+    except scipy.linalg.LinAlgError as error:
+        raise InconclusiveError("The Schur decomposition of A did not converge.") from error
+    return T, U
+
+
+def _schur_by_parts(A: Matrix, parts: list[Indices], blocks: list[slice]) -> tuple[Matrix, Matrix]:
+    """Decompose each diagonal block of A's block triangular form on its own."""
+    if len(parts) == 1:
+        return _schur(A)
+    order = np.concatenate(parts)
+    T, U = A[np.ix_(order, order)], np.zeros_like(A)
+    for part, block in zip(parts, blocks, strict=True):
+        T[block, block], rotation = _schur(T[block, block])
+        T[: block.start, block] = T[: block.start, block] @ rotation
+        T[block, block.stop :] = rotation.T @ T[block, block.stop :]
+        U[part, block] = rotation
+    return T, U
 
 
 def _eigenvalues(T: Matrix) -> ComplexArray:

@@ -1,0 +1,140 @@
+"""Selection by the trace, which adds up over candidates: the optimum, its margin and its ties."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ctrlrobust.errors import InconclusiveError
+from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.placement.constraints import Choice
+from ctrlrobust.placement.exact import Outcome, maximise, second_best, value
+from ctrlrobust.placement.relaxation import largest
+from ctrlrobust.placement.rules import NOTHING, Rules
+from ctrlrobust.runtime.limits import Deadline
+
+TIE = 1e-10
+"""Scores that agree to this relative difference are reported as tied."""
+
+_FEW = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """A selection and what is known about it. The fields are those of `Placement`."""
+
+    selected: Indices
+    objective: float
+    bound: float
+    optimal: bool
+    solved_by: str
+    margin: float = math.nan
+    runner_up: int | None = None
+    ties: Indices = field(default_factory=NOTHING.copy)
+    history: Any = None
+
+
+def decide(scores: Matrix, choice: Choice, deadline: Deadline) -> Decision:
+    """Return the selection whose least total over the rows of ``scores`` is largest."""
+    free, offsets = _split(scores, choice)
+    kept = _contenders(free, choice.rules)
+    best = maximise(free[:, kept], offsets, choice.rules.restrict(kept), deadline)
+    return describe(scores, choice, replace(best, chosen=kept[best.chosen]), deadline, kept)
+
+
+def describe(
+    scores: Matrix, choice: Choice, best: Outcome, deadline: Deadline, kept: Indices | None = None
+) -> Decision:
+    """Add the margin and the ties to a selection. The second best is sought among ``kept``."""
+    kept = np.arange(choice.rules.size) if kept is None else kept
+    free, offsets = _split(scores, choice)
+    chosen, margin, entering = best.chosen, math.nan, NOTHING
+    if not best.gap:
+        inside, rules = np.searchsorted(kept, chosen), choice.rules.restrict(kept)
+        inside, margin, entering = _challenge(free[:, kept], offsets, rules, inside, deadline)
+        chosen, entering = kept[inside], choice.free[kept[entering]]
+    selected = choice.selection(chosen)
+    objective = value(scores, np.zeros(len(scores)), selected)
+    ties = _ties(scores, choice, selected)
+    if entering.size and margin <= TIE * scores[:, entering].sum(axis=1).min():
+        ties = np.union1d(ties, entering)
+    runner_up = int(entering[scores[:, entering].sum(axis=0).argmax()]) if entering.size else None
+    bound = objective + best.gap
+    return Decision(
+        selected, objective, bound, not best.gap, best.solved_by, margin, runner_up, ties
+    )
+
+
+def _split(scores: Matrix, choice: Choice) -> tuple[Matrix, Vector]:
+    """Return the free candidates' scores, and each plant's lead from the required ones."""
+    offsets = scores[:, choice.required].sum(axis=1)
+    return scores[:, choice.free], offsets - offsets.min()
+
+
+def _contenders(scores: Matrix, rules: Rules) -> Indices:
+    if rules.links is None or len(scores) > 1 or rules.size <= _FEW:
+        return np.arange(rules.size)
+    return _shortlist(scores[0], rules.links, rules.count)
+
+
+def _challenge(
+    scores: Matrix, offsets: Vector, rules: Rules, best: Indices, deadline: Deadline
+) -> tuple[Indices, float, Indices]:
+    """Return the best selection, its lead over the second best, and who enters in that one."""
+    try:
+        second = second_best(scores, offsets, rules, best, deadline)
+    except InconclusiveError:
+        return best, math.nan, NOTHING
+    if second is None or second.gap:
+        return best, math.inf if second is None else math.nan, NOTHING
+    # What both share is left out of the sums, where it would drown their difference.
+    shared = offsets + scores[:, np.intersect1d(best, second.chosen)].sum(axis=1)
+    shared -= shared.min()
+    ours, theirs = np.setdiff1d(best, second.chosen), np.setdiff1d(second.chosen, best)
+    margin = value(scores, shared, ours) - value(scores, shared, theirs)
+    return (best, margin, theirs) if margin >= 0 else (second.chosen, -margin, ours)
+
+
+def _ties(scores: Matrix, choice: Choice, selected: Indices) -> Indices:
+    """Return the candidates left out that can replace a chosen one at no loss."""
+    chosen = np.flatnonzero(np.isin(choice.free, selected))
+    totals, scores = scores[:, selected].sum(axis=1), scores[:, choice.free]
+    slack = totals - totals.min()
+    least = scores[:, chosen].min(axis=1, initial=math.inf) * (1 - TIE) - slack
+    hopeful = (scores >= least[:, None]).all(axis=0)
+    hopeful[chosen] = False
+    others, ties = np.flatnonzero(hopeful), [NOTHING]
+    for leaving in chosen:
+        own = scores[:, [leaving]]
+        change = (slack[:, None] + scores[:, others] - own).min(axis=0)
+        equal = others[np.abs(change) <= TIE * own[slack.argmin()]]
+        if equal.size:
+            last = choice.rules.restrict(equal, chosen[chosen != leaving])
+            ties.append(equal[last.complete(NOTHING)])
+            others = np.setdiff1d(others, ties[-1], assume_unique=True)
+    return choice.free[np.sort(np.concatenate(ties))]
+
+
+def _shortlist(scores: Vector, links: Indices, count: int) -> Indices:
+    """Return links among which the two best selections lie, whatever the terminal limits.
+
+    The other chosen links touch at most ``2 (count - 1)`` terminals. If a link has two more better
+    ones than that at one of its own terminals, two of them could take its place. Among the rest,
+    the same terminals block only so many links, which limits how far down the ranking one can be.
+    """
+    depth = 2 * max(count, 1)
+    length = (depth - 2) * depth + 2
+    considered = 16 * length
+    while True:
+        ranking = largest(scores, considered)
+        ranking = ranking[np.argsort(-scores[ranking], kind="stable")]
+        ends = links[ranking].ravel()
+        by_terminal = np.argsort(ends.astype(np.min_scalar_type(ends.max())), kind="stable")
+        degrees = np.bincount(ends)
+        rank = np.empty(len(ends), dtype=np.intp)
+        rank[by_terminal] = np.arange(len(ends)) - np.repeat(np.cumsum(degrees) - degrees, degrees)
+        kept = ranking[(rank[::2] < depth) & (rank[1::2] < depth)]
+        if len(kept) >= length or considered >= len(scores):
+            return np.sort(kept[:length])
+        considered *= 8

@@ -1,0 +1,60 @@
+"""Selection by agents, one for each candidate, that find the constraints' prices among them."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ctrlrobust.errors import InconclusiveError
+from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.placement.additive import Decision, describe
+from ctrlrobust.placement.constraints import Choice
+from ctrlrobust.placement.exact import Outcome, maximise
+from ctrlrobust.placement.rules import Rules
+from ctrlrobust.runtime.limits import Deadline
+
+
+def negotiate(
+    scores: Vector,
+    choice: Choice,
+    method: Any,
+    network: Any,
+    deadline: Deadline,
+    progress: bool | None,
+) -> Decision:
+    """Return the selection that the agents agree on."""
+    from ctrlrobust.multiagent.selection import select
+
+    rules, everyone = choice.rules, np.arange(len(scores))
+    required = np.isin(everyone, choice.required)
+    free = scipy.sparse.eye_array(len(scores), format="csr")[choice.free]
+
+    def settle(scores: Vector, count: int, rows: Matrix, lower: Vector, upper: Vector) -> Indices:
+        matrix = scipy.sparse.csc_array(np.vstack([np.ones(len(scores)), rows]))
+        low = np.append(count, np.maximum(lower, 0))
+        high = np.append(count, np.minimum(upper, rows.sum(axis=1) + 1))
+        shortlist = Rules(matrix, low, high, (rules.names[0], *[""] * len(rows)))
+        outcome = maximise(scores[None], np.zeros(1), shortlist, deadline)
+        if outcome.gap:
+            raise InconclusiveError("The agents' exact finish ran out of time. Raise time_limit.")
+        return outcome.chosen
+
+    found = select(
+        scores,
+        rules.count + len(choice.required),
+        method=method,
+        network=network,
+        rows=(rules.matrix @ free)[1:],
+        lower=np.where(rules.low > 0, rules.low, -np.inf)[1:],
+        upper=rules.high[1:],
+        required=required,
+        forbidden=~required & ~np.isin(everyone, choice.free),
+        settle=settle,
+        progress=progress,
+    )
+    chosen = np.flatnonzero(np.isin(choice.free, found.selected))
+    if not rules.admit(chosen):
+        raise InconclusiveError('The agents\' selection breaks a constraint. Use method="lp".')
+    decision = describe(scores[None], choice, Outcome(chosen, found.gap, method), deadline)
+    return replace(decision, history=found.history)

@@ -1,0 +1,241 @@
+"""What can be chosen: single inputs, groups of inputs, or links between two terminals."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric
+from ctrlrobust.models.checks import as_array
+from ctrlrobust.runtime.limits import require_memory
+
+Members: TypeAlias = Any
+"""Candidates given by index, by name or as a Boolean mask; links also as pairs of terminals."""
+
+Groups: TypeAlias = Mapping[str, Members] | Sequence[Members]
+
+_ARROW = "->"
+
+
+class Candidates(Sequence[str]):
+    """A set of candidates, which reads as the sequence of their labels, each made on demand."""
+
+    def __getitem__(self, index: Any) -> Any:
+        positions = range(len(self))[index]
+        if isinstance(positions, range):
+            return [self._label(position) for position in positions]
+        return self._label(positions)
+
+    def __repr__(self) -> str:
+        shown = ", ".join(map(repr, self[:4])) + ", ..." * (len(self) > 4)
+        return f"<{len(self):,} labels: {shown}>"
+
+    def find(self, members: Members, name: str) -> Indices:
+        """Return the index of each member, in the order given."""
+        if isinstance(members, str) or not isinstance(members, Iterable):
+            members = [members]
+        if not isinstance(members, np.ndarray):
+            members = list(members)
+            if members and all(isinstance(member, bool | np.bool_) for member in members):
+                members = np.array(members)
+        if isinstance(members, np.ndarray) and members.dtype == bool:
+            if members.shape != (len(self),):
+                raise ModelError(
+                    f"{name} is a mask of shape {members.shape}, but needs {len(self)} entries."
+                )
+            return np.flatnonzero(members)
+        if isinstance(members, np.ndarray) and members.ndim < 2 and members.dtype.kind in "iu":
+            indices = members.astype(np.intp).ravel()
+        else:
+            indices = np.array([self._index(member, name) for member in members], dtype=np.intp)
+        outside = indices[(indices < 0) | (indices >= len(self))]
+        if outside.size:
+            raise ModelError(
+                f"{name} holds the index {outside[0]}, but indices run from 0 to {len(self) - 1}."
+            )
+        return indices
+
+    def _index(self, member: Any, name: str) -> int:
+        if isinstance(member, Integral) and not isinstance(member, bool):
+            return int(member)
+        index = self._look_up(member, name)
+        if index is None:
+            shown = ", ".join(self[:5]) + ", ..." * (len(self) > 5)
+            member = member.tolist() if isinstance(member, np.ndarray | np.generic) else member
+            raise ModelError(
+                f"{name} holds {member!r}, which is neither an index nor one of: {shown}."
+            )
+        return index
+
+    @abstractmethod
+    def _label(self, index: int) -> str: ...
+
+    @abstractmethod
+    def _look_up(self, member: Any, name: str) -> int | None: ...
+
+    @abstractmethod
+    def scores(self, B: Matrix, P: Matrix) -> Vector:
+        """Return ``trace(B_i' P B_i)`` for each candidate's columns ``B_i``."""
+
+    @abstractmethod
+    def wiring(self, chosen: Indices) -> tuple[Matrix, list[str]]:
+        """Return M such that ``B @ M`` holds the chosen candidates' columns, and their names."""
+
+    @abstractmethod
+    def excitation(self, B: Matrix, weights: Vector) -> Matrix:
+        """Return ``Σ weights[i] B_i B_i'``."""
+
+
+class Signals(Candidates):
+    """Each input is one candidate."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names)}
+
+    def _label(self, index: int) -> str:
+        return self.names[index]
+
+    def _look_up(self, member: Any, name: str) -> int | None:
+        return self._positions.get(member) if isinstance(member, str) else None
+
+    def scores(self, B: Matrix, P: Matrix) -> Vector:
+        return np.maximum(np.einsum("ij,ij->j", B, P @ B), 0)
+
+    def wiring(self, chosen: Indices) -> tuple[Matrix, list[str]]:
+        return _picker(len(self), chosen), [self.names[index] for index in chosen]
+
+    def excitation(self, B: Matrix, weights: Vector) -> Matrix:
+        return (B * weights) @ B.T
+
+
+class Grouped(Signals):
+    """Each candidate is a group of inputs that are installed together."""
+
+    def __init__(self, signals: Signals, groups: Groups) -> None:
+        if isinstance(groups, str) or not isinstance(groups, Iterable):
+            raise ModelError(f"groups must be a list or a dictionary of groups, not {groups!r}.")
+        listed = groups.values() if isinstance(groups, Mapping) else groups
+        self.signals = signals
+        self.columns = [signals.find(group, "groups") for group in listed]
+        if not all(len(columns) for columns in self.columns):
+            raise ModelError("groups holds an empty group. Each needs at least one signal.")
+        uses = np.bincount(self._columns_of(range(len(self.columns))), minlength=1)
+        if uses.max() > 1:
+            raise ModelError(
+                f"groups holds {signals[uses.argmax()]!r} twice. A signal may be in one group only."
+            )
+        joined = ("+".join(signals[index] for index in columns) for columns in self.columns)
+        super().__init__(list(map(str, groups) if isinstance(groups, Mapping) else joined))
+
+    def _columns_of(self, chosen: Iterable[int]) -> Indices:
+        return np.array([column for i in chosen for column in self.columns[i]], dtype=np.intp)
+
+    def scores(self, B: Matrix, P: Matrix) -> Vector:
+        each = self.signals.scores(B, P)
+        return np.array([each[columns].sum() for columns in self.columns])
+
+    def wiring(self, chosen: Indices) -> tuple[Matrix, list[str]]:
+        return self.signals.wiring(self._columns_of(chosen))
+
+    def excitation(self, B: Matrix, weights: Vector) -> Matrix:
+        repeated = np.repeat(weights, [len(columns) for columns in self.columns])
+        return self.signals.excitation(B[:, self._columns_of(range(len(self)))], repeated)
+
+
+class Links(Candidates):
+    """Each candidate injects at one terminal what it draws from another."""
+
+    def __init__(self, terminals: Signals, pairs: Any = None) -> None:
+        self.terminals = terminals
+        if pairs is None:
+            count = len(terminals) * (len(terminals) - 1) // 2
+            require_memory(200.0 * count, f"Ranking {count:,} links", "Pass fewer as pairs=.")
+            self.pairs = np.column_stack(np.triu_indices(len(terminals), 1))
+        else:
+            self.pairs = _as_pairs(pairs, terminals)
+            self._refuse_loops_and_repeats()
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    @cached_property
+    def _table(self) -> Indices:
+        """The index of the link between two terminals, or -1."""
+        table = np.full((len(self.terminals),) * 2, -1, dtype=np.int32)
+        i, j = self.pairs.T
+        table[i, j] = table[j, i] = np.arange(len(self))
+        return table
+
+    def _refuse_loops_and_repeats(self) -> None:
+        i, j = self.pairs.T
+        if (i == j).any():
+            raise ModelError(f"pairs joins a terminal to itself: {self[np.argmax(i == j)]}.")
+        repeated = self._table[i, j] != np.arange(len(self))
+        if repeated.any():
+            raise ModelError(
+                f"pairs holds the link {self[np.argmax(repeated)]} twice. A link is the same in "
+                "both directions: list it once."
+            )
+
+    def _label(self, index: int) -> str:
+        return _ARROW.join(self.terminals.names[end] for end in self.pairs[index])
+
+    def _look_up(self, member: Any, name: str) -> int | None:
+        ends = member.split(_ARROW) if isinstance(member, str) else member
+        if not isinstance(ends, Sequence | np.ndarray) or len(ends) != 2:
+            return None
+        index = int(self._table[tuple(self.terminals.find(list(ends), name))])
+        return index if index >= 0 else None
+
+    def scores(self, B: Matrix, P: Matrix) -> Vector:
+        """With ``S = B' P B``, the link (i, j) scores ``S[i, i] + S[j, j] - 2 S[i, j]``."""
+        driven = B.any(axis=1)
+        if not driven.all():
+            B, P = B[driven], P[np.ix_(driven, driven)]
+        S, (i, j) = symmetric(B.T @ P @ B), self.pairs.T
+        own = np.diag(S)
+        return np.maximum(own[i] + own[j] - 2 * S[i, j], 0)
+
+    def wiring(self, chosen: Indices) -> tuple[Matrix, list[str]]:
+        into, out_of = (_picker(len(self.terminals), ends) for ends in self.pairs[chosen].T)
+        return into - out_of, [self[index] for index in chosen]
+
+    def excitation(self, B: Matrix, weights: Vector) -> Matrix:
+        adjacency = np.zeros((len(self.terminals),) * 2)
+        i, j = self.pairs.T
+        adjacency[i, j] = adjacency[j, i] = weights
+        return symmetric(B @ (np.diag(adjacency.sum(axis=0)) - adjacency) @ B.T)
+
+
+def grouped(signals: Signals, groups: Groups | None) -> Signals:
+    """Return the groups as candidates, or without groups the signals themselves."""
+    return signals if groups is None else Grouped(signals, groups)
+
+
+def _picker(size: int, chosen: Indices) -> Matrix:
+    return (np.arange(size)[:, None] == chosen).astype(float)
+
+
+def _as_pairs(pairs: Any, terminals: Signals) -> Indices:
+    """Return a (k, 2) array of terminal indices from indices or names."""
+    if not isinstance(pairs, np.ndarray):
+        listed = list(pairs) if isinstance(pairs, Iterable) else pairs
+        pairs = np.array(listed, dtype=object)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ModelError(
+            f"pairs must have shape (k, 2), one row a link, but its shape is {pairs.shape}."
+        )
+    if pairs.dtype.kind == "f" and (as_array(pairs, "pairs") % 1 == 0).all():
+        pairs = pairs.astype(np.intp)
+    return terminals.find(pairs.ravel(), "pairs").reshape(-1, 2)

@@ -1,0 +1,202 @@
+"""An upper bound on a concave metric, from the relaxation that lets candidates be chosen in part.
+
+Any positive semidefinite Y gives a plane that lies above the metric::
+
+    log det W <= trace(Y W) - log det Y - n        λ_min(W) <= trace(Y W) / trace(Y)
+
+Maximising that plane over the constraints is a selection LP, with scores from one Lyapunov
+equation. The relaxation is solved only to find a good Y, so the bound holds even if it is not.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ctrlrobust.conic.cones import solve_cone_program
+from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric
+from ctrlrobust.placement.relaxation import Relaxation, largest, relax
+from ctrlrobust.placement.rules import Rules
+from ctrlrobust.placement.spectra import Objective, Spectrum
+
+_ROUNDS = 30
+_ENTERING = 60
+_CONVERGED = 1e-6
+
+
+class Plane(NamedTuple):
+    """The function ``constant + offset + slopes @ z``. The last two terms are ``trace(Y W)``."""
+
+    constant: float
+    offset: float
+    slopes: Vector
+
+
+def relaxations(
+    objective: Objective, rules: Rules, start: Indices
+) -> Iterator[tuple[float, Vector]]:
+    """Yield upper bounds with the relaxed selections behind them, as candidates are priced in."""
+    spectra, logdet = objective.spectra, objective.spectra[0].metric == "logdet"
+    point, working = np.isin(np.arange(rules.size), start).astype(float), start
+    duals = [_gradient(s, s.total(start)) for s in spectra]
+    reached = -np.inf
+    for _ in range(_ROUNDS):
+        planes = [_plane(s, R) for s, R in zip(spectra, duals, strict=True)]
+        bound, vertex = _highest(objective, planes, rules)
+        if logdet:
+            planes = [_refitted(p, vertex, s.order) for p, s in zip(planes, spectra, strict=True)]
+            bound = min(bound, _highest(objective, planes, rules)[0])
+        yield bound, point
+        entering = largest(vertex.reduced + vertex.point, rules.count + _ENTERING)
+        settled = bound - reached <= _CONVERGED * (spectra[0].order if logdet else bound)
+        if settled or (reached > -np.inf and np.isin(np.flatnonzero(vertex.point), working).all()):
+            return
+        kept = np.flatnonzero((point > 1e-6) | (vertex.point > 0))
+        working = np.union1d(np.union1d(kept, start), entering)
+        stacks = [s.stack(working) for s in spectra]
+        z = _interior((9 * point[working] + vertex.point[working]) / 10, rules.count)
+        solve = _best_logdet if logdet else _best_min_eig
+        z, duals = solve(objective, stacks, rules.restrict(working), z)
+        if not duals:
+            return
+        point = np.zeros(rules.size)
+        point[working] = z
+        merits = [s.merit(_mix(s, W, z)) for s, W in zip(spectra, stacks, strict=True)]
+        reached = float(objective.combine(np.array(merits))[int(logdet)])
+
+
+def _interior(z: Vector, count: int) -> Vector:
+    return 0.99 * z + 0.01 * count / len(z)
+
+
+def _mix(spectrum: Spectrum, stack: Matrix, z: Vector) -> Matrix:
+    return spectrum.base + np.tensordot(z, stack, 1)
+
+
+def _gradient(spectrum: Spectrum, W: Matrix) -> Matrix:
+    """Return R such that ``Y = R R'`` touches the metric at W."""
+    R = spectrum.whitener(W)
+    if spectrum.metric == "logdet":
+        return R
+    return R @ np.linalg.svd(R / spectrum.units[:, None])[2][:1].T
+
+
+def _plane(spectrum: Spectrum, R: Matrix) -> Plane:
+    """Return the plane of ``Y = R R'``, raised by what rounding in the Gramians could hide."""
+    constant = 0.0
+    if spectrum.metric == "logdet":
+        constant = 2 * (np.log(spectrum.units).sum() - np.linalg.slogdet(R)[1]) - spectrum.order
+    else:
+        R = R / np.linalg.norm(R / spectrum.units[:, None])
+    Y = R @ R.T
+    offset = float(np.vdot(Y, spectrum.base) + spectrum.rounding * np.trace(Y))
+    return Plane(constant, offset, spectrum.slopes(Y))
+
+
+def _refitted(plane: Plane, vertex: Relaxation, order: int) -> Plane:
+    """Rescale Y to the multiple whose log-determinant plane is lowest at the vertex."""
+    factor = order / float(plane.offset + plane.slopes @ vertex.point)
+    return Plane(
+        plane.constant - order * np.log(factor), plane.offset * factor, plane.slopes * factor
+    )
+
+
+def _highest(objective: Objective, planes: list[Plane], rules: Rules) -> tuple[float, Relaxation]:
+    """Bound the mean or the least of the planes over the constraints."""
+    slopes = np.array([plane.slopes for plane in planes])
+    heights = np.array([plane.constant + plane.offset for plane in planes])
+    if not objective.worst:
+        slopes, heights = slopes.mean(axis=0, keepdims=True), heights.mean(keepdims=True)
+    scale = float(slopes.max()) or 1.0
+    offsets = np.minimum((heights - heights.min()) / scale, rules.count)
+    vertex = relax(slopes / scale, offsets, rules)
+    return float(heights.min() + scale * vertex.bound), vertex
+
+
+def _levels(objective: Objective) -> Matrix:
+    """Return the map from epigraph variables to the plants' levels: one for all, or one each."""
+    plants = len(objective.spectra)
+    return np.ones((plants, 1)) if objective.worst else np.eye(plants)
+
+
+def _padded_rows(rules: Rules, extra: int) -> tuple[Matrix, Vector, Matrix]:
+    """Return ``G x <= h`` and the count's row, for x made of z and ``extra`` more variables."""
+    G, h, _ = rules.inequalities()
+    size = np.maximum(np.abs(h), 1)
+    rows = np.pad(
+        np.vstack([G.toarray() / size[:, None], np.ones(rules.size)]), [(0, 0), (0, extra)]
+    )
+    return rows[:-1], h / size, rows[-1:]
+
+
+def _best_logdet(
+    objective: Objective, stacks: list[Matrix], rules: Rules, z: Vector
+) -> tuple[Vector, list[Matrix]]:
+    """Maximise the log-determinant on a working set; return z and each plant's factor of Y."""
+    pairs, size = list(zip(objective.spectra, stacks, strict=True)), len(z)
+
+    def volumes(z: Vector) -> Vector:
+        return np.array([s.merit(_mix(s, W, z)).volume for s, W in pairs])
+
+    def gradients(z: Vector) -> Matrix:
+        factors = (s.whitener(_mix(s, W, z)) for s, W in pairs)
+        return np.array([np.tensordot(W, R @ R.T) for W, R in zip(stacks, factors, strict=True)])
+
+    G, h, count = _padded_rows(rules, int(objective.worst))
+    constraints = [{"type": "eq", "fun": lambda x: count @ x - rules.count, "jac": lambda x: count}]
+    if len(h):
+        constraints.append({"type": "ineq", "fun": lambda x: h - G @ x, "jac": lambda x: -G})
+    start, bounds = z, [(0.0, 1.0)] * size
+    cost, slope = (lambda x: -volumes(x).mean()), (lambda x: -gradients(x).mean(axis=0))
+    if objective.worst:
+        start, bounds = np.append(z, volumes(z).min()), [*bounds, (-np.inf, np.inf)]
+        cost, slope = (lambda x: -x[-1]), (lambda x: np.append(np.zeros(size), -1))
+        constraints.append(
+            {
+                "type": "ineq",
+                "fun": lambda x: volumes(x[:-1]) - x[-1],
+                "jac": lambda x: np.column_stack([gradients(x[:-1]), -np.ones(len(pairs))]),
+            }
+        )
+    found = optimize.minimize(
+        cost, start, jac=slope, method="SLSQP", bounds=bounds, constraints=constraints,
+        options={"ftol": 1e-11, "maxiter": 200},
+    ).x[:size]  # fmt: skip
+    z = np.clip(found, 0, 1) if np.isfinite(found).all() else z
+    return z, [s.whitener(_mix(s, W, z)) for s, W in pairs]
+
+
+def _best_min_eig(
+    objective: Objective, stacks: list[Matrix], rules: Rules, z: Vector
+) -> tuple[Vector, list[Matrix]]:
+    """Maximise the smallest eigenvalue on a working set; return z and each plant's factor of Y.
+
+    Each LMI is written in coordinates in which the Gramian at the given z is the identity.
+    """
+    spectra, levels = objective.spectra, _levels(objective)
+    whiteners = [s.whitener(_mix(s, W, z)) for s, W in zip(spectra, stacks, strict=True)]
+    smallest = np.array([s.smallest(R) for s, R in zip(spectra, whiteners, strict=True)])
+    levels *= smallest.min() if objective.worst else smallest
+    lmis = []
+    for s, W, R, level in zip(spectra, stacks, whiteners, levels, strict=True):
+        identity = (R.T / s.units**2) @ R
+        floor = s.base + s.rounding * np.eye(s.order)
+        terms = np.concatenate([-R.T @ W @ R, level[:, None, None] * identity])
+        lmis.append((symmetric(-R.T @ floor @ R), symmetric(terms)))
+    G, h, count = _padded_rows(rules, levels.shape[1])
+    box = np.eye(len(z), G.shape[1])
+    solution = solve_cone_program(
+        np.append(0 * z, -levels.sum(axis=0) / levels.sum()),
+        linear=(np.vstack([G, box, -box]), np.concatenate([h, np.ones(len(z)), 0 * z])),
+        semidefinite=lmis,
+        equality=(count, rules.low[:1]),
+        tolerance=1e-7,
+    )
+    if not solution.found:
+        return z, []
+    factors = []
+    for R, Z in zip(whiteners, solution.semidefinite_duals, strict=True):
+        eigenvalues, vectors = np.linalg.eigh(Z)
+        factors.append(R @ vectors * np.sqrt(np.maximum(eigenvalues, 1e-30)))
+    return np.clip(solution.x[: len(z)], 0, 1), factors

@@ -1,0 +1,155 @@
+"""Selection by a metric that does not add up: greedy choice, exchanges, and an upper bound."""
+
+import math
+from contextlib import suppress
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ctrlrobust.errors import InconclusiveError, InfeasibleError
+from ctrlrobust.linalg.types import Indices, Mask, Vector
+from ctrlrobust.placement.additive import Decision
+from ctrlrobust.placement.concave import relaxations
+from ctrlrobust.placement.constraints import Choice
+from ctrlrobust.placement.exact import maximise
+from ctrlrobust.placement.relaxation import largest
+from ctrlrobust.placement.rules import NOTHING, Rules
+from ctrlrobust.placement.spectra import Objective
+from ctrlrobust.runtime.limits import Deadline, require_memory
+from ctrlrobust.runtime.notices import progress_bar
+
+# Trying one candidate costs the cube of the number of states. These are budgets in that unit.
+_STEP_WORK, _ENUMERATION_WORK = 2e8, 1e9
+_FEWEST_TRIED, _MOST_TRIED, _MOST_ENUMERATED = 16, 400, 5000
+_PROVED = 1e-9
+
+
+def search(
+    objective: Objective, choice: Choice, scores: Vector, deadline: Deadline, progress: bool | None
+) -> Decision:
+    """Return a selection that no single exchange tried improves, with a bound on the optimum."""
+    rules = choice.rules
+    states = max(len(s.sizes) for s in objective.spectra)
+    size = sum(s.base.nbytes for s in objective.spectra)
+    require_memory(
+        8.0 * size * min(rules.size, 2 * rules.count + 100),
+        f"metric={objective.spectra[0].metric!r} on {states:,} states",
+        'Use metric="trace", or a weight of low rank.',
+    )
+    best, bound, solved_by = (
+        _best_feasible(scores[choice.free], rules, deadline),
+        math.inf,
+        "greedy",
+    )
+    selections = math.comb(rules.size, rules.count)
+    if selections <= max(min(_MOST_ENUMERATED, _ENUMERATION_WORK / states**3), 1):
+        best, solved_by = _enumerate(objective, rules), "enumeration"
+    if solved_by == "enumeration" and (selections == 1 or _regular(objective, best)):
+        bound = objective.merit(best)[0]
+    else:
+        tried = int(np.clip(_STEP_WORK / states**3, _FEWEST_TRIED, _MOST_TRIED))
+        with progress_bar(progress, "Placing") as bar:
+            best, bound = _Search(objective, rules, tried, deadline, bar).run(best)
+    reached = objective.merit(best)[0]
+    scale = 1 if objective.spectra[0].metric == "logdet" else reached
+    optimal = selections == 1 or bound - reached <= _PROVED * scale
+    return Decision(choice.selection(best), reached, max(bound, reached), optimal, solved_by)
+
+
+def _regular(objective: Objective, chosen: Indices) -> bool:
+    singular = -math.inf if objective.spectra[0].metric == "logdet" else 0
+    return objective.merit(chosen)[0] > singular
+
+
+def _best_feasible(scores: Vector, rules: Rules, deadline: Deadline) -> Indices:
+    return maximise(scores[None], np.zeros(1), rules, deadline).chosen
+
+
+def _enumerate(objective: Objective, rules: Rules) -> Indices:
+    if rules.count in (0, rules.size):
+        return np.arange(rules.count)
+    best, best_merit = NOTHING, (-math.inf, -math.inf)
+    for first in combinations(range(rules.size - 1), rules.count - 1):
+        head = np.array(first, dtype=np.intp)
+        last = np.flatnonzero(rules.complete(head) & (np.arange(rules.size) > head.max(initial=-1)))
+        merits = objective.merits(head, last) if last.size else []
+        if merits and max(merits) > best_merit:
+            best, best_merit = np.append(head, last[merits.index(max(merits))]), max(merits)
+    return best
+
+
+class _Search:
+    """A local search that holds a feasible selection at every moment, so it can stop at any."""
+
+    def __init__(
+        self, objective: Objective, rules: Rules, tried: int, deadline: Deadline, bar: Any
+    ) -> None:
+        self.objective, self.rules, self.tried = objective, rules, tried
+        self.deadline, self.bar = deadline, bar
+
+    def run(self, feasible: Indices) -> tuple[Indices, float]:
+        """Improve the greedy selection, then the one nearest to the relaxation's."""
+        merit = self.objective.merit
+        best, bound = self.exchange(max(feasible, self.greedy(feasible), key=merit)), math.inf
+        point = np.zeros(0)
+        with suppress(InconclusiveError):
+            for latest, relaxed in relaxations(self.objective, self.rules, np.sort(best)):
+                bound, point = min(bound, latest), relaxed
+                if not self._tick():
+                    return best, bound
+            nearest = _best_feasible(point, self.rules, self.deadline)
+            if not np.isin(nearest, best).all():
+                best = max(best, self.exchange(nearest), key=merit)
+        return best, bound
+
+    def greedy(self, feasible: Indices) -> Indices:
+        """Add the best candidate in turn, of those that leave a way to meet the constraints."""
+        chosen, possible = NOTHING, np.ones(self.rules.size, dtype=bool)
+        while len(chosen) < self.rules.count and self._tick():
+            possible &= self.rules.fit(chosen)
+            for _, candidate in self._ranked(chosen, possible, np.setdiff1d(feasible, chosen)[:1]):
+                completed = self._completion(np.append(chosen, candidate), possible, feasible)
+                if completed is not None:
+                    chosen, feasible = np.append(chosen, candidate), completed
+                    break
+                possible[candidate] = False
+        return feasible
+
+    def exchange(self, chosen: Indices) -> Indices:
+        """Replace each chosen candidate in turn by the best other, until a whole round fails."""
+        merit, failures = self.objective.merit(chosen), 0
+        while failures < len(chosen) and self._tick():
+            leaving, rest = chosen[0], chosen[1:]
+            best, entering = self._ranked(rest, self.rules.complete(rest), chosen[:1])[0]
+            # Merit rises strictly, so rounding cannot make the exchanges cycle.
+            if entering != leaving and best > merit:
+                merit, failures, leaving = best, 0, entering
+            chosen, failures = np.append(rest, leaving), failures + 1
+        return chosen
+
+    def _ranked(
+        self, chosen: Indices, allowed: Mask, also: Indices
+    ) -> list[tuple[tuple[float, float], int]]:
+        """Try adding the most promising of the allowed candidates; return them best first."""
+        added = np.flatnonzero(allowed)
+        if len(added) > self.tried:
+            added = added[largest(self.objective.promise(chosen)[added], self.tried)]
+        added = np.union1d(added, also)
+        tried = zip(self.objective.merits(chosen, added), added.tolist(), strict=True)
+        return sorted(tried, key=lambda pair: pair[0], reverse=True)
+
+    def _completion(self, chosen: Indices, possible: Mask, feasible: Indices) -> Indices | None:
+        """Return a feasible selection that contains ``chosen``, if one is found."""
+        if np.isin(chosen, feasible).all():
+            return feasible
+        free = np.flatnonzero(possible & self.rules.fit(chosen))
+        with suppress(InfeasibleError, InconclusiveError):
+            known = np.isin(free, feasible).astype(float)
+            rest = _best_feasible(known, self.rules.restrict(free, chosen), self.deadline)
+            return np.append(chosen, free[rest])
+        return None
+
+    def _tick(self) -> bool:
+        self.bar.update()
+        return not self.deadline.expired

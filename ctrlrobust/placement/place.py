@@ -1,0 +1,216 @@
+"""Choose actuators, sensors or links."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal, TypeAlias
+
+from numpy.typing import ArrayLike
+
+from ctrlrobust.models.systems import SystemLike
+from ctrlrobust.placement.candidates import Groups, Links, grouped
+from ctrlrobust.placement.constraints import Constraint
+from ctrlrobust.placement.pipeline import Request, place
+from ctrlrobust.placement.plants import Energy, as_plants
+from ctrlrobust.placement.result import LinkPlacement, Placement
+
+Metric: TypeAlias = Literal["trace", "logdet", "min_eig"]
+Across: TypeAlias = Literal["mean", "worst"]
+Method: TypeAlias = Literal["lp", "dual", "distributed"]
+
+
+def place_actuators(
+    sys: SystemLike | Sequence[SystemLike],
+    count: int,
+    *,
+    groups: Groups | None = None,
+    metric: Metric = "trace",
+    weight: ArrayLike | None = None,
+    output_weight: ArrayLike | None = None,
+    horizon: float | None = None,
+    band: tuple[float, float] | None = None,
+    constraints: Constraint | Iterable[Constraint] = (),
+    across: Across = "mean",
+    regularization: float = 0.0,
+    method: Method = "lp",
+    network: Any = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Placement:
+    """Choose the ``count`` inputs whose controllability Gramian W is largest.
+
+    Parameters
+    ----------
+    sys : StateSpace or list of StateSpace
+        The plant, whose inputs are the candidates; or the plant at several operating points.
+    count : int
+        How many candidates to choose.
+    groups, weight, output_weight, horizon, band : optional
+        As in `actuator_scores`.
+    metric : {"trace", "logdet", "min_eig"}
+        What is maximised: the trace, log-determinant or smallest eigenvalue of ``L W L'``, where
+        ``L' L = weight`` and L has full row rank. The trace is maximised exactly. The others are
+        maximised by greedy selection with exchange, and ``bound`` says how far off that can be.
+        A Gramian that is singular to working precision has the values ``-inf`` and 0.
+    constraints : sequence, optional
+        Any of `Quota`, `Require`, `Forbid` and `Budget`.
+    across : {"mean", "worst"}
+        With several plants, whether the mean or the least of their metrics is maximised.
+    regularization : float
+        This multiple of the identity is added to ``L W L'`` for ``"logdet"`` and ``"min_eig"``.
+    method : {"lp", "dual", "distributed"}
+        How the trace is maximised: centrally, by dual ascent, or by agents that talk only to their
+        neighbours. All three reach the same optimum.
+    network : networkx.Graph, list of graphs or ctrlrobust.multiagent.Network, optional
+        Who talks to whom, with one node for each candidate. A well-connected one by default.
+    time_limit : float, optional
+        Seconds after which the search stops, with the best selection so far and its bound.
+    progress : bool, optional
+        Whether to show a progress bar for a long search.
+
+    Returns
+    -------
+    Placement
+
+    Raises
+    ------
+    InfeasibleError
+        If no selection meets the constraints.
+    InconclusiveError
+        If time runs out before any selection that meets them is found.
+
+    Warns
+    -----
+    CtrlRobustWarning
+        If the selection leaves a mode uncontrollable. The message names the mode.
+
+    Examples
+    --------
+    >>> import control, numpy as np
+    >>> from ctrlrobust.placement import Quota
+    >>> A = [[-1, 1, 0], [1, -3, 1], [0, 1, -2]]
+    >>> rooms = control.ss(A, np.eye(3), np.eye(3), 0, inputs=["attic", "hall", "cellar"])
+    >>> place_actuators(rooms, 2).labels
+    ['attic', 'cellar']
+    >>> place_actuators(rooms, 2, constraints=[Quota(["attic", "cellar"], at_most=1)])
+    Placement([attic, hall] of 3, trace=1.16667, optimal by lp, margin=0.5)
+    """
+    request = Request(
+        count, constraints, metric, across, regularization, method, network, time_limit, progress
+    )
+    plants, signals = as_plants(sys, Energy(weight, output_weight, horizon, band), dual=False)
+    return Placement(**place(plants, grouped(signals, groups), request))
+
+
+def place_sensors(
+    sys: SystemLike | Sequence[SystemLike],
+    count: int,
+    *,
+    groups: Groups | None = None,
+    metric: Metric = "trace",
+    weight: ArrayLike | None = None,
+    input_weight: ArrayLike | None = None,
+    horizon: float | None = None,
+    band: tuple[float, float] | None = None,
+    constraints: Constraint | Iterable[Constraint] = (),
+    across: Across = "mean",
+    regularization: float = 0.0,
+    method: Method = "lp",
+    network: Any = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Placement:
+    """Choose the ``count`` outputs whose observability Gramian is largest.
+
+    This is `place_actuators` for the dual system ``(A', C')``, and takes the same options.
+
+    Parameters
+    ----------
+    sys : StateSpace or list of StateSpace
+        The plant, whose outputs are the candidates.
+    count : int
+        How many candidates to choose.
+    weight : array_like, optional
+        The covariance of the initial state, or of noise on the states. The identity by default.
+    input_weight : array_like, optional
+        The covariance Q of noise on the inputs instead, which means ``weight = B Q B'``.
+
+    Returns
+    -------
+    Placement
+        Its ``system`` keeps all inputs and the chosen outputs.
+
+    Examples
+    --------
+    >>> import control, numpy as np
+    >>> tanks = control.ss([[-1, 0], [1, -0.5]], [[1], [0]], np.eye(2), 0, outputs=["top", "low"])
+    >>> place_sensors(tanks, 1).system.output_labels
+    ['low']
+    """
+    request = Request(
+        count, constraints, metric, across, regularization, method, network, time_limit, progress
+    )
+    plants, signals = as_plants(sys, Energy(weight, input_weight, horizon, band), dual=True)
+    return Placement(**place(plants, grouped(signals, groups), request))
+
+
+def place_links(
+    sys: SystemLike | Sequence[SystemLike],
+    count: int,
+    *,
+    pairs: ArrayLike | None = None,
+    metric: Metric = "trace",
+    weight: ArrayLike | None = None,
+    output_weight: ArrayLike | None = None,
+    horizon: float | None = None,
+    band: tuple[float, float] | None = None,
+    constraints: Constraint | Iterable[Constraint] = (),
+    across: Across = "mean",
+    regularization: float = 0.0,
+    method: Method = "lp",
+    network: Any = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> LinkPlacement:
+    """Choose ``count`` links, each of which injects at one input what it draws from another.
+
+    The link (i, j) has the column ``B[:, i] - B[:, j]``. These columns are never formed, so a
+    million candidates cost little more than one. The options are those of `place_actuators`.
+
+    Parameters
+    ----------
+    sys : StateSpace or list of StateSpace
+        The plant, whose inputs are the terminals.
+    count : int
+        How many links to choose.
+    pairs : array_like, shape (candidates, 2), optional
+        The terminals of each candidate, by index or name. By default all pairs with ``i < j``.
+    constraints : sequence, optional
+        `TerminalLimit`, and those of `place_actuators`. A link is named by its index, by a pair of
+        terminals, or by its label ``"a->b"``.
+
+    Returns
+    -------
+    LinkPlacement
+
+    Examples
+    --------
+    >>> import control, numpy as np
+    >>> from ctrlrobust.placement import TerminalLimit
+    >>> A = np.diag([-1, -2, -3, -9]) + 0.3
+    >>> sys = control.ss(A, np.eye(4), np.eye(4), 0, inputs=list("abcd"))
+    >>> place_links(sys, 2).labels
+    ['a->b', 'a->d']
+    >>> place_links(sys, 2, constraints=[TerminalLimit(1)]).pairs.tolist()
+    [[0, 3], [1, 2]]
+    """
+    request = Request(
+        count, constraints, metric, across, regularization, method, network, time_limit, progress
+    )
+    plants, terminals = as_plants(sys, Energy(weight, output_weight, horizon, band), dual=False)
+    links = Links(terminals, pairs)
+    fields = place(plants, links, request)
+    return LinkPlacement(
+        **fields,
+        pairs=links.pairs[fields["selected"]],
+        candidate_pairs=links.pairs,
+        terminal_labels=terminals.names,
+    )

@@ -1,0 +1,136 @@
+"""The selection's linear program, solved on a few candidates while the others are priced in.
+
+The objective is the least of ``offsets + scores @ z`` over the plants, of which there is usually
+one. Its bound comes from the prices by weak duality, and so does not rest on HiGHS's word.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ctrlrobust.conic.highs import solve_linear_program
+from ctrlrobust.errors import InconclusiveError
+from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.placement.rules import Rules
+
+RESOLUTION = 1e-13
+"""Differences below this, in scores scaled to at most one, are rounding."""
+
+# HiGHS's tolerances are absolute, so it sees scores of this size.
+_MAGNIFIED = 2.0**17
+_BATCH = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """A vertex of the LP, with the bound and the reduced scores that its prices give.
+
+    Taking a candidate with a negative reduced score, or leaving out one with a positive score,
+    lowers the bound by that much.
+    """
+
+    point: Vector
+    bound: float
+    reduced: Vector
+
+
+def largest(values: Vector, count: int) -> Indices:
+    """Return the positions of the ``count`` largest values, ascending; the first win ties."""
+    if not 0 < count < len(values):
+        return np.arange(min(count, len(values)))
+    threshold = np.partition(values, -count)[-count]
+    above = np.flatnonzero(values > threshold)
+    return np.union1d(above, np.flatnonzero(values == threshold)[: count - len(above)])
+
+
+def program(
+    scores: Matrix, offsets: Vector, rules: Rules, size: float
+) -> tuple[dict[str, Any], Any]:
+    """Write the selection for HiGHS, in z and for several plants also their least value.
+
+    The objective is magnified by ``size``. The second result maps multipliers to row prices.
+    """
+    G, h, signs = rules.inequalities()
+    c, count, top = -size * scores[0], np.ones((1, rules.size)), np.ones(rules.size)
+    if len(scores) > 1:
+        G = scipy.sparse.block_array([[G, None], [-size * scores, np.ones((len(scores), 1))]])
+        h = np.append(h, size * offsets)
+        c, count, top = np.append(0 * c, -1), np.append(count, 0)[None], np.append(top, np.inf)
+    linear = (G, h) if len(h) else None
+    return {"c": c, "linear": linear, "equality": (count, rules.low[:1]), "bounds": (0, top)}, signs
+
+
+def relax(scores: Matrix, offsets: Vector, rules: Rules) -> Relaxation:
+    """Solve the LP for scores between zero and one. Raise `InfeasibleError` if it has no point."""
+    working = largest(scores.sum(axis=0), 2 * rules.count + _BATCH)
+    checked = False
+    while True:
+        arguments, signs = program(scores[:, working], offsets, rules.restrict(working), _MAGNIFIED)
+        solution = solve_linear_program(**arguments, method="highs-ds", tolerance=1e-8)
+        if not solution.found:
+            if checked:
+                raise InconclusiveError(f"The selection LP was not solved: {solution.reason}")
+            working, checked = _feasible_set(rules, working), True
+            continue
+        duals, mixture = np.split(np.maximum(solution.linear_duals, 0), [signs.shape[0]])
+        mixture = mixture / mixture.sum() if mixture.any() else np.eye(len(scores))[0]
+        prices = signs.T @ duals / _MAGNIFIED
+        prices[0] = solution.equality_duals[0] / _MAGNIFIED
+        reduced, bound = _dual(mixture @ scores, prices, rules)
+        entering = _entering(reduced, working, rules, RESOLUTION / 10)
+        if not entering.size:
+            point = np.zeros(rules.size)
+            point[working] = solution.x[: len(working)]
+            return Relaxation(point, bound + float(mixture @ offsets), reduced)
+        working = np.union1d(working, entering)
+
+
+def _dual(scores: Vector, prices: Vector, rules: Rules) -> tuple[Vector, float]:
+    """Return the reduced scores, and the upper bound that any prices give."""
+    reduced = scores - rules.matrix.T @ prices
+    limits = np.where(prices > 0, rules.high, rules.low)
+    return reduced, float(prices @ limits + reduced[reduced > 0].sum())
+
+
+def _entering(reduced: Vector, working: Indices, rules: Rules, threshold: float) -> Indices:
+    """Return candidates worth adding: the best ones, and the best in each row for variety."""
+    gain = reduced > threshold
+    gain[working] = False
+    outside = np.flatnonzero(gain)
+    if len(outside) <= _BATCH:
+        return outside
+    # A slight shuffle spreads equal gains over the rows.
+    gains = reduced[outside] * np.random.default_rng(0).uniform(1, 1 + 1e-6, len(outside))
+    entries = rules.matrix[:, outside].tocoo()
+    best = np.zeros(len(rules.low))
+    np.maximum.at(best, entries.row, gains[entries.col])
+    leaders = entries.col[gains[entries.col] == best[entries.row]]
+    return outside[np.union1d(leaders, largest(gains, _BATCH))]
+
+
+def _feasible_set(rules: Rules, working: Indices) -> Indices:
+    """Price candidates in until the LP has a point, or name the rows that prove it has none."""
+    while True:
+        G, h, signs = rules.restrict(working).inequalities()
+        # The count may fall short, and each row may be exceeded, at a unit cost.
+        G = scipy.sparse.vstack([G, -np.ones((1, len(working))), np.ones((1, len(working)))])
+        h = np.append(h, [-rules.count, rules.count])
+        is_excess = np.repeat([0.0, 1.0], [len(working), len(h)])
+        solution = solve_linear_program(
+            is_excess,
+            linear=(scipy.sparse.hstack([G, -scipy.sparse.eye_array(len(h))]), h),
+            bounds=(0, np.where(is_excess, np.inf, 1)),
+        )
+        if not solution.found:
+            raise InconclusiveError(f"The selection LP was not solved: {solution.reason}")
+        prices = signs.T @ solution.linear_duals[:-2]
+        prices[0] = solution.linear_duals[-1] - solution.linear_duals[-2]
+        reduced, bound = _dual(np.zeros(rules.size), prices, rules)
+        if bound < -1e-10:
+            raise rules.conflict(np.abs(prices) > 1e-12)
+        entering = _entering(reduced, working, rules, 1e-12)
+        if solution.value <= 0 or not entering.size:
+            return working
+        working = np.union1d(working, entering)

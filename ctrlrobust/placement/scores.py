@@ -1,0 +1,61 @@
+"""Score candidates without choosing among them."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctrlrobust.linalg.types import Vector
+from ctrlrobust.models.systems import SystemLike
+from ctrlrobust.placement.candidates import Groups, grouped
+from ctrlrobust.placement.plants import Energy, as_plants
+
+
+def actuator_scores(
+    sys: SystemLike,
+    *,
+    groups: Groups | None = None,
+    weight: ArrayLike | None = None,
+    output_weight: ArrayLike | None = None,
+    horizon: float | None = None,
+    band: tuple[float, float] | None = None,
+) -> Vector:
+    """Score each input by the energy of its impulse response, ``trace(weight @ W_i)``.
+
+    ``W_i`` is the controllability Gramian of input i alone. The score equals ``b_i' P b_i`` with
+    ``A' P + P A + weight = 0``, so one Lyapunov equation serves all inputs.
+
+    Parameters
+    ----------
+    sys : StateSpace or list of StateSpace
+        The plant, in continuous or discrete time. A list gives the mean over its plants.
+    groups : list or dict, optional
+        Actuators made of several inputs, each a list of indices or names. The keys of a dictionary
+        name them.
+    weight : array_like, optional
+        A positive semidefinite weight on the states, or its diagonal. The identity by default.
+    output_weight : array_like, optional
+        A weight Q on the outputs instead, which means ``weight = C' Q C``; D plays no part.
+    horizon : float, optional
+        Count the energy up to this time, or over this many steps in discrete time. The plant may
+        then have integrators or be unstable.
+    band : (low, high), optional
+        Count only the energy between these frequencies, in rad/s.
+
+    Returns
+    -------
+    ndarray
+        One score for each input, or for each group.
+
+    Raises
+    ------
+    ModelError
+        If the horizon is infinite and an eigenvalue is not stable. The message names it.
+
+    Examples
+    --------
+    >>> import control, numpy as np
+    >>> actuator_scores(control.ss(np.diag([-1, -2]), np.eye(2), np.eye(2), 0))
+    array([0.5 , 0.25])
+    """
+    plants, signals = as_plants(sys, Energy(weight, output_weight, horizon, band), dual=False)
+    candidates = grouped(signals, groups)
+    return np.array([plant.scores(candidates) for plant in plants]).mean(axis=0)
