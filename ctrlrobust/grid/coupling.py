@@ -68,7 +68,8 @@ def _linearise(
 ) -> Coupling:
     """Differentiate the air-gap powers ``Re(E conj(I))`` and the angles of the terminals."""
     Y = Y + sparse.diags(network.total(y * network.synchronous))
-    at, y, current = (each[network.synchronous] for each in (network.gen_bus, y, current))
+    sources = network.synchronous
+    at, y, current = network.gen_bus[sources], y[sources], current[sources]
     E = voltage[at] + current / y
     ports = np.unique(np.r_[at, terminals, np.flatnonzero(converters)])
     Z = _impedances(network.name, Y, ports)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eig
+from scipy.sparse import csr_matrix
 
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.wording import named
@@ -65,16 +66,14 @@ def oscillations(A: Matrix, machines: Machines, own_frequency: Vector) -> tuple[
     values, shapes, shares = _speed_modes(A, len(machines))
     swings = np.flatnonzero(values.imag > _ROUNDING * abs(values).max())
     buses, bus_of = np.unique(machines.bus, return_inverse=True)
+    at_bus = csr_matrix((np.ones(len(machines)), (bus_of, np.arange(len(machines)))))
     modes = []
     for k in swings[np.argsort(values[swings].imag)]:
-        value, share = complex(values[k]), np.bincount(bus_of, shares[:, k])
-        frequency = value.imag / (2 * np.pi)
-        leading = _leading(share)
-        along = np.bincount(
-            bus_of, (shapes[:, k] / shapes[shares[:, k].argmax(), k]).real * shares[:, k]
-        )
-        along *= np.sign(along[leading[0]])
-        ours, theirs = (buses[_leading(share * side)] for side in (along >= 0, along < 0))
+        value, share = complex(values[k]), at_bus @ shares[:, k]
+        frequency, leading = value.imag / (2 * np.pi), _leading(share)
+        swing = at_bus @ (shares[:, k] * shapes[:, k])
+        in_phase = (swing * np.conj(swing[leading[0]])).real >= 0
+        ours, theirs = (buses[_leading(share * side)] for side in (in_phase, ~in_phase))
         coherent = frequency**2 < _COHERENT**2 * (shares[:, k] @ own_frequency**2)
         modes.append(
             Mode(

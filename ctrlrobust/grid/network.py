@@ -54,7 +54,7 @@ class Network:
     @property
     def load(self) -> ComplexArray:
         """The load at each bus, in per unit."""
-        return (self.bus[:, PD] + 1j * self.bus[:, QD]) / self.base_mva
+        return self.bus[:, [PD, QD]] @ np.array([1, 1j]) / self.base_mva
 
     @cached_property
     def admittance(self) -> sparse.csr_matrix:
@@ -116,7 +116,7 @@ def energised_network(case: Case) -> Network:
     notes = []
     if (dead := case.bus[in_service & ~live, BUS_I]).size:
         notes.append(f"Left out, because no machine supplies them: {named('bus', dead)}.")
-    if jumpers := np.count_nonzero(np.hypot(branch[:, BR_R], branch[:, BR_X]) < JUMPER):
+    if jumpers := int(np.sum(np.hypot(branch[:, BR_R], branch[:, BR_X]) < JUMPER)):
         notes.append(
             f"A reactance of {JUMPER:g} pu stands in for {counted(jumpers, 'branch')} "
             "without impedance."
@@ -152,4 +152,5 @@ def _converter_power(case: Case, in_service: Mask) -> ComplexArray:
     power = np.zeros(len(case.bus), complex)
     np.add.at(power, ends[closed, 0], -sent + 1j * line[:, DC["QF"]])
     np.add.at(power, ends[closed, 1], received + 1j * line[:, DC["QT"]])
-    return power / case.base_mva
+    power /= case.base_mva
+    return power

@@ -74,7 +74,7 @@ def solve_power_flow(network: Network, start: ComplexArray | None = None) -> Ope
 
 
 def _schedule(network: Network) -> ComplexArray:
-    return (network.gen[:, PG] + 1j * network.gen[:, QG]) / network.base_mva
+    return network.gen[:, [PG, QG]] @ np.array([1, 1j]) / network.base_mva
 
 
 def _bus_kinds(network: Network) -> Indices:

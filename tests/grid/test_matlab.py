@@ -78,6 +78,7 @@ def test_statements_give_matlab_s_result(script, expected):
         ("if 0, a = 0;", "has no end"),
         ("else", "belongs to no if"),
         ("a = 1 2;", "not understood"),
+        ("a(1)++;", "not understood"),
         ("a = 2i;", "not understood"),
         ("a = [1,,2];", "not understood"),
         ("a = sqrt(-1);", "complex"),

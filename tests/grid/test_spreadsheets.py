@@ -84,6 +84,7 @@ def test_the_rest_of_the_file_decides_a_separator(file, text, rating):
         ("bus,H\n1,4\n\n2,#REF!\n", 4, "'#REF!' under 'H' is not a number"),
         ("bus,H\n1,4\n#N/A,3\n", 3, "bus is blank"),
         ("bus,H\n1,-4\n", 2, "H is -4, but must not be negative"),
+        ("bus,H\n1,1e-308\n", 2, "too small or too large"),
         ("bus,rating\n1,0\n", 2, "rating is 0, but must be positive"),
         ("bus,H\n12,4\n", 2, "The case has no bus 12"),
         ("bus,H\n5,4\n", 2, "no generator at bus 5"),

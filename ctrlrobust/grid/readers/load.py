@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -99,9 +99,9 @@ def load_case(
 def _read(source: Any, dynamics: str | PathLike[str] | None) -> Case:
     if isinstance(source, Case):
         return _checked_again(source)
-    if isinstance(source, str) and source in BUNDLED:
-        fields = getattr(import_module(f"pypower.{source}"), source)()
-        return _at_sixty_hertz(checked_case(source, fields))
+    if isinstance(source, str | PathLike) and (name := fspath(source)) in BUNDLED:
+        fields = getattr(import_module(f"pypower.{name}"), name)()
+        return _at_sixty_hertz(checked_case(name, fields))
     if isinstance(source, str | PathLike):
         return _read_file(Path(source), dynamics)
     if is_network(source):

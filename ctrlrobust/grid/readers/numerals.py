@@ -34,6 +34,8 @@ def parse_number(cell: str, marks: set[str], *, thousands: bool) -> float:
     ValueError
         With the rest of a sentence that starts with the cell.
     """
+    if cell.isdecimal():
+        return float(cell)
     text = _tidy(cell)
     if text in _BLANK:
         return math.nan

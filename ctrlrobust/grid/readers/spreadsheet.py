@@ -18,7 +18,7 @@ from ctrlrobust.grid.readers.numerals import decimal_marks, parse_number
 from ctrlrobust.linalg.types import Mask, Vector
 
 _DELIMITERS = ",;\t| "
-_TITLE_LINES = 100
+_TITLE_LINES, _TITLE_CHARACTERS = 100, 50_000
 _UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|(?:/| in )(.+))")
 # A comment, but not a spreadsheet's #N/A or #REF!.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")
@@ -149,7 +149,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def _find_header(text: str, path: Path, layout: Layout) -> tuple[str, Row]:
     """Return the delimiter and the row that name the most columns; a title names fewer."""
-    head = "\n".join(text.split("\n", _TITLE_LINES)[:_TITLE_LINES])
+    head = "\n".join(text[:_TITLE_CHARACTERS].split("\n", _TITLE_LINES)[:_TITLE_LINES])
     # Any sentence splits at its spaces, so they count only if no other delimiter fits.
     for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1]):
         choices = [(mark, row) for mark in delimiters for row in _rows(head, mark)]

@@ -21,6 +21,7 @@ from ctrlrobust.grid.readers.spreadsheet import (
     table_from_columns,
     table_from_csv,
 )
+from ctrlrobust.grid.readers.validation import plausible
 from ctrlrobust.grid.wording import counted
 from ctrlrobust.linalg.types import Indices, Vector
 
@@ -186,8 +187,9 @@ def _check_machine_values(table: Table) -> None:
         if name in ("rating", "xd"):
             table.refuse(values <= 0, name, f"{name} is {{}}, but must be positive.")
         table.refuse(values < 0, name, f"{name} is {{}}, but must not be negative.")
-        if name not in ("H", "bus"):
-            table.refuse(values > 1e15, name, f"{name} is {{}}, but must be finite.")
+        infinite_bus = np.isinf(values) & (name == "H")
+        wrong = ~plausible(values) & ~infinite_bus
+        table.refuse(wrong, name, f"{name} is {{}}, which is too small or too large to be real.")
     if table.headings.get("xd") == "xd":
         reactance = table.columns["xd"]
         if 2 * np.sum(reactance >= 1) > np.sum(reactance > 0):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pypower import idx_brch, idx_bus, idx_gen
 from scipy import sparse
 
@@ -51,7 +52,7 @@ class TableError(Exception):
 def checked_case(name: str, fields: Mapping[str, Any]) -> Case:
     """Return the case with copies of the tables of a MATPOWER structure."""
     if missing := [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]:
-        raise TableError(f"The case defines no {' and no '.join(missing)}.")
+        raise TableError(f"The case defines no {', no '.join(missing)}.")
     base = _numbers(fields["baseMVA"], "baseMVA")
     if base.size != 1 or not 1 / _HUGE < base.item() < _HUGE:
         raise TableError("baseMVA must be one positive number.", "baseMVA")
@@ -76,6 +77,12 @@ def checked_case(name: str, fields: Mapping[str, Any]) -> Case:
     tap = branch[:, idx_brch.TAP]
     _refuse((tap != 0) & (abs(tap) < 1e-6), "branch", tap, "the tap ratio is {}")
     return Case(name, base.item(), bus, gen, branch, dcline)
+
+
+def plausible(values: ArrayLike) -> Mask:
+    """Return which values are zero, unknown, or of a size that can be computed with."""
+    size = np.abs(values)
+    return ~((size > _HUGE) | ((size > 0) & (size < 1 / _HUGE)))
 
 
 def _numbers(value: Any, name: str) -> Matrix:

@@ -1,8 +1,8 @@
 """The error of a case script, and the limits that keep a hostile one short."""
 
-#: Brackets, operators, blocks or fields within one another. Real cases reach 4.
+#: Brackets, operators, blocks or fields within one another. Real cases stay below 5.
 MAX_NESTING = 50
-#: Tokens in a file, where a line of plain numbers counts as one. 9241 buses take 60,000.
+#: Tokens in a file, where a line of plain numbers counts as one. 9241 buses take 30,000.
 MAX_TOKENS = 2_000_000
 #: Entries of one matrix. The largest table of 9241 buses has 210,000.
 MAX_ENTRIES = 20_000_000

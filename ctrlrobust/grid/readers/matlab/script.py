@@ -127,11 +127,14 @@ class _Script(Evaluator):
     def _statement(self) -> None:
         start, first = self.position, self.next
         tokens = self._rest_of_statement()
-        if not any(token.kind in _ASSIGNMENTS for token in tokens):
+        assigns = any(token.kind in _ASSIGNMENTS for token in tokens)
+        if not assigns and not (first.kind == "name" and first.value in self.variables):
             self._command(tokens)
             return
         self.position = start
-        if self.accept("["):
+        if not assigns:
+            self.expression()
+        elif self.accept("["):
             self._unpack()
         else:
             self._assign(first.line)
@@ -143,7 +146,7 @@ class _Script(Evaluator):
         first = tokens[0]
         names = [token.value for token in tokens if token.kind == "name"]
         name = first.value if first.kind == "name" else None
-        if (name in _DISPLAYS or name in self.variables) and _SIDE_EFFECTS.isdisjoint(names):
+        if name in _DISPLAYS and _SIDE_EFFECTS.isdisjoint(names):
             return
         if names == ["define_constants"]:
             for columns in INDICES.values():
@@ -212,7 +215,7 @@ class _Script(Evaluator):
         for name in path:
             if isinstance(found := owner.get(name), dict):
                 owner = found
-            elif found is not None and getattr(found, "size", 1):
+            elif found is not None and np.size(found):
                 raise ScriptError(f"{name} is not a structure.")
             elif create:
                 owner[name] = {}

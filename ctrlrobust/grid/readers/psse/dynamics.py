@@ -17,6 +17,7 @@ from ctrlrobust.grid.machines import DEFAULTS
 from ctrlrobust.grid.network import JUMPER
 from ctrlrobust.grid.readers.files import read_text
 from ctrlrobust.grid.readers.psse.records import RawFile, Record, split_fields
+from ctrlrobust.grid.readers.validation import plausible
 from ctrlrobust.grid.wording import counted, named
 
 # The field of H in each machine model. D follows it, then Xd, Xq and xd'.
@@ -72,11 +73,12 @@ def _reduce(model: str, record: Record, generator: Record, data: MachineData, ro
     at, classical = _INERTIA_FIELD[model], model == "GENCLS"
     H, D = record.number(at), record.number(at + 1)
     xd = generator.number(10) if classical else record.number(at + 4)
-    if min(H, D, xd) < 0:
-        raise record.error(f"H, D and xd' must not be negative, but are {H:g}, {D:g} and {xd:g}.")
-    if generator.number(8) <= 0:
-        raise generator.error("The machine base must be positive.")
-    data.rating[row], data.ra[row] = generator.number(8), generator.number(9)
+    rating, ra = generator.number(8), generator.number(9)
+    if min(H, D, xd) < 0 or not plausible([H, D, xd]).all():
+        raise record.error(f"No machine has H = {H:g}, D = {D:g} and xd' = {xd:g}.")
+    if rating <= 0 or not plausible([rating, ra]).all():
+        raise generator.error(f"No machine has a base of {rating:g} MVA and ZR = {ra:g}.")
+    data.rating[row], data.ra[row] = rating, ra
     data.H[row], data.xd[row] = H or np.inf, max(xd, JUMPER)
     # A detailed machine is damped by its windings, which the classical one lacks.
     data.D[row] = D if D or classical else np.nan

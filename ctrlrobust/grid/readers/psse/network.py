@@ -156,7 +156,8 @@ def _add_loads_and_shunts(case: Case, system: Any, raw: RawFile) -> None:
 
     def add(columns: list[int], buses: Any, status: Any, *parts: Any) -> None:
         amounts = case.base_mva * np.transpose(parts) * (np.array(status) != 0)[:, None]
-        np.add.at(case.bus, (case.rows(np.abs(buses))[:, None], columns), amounts)
+        for column, amount in zip(columns, amounts.T, strict=True):
+            np.add.at(case.bus[:, column], case.rows(np.abs(buses)), amount)
 
     load, shunt, line = system.PQ, system.Shunt, system.Line
     add([PD, QD], load.bus.v, load.u.v, load.p0.v, load.q0.v)
