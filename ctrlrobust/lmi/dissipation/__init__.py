@@ -1,0 +1,1 @@
+"""Dissipation inequalities of uncertain plants: writing, solving and checking them. Internal."""

@@ -1,0 +1,218 @@
+"""The Riccati route: for a fixed multiplier, the best P and K solve a linear-quadratic game.
+
+The control u minimises the cost and the uncertainty's output w maximises it, paying the
+multiplier's form. So only the multiplier is left to search, and by the envelope theorem its
+gradient takes one Lyapunov equation. The cost is convex in the inverse of the multiplier, so a
+local minimum is the optimum of the semidefinite program.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ctrlrobust.linalg.balancing import balance, rescale
+from ctrlrobust.linalg.riccati import RiccatiSolution, solve_riccati
+from ctrlrobust.linalg.spectrum import unstable_eigenvalue
+from ctrlrobust.linalg.types import Matrix, Vector, symmetric, unit_diagonal
+from ctrlrobust.lmi.dissipation.descent import Scalings, descend
+from ctrlrobust.lmi.dissipation.inequality import Multiplier, Region
+from ctrlrobust.lmi.dissipation.plant import Channel, Plant
+from ctrlrobust.runtime.limits import Deadline
+
+# A larger multiplier makes the cost matter less, and so is feasible wherever a smaller one is.
+_BOOSTS = (1, 4, 1e2, 1e5)
+_PADDINGS = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-8, 1e-6, 1e-4)
+_SMALLEST_STEP = 3e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Play:
+    """The saddle point of the game, and the multiplier and level that it belongs to."""
+
+    level: float
+    scalings: Scalings
+    solution: RiccatiSolution
+    converged: bool = False
+
+    @property
+    def P(self) -> Matrix:
+        return self.solution.P
+
+    @property
+    def K(self) -> Matrix:
+        return self.solution.K[len(self.scalings.multiplier.on_w) :]
+
+
+class Game:
+    """Minimise the integral of ``y' weight y`` at the decay rate of ``region``, for one plant.
+
+    All of the plant's inputs are controls; there may be none. ``floor`` is added to the cost of
+    each state, so that P is definite.
+    """
+
+    def __init__(self, plant: Plant, region: Region, weight: Matrix, floor: Vector) -> None:
+        self.plant, self.floor = plant, floor
+        plant = plant.at_unit_level() if plant.centre is not None else plant
+        motion, self._z, y = (plant.matrix[rows] for rows in plant.rows)
+        self._x, self._w, self._u = plant.columns
+        if plant.discrete:
+            self._motion = math.sqrt(region.quadratic) * motion
+        else:
+            self._motion = motion + region.constant / 2 * np.eye(*motion.shape)
+        self._stage = y.T @ weight @ y
+
+    def nominal(self) -> RiccatiSolution | None:
+        """Solve the ordinary regulator problem, with w held at zero."""
+        x, u, stage = self._x, self._u, self._stage
+        return solve_riccati(
+            self._motion[:, x], self._motion[:, u], stage[x, x] + np.diag(self.floor), stage[u, u],
+            stage[x, u], discrete=self.plant.discrete,
+        )  # fmt: skip
+
+    def play(self, level: float, scalings: Scalings, padding: Vector | float = 0) -> Play | None:
+        """Solve the game, if it has a saddle point at which u stabilises on its own."""
+        x, w, u, rest = self._x, self._w, self._u, slice(self._w.start, None)
+        motion, _, form = self._data(level, scalings.multiplier)
+        if not np.isfinite(form).all():
+            return None
+        A, B, p = motion[:, x], motion[:, rest], w.stop - w.start
+        if not self.plant.discrete and not _is_negative(form[w, w]):
+            return None
+        Q = form[x, x] + np.diag(self.floor + padding)
+        solution = solve_riccati(
+            A, B, Q, form[rest, rest], form[x, rest], discrete=self.plant.discrete
+        )
+        if solution is None or not (np.diag(solution.P) >= 0).all():
+            return None
+        stored = motion[:, w].T @ solution.P @ motion[:, w] if self.plant.discrete else 0
+        controlled = A - motion[:, u] @ solution.K[p:]
+        if not _is_negative(form[w, w] + stored) or (
+            p and unstable_eigenvalue(controlled, self.plant.discrete) is not None
+        ):
+            return None
+        return Play(level, scalings, solution)
+
+    def climb(self, level: float, deadline: Deadline, start: Play | None = None) -> Iterator[Play]:
+        """Yield plays at rising levels, until ``level`` is reached or no step succeeds."""
+        play, step = start or self._first_play(level, deadline), 1.0
+        while play is not None:
+            yield play
+            if play.level == level or deadline.expired:
+                return
+            play = self.improve(play, None, deadline, tolerance=min(step, 1) * 1e-3)
+            higher = None
+            while higher is None and step > _SMALLEST_STEP and not deadline.expired:
+                higher = self._boosted(min(level, play.level * (1 + step)), play.scalings)
+                step = min(step * 2, 9) if higher else min(step, level / play.level - 1) / 3
+            play = higher
+
+    def improve(
+        self, play: Play, E: Matrix | None, deadline: Deadline, tolerance: float = 1e-7
+    ) -> Play:
+        """Minimise ``trace(E' P E)`` over the multiplier; without E, the size of P's diagonal."""
+        if not self.plant.channels:
+            return replace(play, converged=True)
+        source = np.diag(1 / _diagonal(play.P)) / len(play.P)
+        if E is not None and (cost := np.vdot(E, play.P @ E)) > 0:
+            source = E @ E.T / cost + 1e-8 * source  # keeps P bounded where E does not see it
+
+        def evaluate(point: Vector) -> tuple[float, Vector, Play] | None:
+            trial = self.play(play.level, replace(play.scalings, point=point))
+            if trial is None or not (value := np.vdot(source, trial.P)) > 0:
+                return None
+            return math.log(value), self._gradient(trial, source) / value, trial
+
+        best, converged = descend(evaluate, play.scalings.point, tolerance, deadline)
+        return replace(best or play, converged=converged)
+
+    def strict_plays(self, play: Play) -> Iterator[Play]:
+        """Yield plays whose inequality has ever more room for rounding, at ever more cost."""
+        motion, _, form = self._data(play.level, play.scalings.multiplier)
+        loop = np.abs(np.vstack([np.eye(len(play.P)), play.solution.K]))
+        moved, P = np.abs(motion) @ loop, np.abs(play.P)
+        terms = moved.T @ P @ moved + P if self.plant.discrete else 2 * symmetric(P @ moved)
+        terms += loop.T @ np.abs(form) @ loop
+        d = np.sqrt(_diagonal(play.P))
+        dominant = d * (terms @ (1 / d))
+        for padding in _PADDINGS:
+            scalings = play.scalings.times(1 + min(1e5 * padding, 1))
+            if strict := self.play(play.level, scalings, padding * dominant):
+                yield strict
+
+    def _data(self, level: float, multiplier: Multiplier) -> tuple[Matrix, Matrix, Matrix]:
+        """Return x', z and the game's stage cost, as matrices on ``(x, w, u)``."""
+        scale = np.ones(len(self._stage))
+        scale[self._w] = level
+        z, w = self._z * scale, np.eye(len(scale))[self._w]
+        form = z.T @ (multiplier.on_z @ z + 2 * multiplier.cross @ w) - w.T @ multiplier.on_w @ w
+        return self._motion * scale, z, symmetric(form) + self._stage * np.outer(scale, scale)
+
+    def _gradient(self, play: Play, source: Matrix) -> Vector:
+        """Differentiate ``trace(source P)``: it is the change of the form along the play."""
+        loop = np.vstack([np.eye(len(source)), -play.solution.K])
+        z, w = self._data(play.level, play.scalings.multiplier)[1] @ loop, loop[self._w]
+        gramian = play.solution.closed_loop.controllability(source)
+        return play.scalings.pull_back(z @ gramian @ z.T, w @ gramian @ w.T, z @ gramian @ w.T)
+
+    def _first_play(self, level: float, deadline: Deadline) -> Play | None:
+        """Start from the multiplier that is best for small levels, and lower the level to suit."""
+        nominal = self.nominal()
+        if nominal is None:
+            return None
+        x, w, u, P = self._x, self._w, self._u, nominal.P
+        loop = np.vstack([np.eye(len(P)), np.zeros((w.stop - w.start, len(P))), -nominal.K])
+        gramian = nominal.closed_loop.controllability(np.diag(1 / _diagonal(P)))
+        left, z = self._motion[:, w], self._z @ loop
+        after = self._motion[:, x] - self._motion[:, u] @ nominal.K
+        pull = left.T @ P @ (after if self.plant.discrete else loop[x]) + self._stage[w] @ loop
+        direct = np.diag(self._stage[w, w] + self.plant.discrete * left.T @ P @ left)
+        energies = ((signal @ gramian * signal).sum(axis=1) for signal in (pull, z))
+        ratio = balanced_weights(self.plant.channels, *energies)
+        for _ in range(40):
+            scalings = Scalings.of_diagonal(
+                self.plant.channels, level * (ratio + 2 * level * direct)
+            )
+            if (play := self._boosted(level, scalings)) or deadline.expired or not ratio.size:
+                return play
+            level /= 4
+        return None
+
+    def _boosted(self, level: float, scalings: Scalings) -> Play | None:
+        return next(filter(None, (self.play(level, scalings.times(b)) for b in _BOOSTS)), None)
+
+
+def balanced_weights(channels: Sequence[Channel], on_w: Vector, on_z: Vector) -> Vector:
+    """Return, for each entry of w, the s that minimises ``s on_z + on_w / s``.
+
+    A full block has a single s. Where one energy is zero there is no minimum, and s makes the
+    other term negligible.
+    """
+    weights = np.ones(len(on_w))
+    for w, z, scalar in channels:
+        a, b = (on_w[w], on_z[z]) if scalar else (on_w[w].sum(keepdims=True), on_z[z].sum())
+        a, b = np.maximum(a, 0), np.maximum(b, 0)
+        a, b = a + (a == 0) * 1e-12 / (b + (b == 0)), b + (b == 0) * 1e-12 / (a + (a == 0))
+        weights[w] = np.sqrt(a / b)
+    return weights
+
+
+def state_weights(A: Matrix, B: Matrix, Q: Matrix) -> Vector:
+    """Return a diagonal weight on the states, of the size of Q, that follows their units."""
+    d = balance(A, B, np.sqrt(np.abs(np.diag(Q)))[None])
+    size = (np.diag(Q) * d * d).max(initial=0)
+    if size <= 0:  # without Q, use the weight at which control starts to move the poles
+        push = np.abs(B / d[:, None]).max(initial=0)
+        size = ((np.abs(rescale(A, d)).max(initial=0) or 1) / (push or 1)) ** 2
+    return np.asarray(size / (d * d))
+
+
+def _diagonal(P: Matrix) -> Vector:
+    """Return P's diagonal, made safe to divide by."""
+    diagonal = np.diag(P)
+    return np.where(diagonal > 0, diagonal, 1e-16 * diagonal.max(initial=0) or 1)
+
+
+def _is_negative(form: Matrix) -> bool:
+    return bool(np.linalg.eigvalsh(unit_diagonal(form)[0]).max(initial=-1) < -1e-12)

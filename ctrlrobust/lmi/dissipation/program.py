@@ -1,0 +1,184 @@
+"""Semidefinite programs that scale themselves by a guess of their solution."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ctrlrobust.conic import Solution, require_cone_memory, solve_cone_program
+from ctrlrobust.errors import InconclusiveError, ModelError
+from ctrlrobust.linalg.types import Matrix, Vector, symmetric
+from ctrlrobust.lmi.dissipation.affine import Affine
+from ctrlrobust.lmi.dissipation.inequality import Multiplier
+from ctrlrobust.lmi.dissipation.plant import Channel
+from ctrlrobust.runtime.limits import Deadline
+
+MARGINS = (1e-7, 1e-5, 1e-3)
+"""Strictness to ask for in turn, relative to the terms on an inequality's diagonal."""
+
+_QUICK_SECONDS = 10.0
+_LONGEST_SECONDS = 600.0
+_OPERATIONS_PER_SECOND = 1e10
+_WORKING_SET = 12
+# A dual certificate must rule out every solution up to this many times the size of the guess.
+_RULED_OUT = 1e7
+
+
+def _estimated_seconds(unknowns: int, orders: Sequence[int]) -> float:
+    """Guess the time for a program with inequalities of these orders."""
+    rows = sum(order * order for order in sorted(orders)[-4 * _WORKING_SET :])
+    return 30 * unknowns**2 * rows / _OPERATIONS_PER_SECOND
+
+
+def is_affordable(unknowns: int, orders: Sequence[int], deadline: Deadline) -> bool:
+    """Tell whether a program is worth solving for a second opinion: if quick, or given time."""
+    allowed = _QUICK_SECONDS if math.isinf(deadline.remaining) else deadline.remaining
+    return _estimated_seconds(unknowns, orders) < min(allowed, _LONGEST_SECONDS)
+
+
+def require_solvable(unknowns: int, orders: Sequence[int], deadline: Deadline, advice: str) -> None:
+    """Refuse a program, before it is built, that would exhaust the memory or the time."""
+    require_cone_memory(unknowns, sum(order * order for order in orders), advice)
+    seconds = _estimated_seconds(unknowns, orders)
+    work = f"A semidefinite program with {unknowns:,} variables would take about {seconds:,.0f} s"
+    if math.isinf(deadline.remaining) and seconds > _LONGEST_SECONDS:
+        raise ModelError(f"{work}. Pass a time_limit above that to run it anyway. {advice}")
+    if seconds > deadline.remaining + 1:
+        raise InconclusiveError(f"{work}, which is more than time_limit leaves. {advice}")
+
+
+def multiplier_unknowns(channels: Sequence[Channel]) -> int:
+    """Count the numbers in a multiplier."""
+    return sum(len(channel.w) ** 2 if channel.scalar else 1 for channel in channels)
+
+
+class Program:
+    """Unknown matrices, each with a guess, and inequalities on them.
+
+    Each inequality is scaled so that at the guess the terms on its diagonal are of size one.
+    """
+
+    def __init__(self) -> None:
+        self.guess: list[float] = []
+        self._always: list[Affine] = []
+        self._on_demand: list[Affine] = []
+
+    def matrix(self, guess: Matrix) -> Affine:
+        """Add an unknown matrix."""
+        return self._unknown(np.eye(guess.size).reshape(guess.size, *guess.shape), guess.ravel())
+
+    def number(self, guess: float) -> Affine:
+        """Add an unknown 1×1 matrix."""
+        return self.matrix(np.array([[guess]]))
+
+    def symmetric(self, guess: Matrix) -> Affine:
+        """Add an unknown symmetric matrix."""
+        i, j = np.triu_indices(len(guess))
+        basis = np.zeros((len(i), *guess.shape))
+        basis[range(len(i)), i, j] = basis[range(len(i)), j, i] = 1
+        return self._unknown(basis, guess[i, j])
+
+    def multiplier(self, channels: Sequence[Channel], guess: Vector) -> list[Affine]:
+        """Add an unknown `Multiplier`, given a guess of the diagonal of its ``on_w``."""
+        first, count = 1 + len(self.guess), multiplier_unknowns(channels)
+        p, q = len(guess), sum(len(channel.z) for channel in channels)
+        on_z, on_w, cross = (np.zeros((first + count, *size)) for size in ((q, q), (p, p), (q, p)))
+        for w, z, scalar in channels:
+            for i, j in np.ndindex(len(w), len(w)) if scalar else [(0, 0)]:
+                term = 1 + len(self.guess)
+                self.guess.append(guess[w[i]] if i == j else 0.0)
+                if not scalar:
+                    on_z[term, z, z] = on_w[term, w, w] = 1
+                elif i <= j:
+                    on_z[term, z[[i, j]], z[[j, i]]] = on_w[term, w[[i, j]], w[[j, i]]] = 1
+                else:
+                    cross[term, z[[i, j]], w[[j, i]]] = 1, -1
+        for w, _, scalar in channels:
+            kept = w if scalar else w[:1]
+            self.require(-Affine(on_w[:, kept][:, :, kept]))
+        return [Affine(on_z), Affine(on_w), Affine(cross)]
+
+    def require(self, form: Affine, *, on_demand: bool = False) -> None:
+        """Require a negative form. Of many that are on demand, only those that bind are solved."""
+        terms = symmetric(form.terms)
+        weights = np.abs([1, *self.guess][: len(terms)])
+        size = weights @ np.abs(np.diagonal(terms, axis1=1, axis2=2))
+        d = 1 / np.sqrt(np.where(size > 0, size, size.max(initial=0) or 1))
+        if d.size:
+            (self._on_demand if on_demand else self._always).append(Affine(terms * d[:, None] * d))
+
+    def minimise(self, objective: Affine, margin: float, deadline: Deadline) -> Solution:
+        """Minimise a 1×1 matrix, with each inequality strict by ``margin``."""
+        c = objective.padded(1 + len(self.guess))[1:, 0, 0]
+        return self._solve(c, lambda form: form + Affine.of(margin * _identity(form)), deadline)[0]
+
+    def deepest_point(self, deadline: Deadline) -> Vector | None:
+        """Return the point with the greatest margin, if that is positive.
+
+        The program must be homogeneous. Its solutions are normalised to the size of the guess.
+        """
+        guess = np.array(self.guess)
+        margin = self.number(0)
+        c = -margin.padded(1 + len(self.guess))[1:, 0, 0]
+        size = np.append(np.divide(1, guess, out=np.zeros_like(guess), where=guess != 0), 0)
+        solution, _ = self._solve(
+            c,
+            lambda form: form + margin.times(_identity(form)),
+            deadline,
+            equality=(size[None], np.array([float(np.count_nonzero(guess))])),
+        )
+        return solution.x if solution.found and solution.x[-1] > 0 else None
+
+    def is_refuted(self, deadline: Deadline) -> bool:
+        """Tell whether a dual certificate, checked here, shows that there is no solution."""
+        solution, posed = self._solve(np.zeros(len(self.guess)), lambda form: form, deadline)
+        if solution.status != "infeasible":
+            return False
+        pairing, squares = np.zeros((2, 1 + len(self.guess)))
+        for terms, Z in zip(posed, solution.semidefinite_duals, strict=True):
+            values, vectors = np.linalg.eigh(Z)
+            pairing += np.tensordot(terms, (vectors * np.maximum(values, 0)) @ vectors.T)
+            squares += (terms**2).sum(axis=(1, 2))
+        # Any solution x has pairing[0] + pairing[1:] @ x <= 0.
+        residual = pairing[1:] / np.sqrt(np.where(squares[1:] > 0, squares[1:], 1))
+        return bool(pairing[0] > _RULED_OUT * np.linalg.norm(residual))
+
+    def _unknown(self, basis: Matrix, guess: Vector) -> Affine:
+        earlier = np.zeros((1 + len(self.guess), *basis.shape[1:]))
+        self.guess.extend(guess)
+        return Affine(np.concatenate([earlier, basis]))
+
+    def _solve(
+        self,
+        c: Vector,
+        tightened: Callable[[Affine], Affine],
+        deadline: Deadline,
+        equality: tuple[Matrix, Vector] | None = None,
+    ) -> tuple[Solution, list[Matrix]]:
+        """Solve on a growing working set. Also return the inequalities that were posed."""
+        posed = [tightened(form).padded(1 + len(c)) for form in self._always]
+        waiting = [tightened(form) for form in self._on_demand]
+        solution = Solution("inaccurate", np.array(self.guess))
+        for count in itertools.count():
+            excess = np.array([np.linalg.eigvalsh(form.at(solution.x))[-1] for form in waiting])
+            worst = [k for k in np.argsort(-excess)[:_WORKING_SET] if not count or excess[k] > 1e-9]
+            if count and not worst:
+                break
+            if deadline.expired:
+                return Solution("unknown", reason="time_limit ran out"), posed
+            posed += [waiting.pop(k).padded(1 + len(c)) for k in sorted(worst, reverse=True)]
+            lmis = [(terms[0], terms[1:]) for terms in posed]
+            solution = solve_cone_program(c, semidefinite=lmis, equality=equality, iterations=60)
+            if not solution.found:
+                break
+        return solution, posed
+
+
+def value_of(multiplier: Sequence[Affine], x: Vector) -> Multiplier:
+    """Evaluate an unknown multiplier."""
+    return Multiplier(*(part.at(x) for part in multiplier))
+
+
+def _identity(form: Affine) -> Matrix:
+    return np.eye(form.terms.shape[1])

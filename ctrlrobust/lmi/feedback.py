@@ -1,0 +1,253 @@
+"""State feedback that is guaranteed for every plant of an uncertain system or a polytope."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.lmi.dissipation.certificates import FeedbackCertificate
+from ctrlrobust.lmi.dissipation.design import Designer
+from ctrlrobust.lmi.dissipation.plant import Model
+from ctrlrobust.lmi.dissipation.specification import as_specification
+from ctrlrobust.lmi.dissipation.widest import default_weights, natural_level, widest_design
+from ctrlrobust.models import PolytopicSystem, UncertainSystem
+from ctrlrobust.models.checks import Seed, as_count, as_number, as_rng
+from ctrlrobust.models.systems import SystemLike
+from ctrlrobust.models.uncertain import as_uncertain
+from ctrlrobust.runtime.limits import Deadline, blas_threads
+from ctrlrobust.runtime.notices import warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustFeedback:
+    """A gain, with the proof of what it guarantees.
+
+    Attributes
+    ----------
+    K : numpy.ndarray
+        The gain of ``u = -K x``.
+    cost : float
+        A bound on the cost of every plant, however its perturbation varies in time.
+    level : float
+        The size of the uncertainty that is covered.
+    certificate : FeedbackCertificate
+        The Lyapunov matrix ``certificate.P``, and ``certificate.verify()``.
+    """
+
+    K: Matrix
+    cost: float
+    level: float
+    certificate: FeedbackCertificate
+
+    def __repr__(self) -> str:
+        return f"<RobustFeedback: cost at most {self.cost:.6g} at level {self.level:.6g}>"
+
+    def closed_loop(self, sys: SystemLike | Model | None = None) -> Any:
+        """Return ``sys`` under ``u = r - K x``, as the same kind of model.
+
+        By default that is the uncertain system or polytope that the gain was designed for.
+        """
+        model = self.certificate.system if sys is None else sys
+        closed = as_uncertain(model, "sys").closed_loop(self.K)
+        return closed if isinstance(model, UncertainSystem | PolytopicSystem) else closed.nominal
+
+    def plot(self, ax: "Axes | None" = None, *, samples: int = 200, rng: Seed = 0) -> "Axes":
+        """Draw the closed-loop poles of sampled plants, and the region proved to hold them all."""
+        from ctrlrobust.lmi.plot_feedback import plot_poles
+
+        return plot_poles(self.certificate, as_count(samples, "samples"), as_rng(rng), ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MaxRadiusFeedback(RobustFeedback):
+    """The gain that is proved to withstand the most uncertainty. It extends `RobustFeedback`.
+
+    Attributes
+    ----------
+    ceiling : float
+        A level at which the method was shown to have no solution; infinity if there is none.
+    """
+
+    ceiling: float
+
+    @property
+    def radius(self) -> float:
+        """The level up to which the closed loop is proved stable: the same as ``level``."""
+        return self.level
+
+    def __repr__(self) -> str:
+        ceiling = f", no gain proves {self.ceiling:.6g}" if self.ceiling < math.inf else ""
+        return f"<MaxRadiusFeedback: radius {self.radius:.6g}{ceiling}>"
+
+
+def robust_feedback(
+    system: Model | SystemLike,
+    Q: ArrayLike,
+    R: ArrayLike,
+    *,
+    level: float = 1.0,
+    decay: float = 0.0,
+    damping: float | None = None,
+    hinf: float | None = None,
+    regulated: tuple[ArrayLike, ArrayLike] | None = None,
+    input_limit: ArrayLike | None = None,
+    initial_state: ArrayLike | None = None,
+    disturbance: ArrayLike | None = None,
+    time_limit: float | None = None,
+) -> RobustFeedback:
+    """Design the state feedback ``u = -K x`` with the least guaranteed quadratic cost.
+
+    One Lyapunov matrix P covers every perturbation up to ``level``, even one that varies in time.
+    From any state x, the integral (or sum) of ``x' Q x + u' R u`` is at most ``x' P x``. The gain
+    minimises ``cost = trace(E' P E)``, where E is ``disturbance``. With no uncertainty and no
+    options it is the gain of `control.lqr` or `control.dlqr`.
+
+    Parameters
+    ----------
+    system : UncertainSystem, PolytopicSystem or system
+        The plants, in continuous or discrete time.
+    Q, R : array_like
+        The weights: Q positive semidefinite, R positive definite. A number stands for that
+        multiple of the identity.
+    level : float
+        The bound on each block's norm, or the scaling of a polytope about its centre.
+    decay : float
+        The state decays at least as fast as ``exp(-decay t)``, where ``t = k dt`` in discrete
+        time. The cost is then bounded even with the weight ``exp(2 decay t)``.
+    damping : float, optional
+        The least damping ratio of the poles, for every constant perturbation.
+    hinf : float, optional
+        A bound on the H∞ norm from a disturbance that enters through E to the output whose
+        square is ``x' Q x + u' R u``.
+    regulated : (C, D), optional
+        Makes ``C x + D u`` the output that ``hinf`` bounds.
+    input_limit : float or array_like, optional
+        A bound on the size of each input at all times, in the undisturbed response from
+        ``initial_state``. An entry may be infinite.
+    initial_state : array_like, optional
+        A state; or a matrix S, for every state ``S v`` with ``‖v‖ <= 1``. By default E.
+    disturbance : array_like, optional
+        The matrix E, with a row for each state. By default the identity.
+    time_limit : float, optional
+        Seconds after which the best design so far is returned. It is checked between solves.
+
+    Returns
+    -------
+    RobustFeedback
+        ``K``, ``cost`` and ``certificate``. The certificate has been verified.
+
+    Raises
+    ------
+    InfeasibleError
+        If no input moves a mode that must move, which the message names; or if a dual
+        certificate shows that the inequalities have no solution.
+    InconclusiveError
+        If neither a gain nor such a proof could be checked.
+    ModelError
+        If an argument is not valid, or the semidefinite program would be too large.
+
+    See Also
+    --------
+    max_radius_feedback : The gain that withstands the most uncertainty.
+
+    Examples
+    --------
+    >>> import control
+    >>> sys = control.ss([[0, 1], [2, -1]], [[0], [1]], [[1, 0]], 0)
+    >>> plant = UncertainSystem.from_intervals(sys, [[0, 0], [1, 0]], [[0], [0.3]])
+    >>> design = robust_feedback(plant, 1, 1, decay=0.5)
+    >>> design.certificate.verify(exact=True)
+    True
+    >>> bool(design.closed_loop().at([1, -1]).poles().real.max() < -0.5)
+    True
+    """
+    model, level = as_uncertain(system), as_number(level, "level", at_least=0)
+    wanted = as_specification(
+        model.nominal, Q, R, decay=decay, damping=damping, hinf=hinf, regulated=regulated,
+        input_limit=input_limit, initial_state=initial_state, disturbance=disturbance,
+    )  # fmt: skip
+    with blas_threads(2 * model.nominal.nstates):
+        proof = Designer(model, wanted, Deadline(time_limit)).design(level)
+    return RobustFeedback(proof.K, proof.cost, level, proof)
+
+
+def max_radius_feedback(
+    system: Model,
+    Q: ArrayLike | None = None,
+    R: ArrayLike | None = None,
+    *,
+    decay: float = 0.0,
+    damping: float | None = None,
+    hinf: float | None = None,
+    regulated: tuple[ArrayLike, ArrayLike] | None = None,
+    input_limit: ArrayLike | None = None,
+    initial_state: ArrayLike | None = None,
+    disturbance: ArrayLike | None = None,
+    tolerance: float = 0.005,
+    max_level: float | None = None,
+    time_limit: float | None = None,
+) -> MaxRadiusFeedback:
+    """Find the state feedback that maximises the proved stability radius of the closed loop.
+
+    This is `robust_feedback` at the largest level that has a solution, and it takes the same
+    requirements. The largest radius is often approached only as the gain grows without bound:
+    a wider ``tolerance``, or an ``input_limit``, gives a gain that is fit to use.
+
+    Parameters
+    ----------
+    system : UncertainSystem or PolytopicSystem
+        The plants.
+    Q, R : array_like, optional
+        Weights that choose among the gains with the same radius. By default they follow the
+        units of the states and inputs.
+    decay, damping, hinf, regulated, input_limit, initial_state, disturbance
+        As in `robust_feedback`. They hold at the radius that is returned.
+    tolerance : float
+        The share of the largest radius that may be given up.
+    max_level : float, optional
+        Where the search stops, since enough gain may overcome any level. By default that is where
+        the uncertainty is 1000 times as large as the plant, and reaching it gives a warning.
+    time_limit : float, optional
+        Seconds after which the best design so far is returned.
+
+    Returns
+    -------
+    MaxRadiusFeedback
+        ``K``, ``radius``, ``ceiling`` and a verified ``certificate``.
+
+    Examples
+    --------
+    No gain survives the level at which the actuator can fail entirely:
+
+    >>> import control
+    >>> plant = UncertainSystem.from_intervals(control.ss(1, 1, 1, 0), 0, 0.25)
+    >>> design = max_radius_feedback(plant)
+    >>> 3.98 <= design.radius < 4 <= design.ceiling
+    True
+    """
+    model, deadline = as_uncertain(system), Deadline(time_limit)
+    tolerance = as_number(tolerance, "tolerance", at_least=1e-4, below=1)
+    if hinf is not None and regulated is None and (Q is None or R is None):
+        raise ModelError("hinf needs an output to bound. Give Q and R, or regulated.")
+    default_Q, default_R = default_weights(model.nominal)
+    wanted = as_specification(
+        model.nominal, default_Q if Q is None else Q, default_R if R is None else R, decay=decay,
+        damping=damping, hinf=hinf, regulated=regulated, input_limit=input_limit,
+        initial_state=initial_state, disturbance=disturbance,
+    )  # fmt: skip
+    top = 1000 * natural_level(model)
+    top = top if max_level is None else as_number(max_level, "max_level", above=0)
+    with blas_threads(2 * model.nominal.nstates):
+        proof, ceiling = widest_design(Designer(model, wanted, deadline), top, tolerance)
+    if max_level is None and proof.level == top:
+        warn(
+            f"The search stopped at level {top:.3g} without finding a limit, so the gain is "
+            f"probably far too large. Pass max_level or input_limit."
+        )
+    return MaxRadiusFeedback(proof.K, proof.cost, proof.level, proof, ceiling)
