@@ -10,6 +10,7 @@ from ctrlrobust.scenario.bounds import (
     violation_level,
 )
 from ctrlrobust.scenario.constraints import Equality, Linear, SecondOrderCone, Semidefinite
+from ctrlrobust.scenario.feedback import ScenarioDesign, Validation, scenario_feedback, validate
 from ctrlrobust.scenario.guarantee import Guarantee
 from ctrlrobust.scenario.program import ScenarioProgram
 from ctrlrobust.scenario.results import FastSolution, RiskEstimate, ScenarioSolution, Tradeoff
@@ -21,11 +22,13 @@ __all__ = [
     "Guarantee",
     "Linear",
     "RiskEstimate",
+    "ScenarioDesign",
     "ScenarioProgram",
     "ScenarioSolution",
     "SecondOrderCone",
     "Semidefinite",
     "Tradeoff",
+    "Validation",
     "binomial_limits",
     "draw_samples",
     "fast_sample_sizes",
@@ -33,5 +36,7 @@ __all__ = [
     "max_discarded",
     "posterior_violation_level",
     "sample_size",
+    "scenario_feedback",
+    "validate",
     "violation_level",
 ]

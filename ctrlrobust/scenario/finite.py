@@ -30,7 +30,7 @@ class Precision:
 
 
 SIMPLEX = Precision(solver=1e-10, feasible=1e-8, moved=2e-10, tight=1e-9)
-INTERIOR_POINT = Precision(solver=1e-9, feasible=1e-7, moved=1e-7, tight=1e-5)
+INTERIOR_POINT = Precision(solver=1e-8, feasible=1e-7, moved=2e-8, tight=1e-5)
 
 # The largest duality gap and dual residual, relative to the cost, of an accepted optimum.
 _GAP = 1e-6
@@ -124,6 +124,7 @@ class FiniteProgram:
                 equality=(self.A, self.b),
                 quadratic=quadratic,
                 tolerance=self.precision.solver,
+                iterations=60,
             )
         # HiGHS would drop the tiny coefficients of a loose bound.
         norms = np.linalg.norm(G, axis=1)

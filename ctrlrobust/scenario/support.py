@@ -41,7 +41,8 @@ def examine(solver: WorkingSetSolver, optimum: Optimum, removed: frozenset[int])
     active = solver.pool[in_force & (solver.margins(optimum.x) < tight)]
     candidates = np.intersect1d(active, optimum.working)
     crowded = not solver.holds_all and len(active) == in_force.sum()  # more may be active
-    certain = candidates[:0] if crowded else _indispensable(solver, optimum.x, active, candidates)
+    touching = margins(solver.cones(candidates), optimum.x) < tight / 100
+    certain = _indispensable(solver, optimum.x, active, candidates[touching & (not crowded)])
     if _suffice(solver, optimum, certain, candidates):
         return Stage(optimum, removed, certain, certain)
 
@@ -71,7 +72,7 @@ def _suffice(solver: WorkingSetSolver, optimum: Optimum, few: Indices, all_: Ind
 
 def _moves(solver: WorkingSetSolver, trial: Optimum, left_out: Indices) -> bool:
     """Tell whether an optimum found without some scenarios violates one of them."""
-    least = max(solver.precision.moved * size(trial.x), trial.noise)
+    least = max(solver.precision.moved, 2 * trial.noise)
     return trial.far or margins(solver.cones(left_out), trial.x).min() < -least
 
 
@@ -85,6 +86,8 @@ def _indispensable(
     solver: WorkingSetSolver, x: Vector, active: Indices, candidates: Indices
 ) -> Indices:
     """Return the candidates that take part in every way of writing the cost through normals."""
+    if not len(candidates):
+        return candidates
     fixed, error = solver.fixed, solver.precision.tight
     tight = error * size(x)
     own = [np.vstack([cone.normals(x, tight) for cone in solver.cones(i)]) for i in active]

@@ -42,7 +42,7 @@ def _optimal_face(program: FiniteProgram, point: Point) -> tuple[Matrix, FiniteP
     _, values, directions = scipy.linalg.svd(
         held, full_matrices=len(held) < len(x), lapack_driver="gesvd"
     )
-    rank = np.count_nonzero(values > precision.moved)
+    rank = np.count_nonzero(values > min(precision.feasible, precision.tight))
     return directions[rank:].T, FiniteProgram.unconstrained(x).adding(rest for _, rest in faces)
 
 

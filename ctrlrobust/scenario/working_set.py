@@ -25,6 +25,7 @@ _POOL_SIZE = 2048
 _GROWTH = 16
 _RADII = (1e3, 1e6, 1e9)
 _MOST_ROUNDS = 1000
+_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +132,7 @@ class WorkingSetSolver:
             raise InfeasibleError(self._conflict(self.pool[working], radius)) from None
 
         def assess(x: Vector) -> tuple[Optimum, Vector]:
-            noise = max(2 * program.violation(x), self.precision.solver * size(x))
+            noise = max(2 * program.violation(x), _ROUNDING * size(x))
             return Optimum(x, self.pool[working], noise, point.far), self.margins(x)
 
         optimum, margin = assess(point.x)
@@ -144,9 +145,7 @@ class WorkingSetSolver:
         try:
             self.fixed.minimise(radius)
         except InfeasibleError:
-            return (
-                "The program is infeasible: its bounds and fixed constraints conflict."
-            )
+            return "The program is infeasible: its bounds and fixed constraints conflict."
         except InconclusiveError:
             pass
         shown = ", ".join(map(str, numbers[:12])) + (", ..." if len(numbers) > 12 else "")
