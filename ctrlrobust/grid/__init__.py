@@ -5,14 +5,24 @@ from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.modes import Mode
 from ctrlrobust.grid.readers.load import load_case
 from ctrlrobust.grid.readers.tables import load_links
+from ctrlrobust.grid.study.comparison import ModeShift
+from ctrlrobust.grid.study.results import HVDCPlacement, HVDCStudy, Link
+from ctrlrobust.grid.study.siting import hvdc_placement
+from ctrlrobust.grid.study.study import hvdc_study
 from ctrlrobust.grid.swing import SwingModel, swing_model
 
 __all__ = [
     "Case",
+    "HVDCPlacement",
+    "HVDCStudy",
+    "Link",
     "MachineData",
     "Machines",
     "Mode",
+    "ModeShift",
     "SwingModel",
+    "hvdc_placement",
+    "hvdc_study",
     "load_case",
     "load_links",
     "swing_model",

@@ -1,0 +1,145 @@
+"""The ``ctrlrobust`` command. It parses and prints; `ctrlrobust.grid` does the work."""
+
+import argparse
+import io
+import json
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import ctrlrobust
+from ctrlrobust.errors import CtrlRobustError, ModelError
+
+_LOADING = ("dynamics", "machines", "coordinates", "frequency")
+# The library's messages name its keywords. At the command line, these are the flags.
+_FLAGS = {
+    r'network="(\w+)"': r"--network \1",
+    r'load_case\(\.\.\., machines=\{"D": 2\}\) or a CSV file': "a --machines file with a column D",
+    r"\b(dynamics|machines|coordinates|frequency)=(?: (?:in|to) load_case)?(?!\S)": r"--\1",
+    r"\bband_hz\b": "--band",
+    r"^rng\b": "--seed",
+    r"\b(terminal|time|min|max|power)_(limit|rating|length|scale)\b": r"--\1-\2",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    options = vars(_parser().parse_args(argv))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            _run(**options)
+    except CtrlRobustError as error:
+        _say(f"error: {error}")
+        return 1
+    except MemoryError:
+        _say("error: the machine ran out of memory.")
+        return 1
+    except KeyboardInterrupt:
+        _say("interrupted.")
+        return 130
+    except BrokenPipeError:  # the reader has gone; keep Python from complaining at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0
+
+
+def _run(
+    command: str, case: str, as_json: bool = False, report: str | None = None, **options: Any
+) -> None:
+    from ctrlrobust.runtime.output import require_writable
+
+    if report is not None:
+        require_writable(report)
+        _refuse_to_overwrite(report, [case, *options.values()])
+    grid = ctrlrobust.grid
+    loaded = grid.load_case(case, **{key: options.pop(key) for key in _LOADING if key in options})
+    result = (grid.hvdc_study if command == "hvdc" else grid.hvdc_placement)(loaded, **options)
+    try:
+        print(json.dumps(result.to_dict(), indent=2) if as_json else result, flush=True)
+    finally:
+        if report is not None:
+            result.write_report(report)
+
+
+def _refuse_to_overwrite(report: str, arguments: Sequence[object]) -> None:
+    inputs = [path for path in arguments if isinstance(path, str) and os.path.isfile(path)]
+    if os.path.exists(report) and any(os.path.samefile(report, path) for path in inputs):
+        raise ModelError(f"The report would overwrite the input file {report}. Name another.")
+
+
+def _say(message: str) -> None:
+    for keyword, flag in _FLAGS.items():
+        message = re.sub(keyword, flag, message)
+    print(f"ctrlrobust: {message}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "ctrlrobust", description="HVDC studies on power grids.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=ctrlrobust.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose in {
+        "hvdc": "place links, design their damping gains and prove the margin in inertia",
+        "place": "only place the links",
+    }.items():
+        command = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.",
+            allow_abbrev=False, argument_default=argparse.SUPPRESS,
+        )  # fmt: skip
+        _add_case(command)
+        _add_siting(command)
+        if name == "hvdc":
+            _add_design(command)
+        add = command.add_argument_group("output").add_argument
+        add("--json", dest="as_json", action="store_true", help="print JSON instead of text")
+        add("--report", metavar="HTML", help="also write a self-contained page")
+    return parser
+
+
+def _add_case(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "case", metavar="CASE",
+        help="a bundled case such as case39, or a .m, .mat, .raw or pandapower .json file",
+    )  # fmt: skip
+    add = command.add_argument_group("grid").add_argument
+    add("--dynamics", metavar="DYR", help="the .dyr file that goes with a .raw file")
+    add("--machines", metavar="CSV", help="bus, and any of H, D, xd' and rating")
+    add("--coordinates", metavar="CSV", help="bus, and latitude and longitude or x and y")
+    add("--frequency", type=float, metavar="HZ", help="default: the file's, or else 60")
+    add("--network", choices=["ac", "lossless"], help="lossless needs no power flow (default: ac)")
+
+
+def _add_siting(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("placement").add_argument
+    add("--links", type=int, default=1, metavar="N", help="how many links (default: 1)")
+    add("--candidates", metavar="CSV", help="from_bus and to_bus (default: all generator pairs)")
+    add("--terminal-limit", type=int, metavar="N", help="links at one bus (default: 1)")
+    add("--min-rating", type=float, metavar="MVA", help="least machine rating at a terminal")
+    add("--min-length", type=float, metavar="KM", help="shortest link; needs coordinates")
+    add("--max-length", type=float, metavar="KM", help="longest link; needs coordinates")
+    add("--band", dest="band_hz", type=float, nargs=2, metavar=("LOW", "HIGH"),
+        help="score only the swings between these frequencies, in Hz")  # fmt: skip
+
+
+def _add_design(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("uncertainty and design").add_argument
+    add("--inertia", type=float, metavar="FRACTION", help="spread of each H (default: 0.3)")
+    add("--damping", type=float, metavar="FRACTION", help="spread of each D (default: 0.3)")
+    add("--loading", type=float, metavar="FRACTION", help="spread of the total load (default: 0)")
+    add("--outages", type=float, metavar="P", help="probability that a branch is open (default: 0)")
+    add("--power-scale", type=float, metavar="MW",
+        help="link power that costs as much as a radian of swing; more gives higher gains "
+        "(default: a tenth of the machines' rating)")  # fmt: skip
+    add("--epsilon", type=float, help="the guarantee's risk (default: 0.05)")
+    add("--beta", type=float, help="one minus its confidence (default: 1e-6)")
+    add("--seed", dest="rng", type=int, default=0, metavar="S", help="of scenarios (default: 0)")
+    add("--time-limit", type=float, metavar="SECONDS", help="for each margin (default: 30)")
+    add("--progress", action=argparse.BooleanOptionalAction,
+        help="show progress bars (default: for long work at a terminal)")  # fmt: skip
