@@ -1,19 +1,18 @@
 """Gramians over an infinite horizon, a finite one, or a band of frequencies."""
 
 import math
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
-from ctrlrobust.linalg.balancing import balance, rescale
-from ctrlrobust.linalg.gramians_modal import left_eigenvectors
+from ctrlrobust.linalg.balancing import balance, power_of_two, rescale
+from ctrlrobust.linalg.gramians_band import band_pass
 from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.parts import balance_fully, balance_parts, coupled_parts
 from ctrlrobust.linalg.spectrum import growth
-from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector, symmetric
+from ctrlrobust.linalg.types import EPS, Matrix, Vector, symmetric
 
 # A Lyapunov solution is accepted when its residual is this small, entry by entry.
 _BACKWARD_ERROR = 1e-12
@@ -21,8 +20,10 @@ _BACKWARD_ERROR = 1e-12
 _LIFETIMES = 200
 # Over a step with ‖A‖ h <= 1/8, this many Taylor terms reach the rounding level.
 _TAYLOR_TERMS = 12
-# Above this condition number of the eigenvectors, a function of A is not taken through them.
-_DIAGONALISABLE = 1e6
+# Sizes that differ by more than this factor cost the small ones too many digits.
+_UNEVEN = 1e4
+# Eigenvalues this near the boundary, relative to the norm, are tested for their sensitivity.
+_NEAR, _MOST_TESTED = 1e-5, 4
 
 
 class Gramians:
@@ -46,6 +47,7 @@ class Gramians:
         band: tuple[float, float] | None = None,
     ) -> None:
         self.A, self.discrete, self.horizon, self.band = A, discrete, horizon, band
+        self._band_matrix: Matrix | None = None
 
     @cached_property
     def schur(self) -> Lyapunov:
@@ -53,12 +55,27 @@ class Gramians:
         scaling = balance_parts(self.A, coupled_parts(self.A), balance_fully)
         return Lyapunov(self.A, self.discrete, scaling)
 
+    def unstable_eigenvalue(self) -> complex | None:
+        """Return an eigenvalue that is unstable, or that rounding in A can move to the boundary."""
+        form = self.schur
+        if form.unstable_eigenvalue is not None:
+            return form.unstable_eigenvalue
+        for block in form.blocks:
+            T, poles = form.T[block, block], form.eigenvalues[block]
+            size, decay = np.linalg.norm(T), -growth(poles, self.discrete)
+            near = np.flatnonzero((decay < _NEAR * size) & (poles.imag >= 0))
+            for pole in poles[near[np.argsort(decay[near])[:_MOST_TESTED]]]:
+                edge = np.exp(1j * np.angle(pole)) if self.discrete else 1j * pole.imag
+                if _distance_to_eigenvalue(T, edge) <= 4 * EPS * size:
+                    return complex(edge.real, edge.imag if pole.imag else 0)
+        return None
+
     def observability(self, Q: Matrix) -> Matrix:
         """Return P such that ``x' P x`` is the energy, weighted by Q, of the response from x."""
         if self.horizon is not None:
             return self._by_doubling(self.A, Q, self.horizon)
         P = self._checked(self.A, Q, self.schur.observability, 0)
-        return P if self.band is None else 2 * symmetric(P @ self._band_pass)
+        return P if self.band is None else 2 * symmetric(P @ self._band_pass(P))
 
     def controllability(self, Q: Matrix, sizes: Vector | float = 0) -> Matrix:
         """Return the controllability Gramian of the inputs B with ``B B' = Q``.
@@ -68,7 +85,7 @@ class Gramians:
         if self.horizon is not None:
             return self._by_doubling(self.A.T, Q, self.horizon)
         W = self._checked(self.A.T, Q, self.schur.controllability, sizes)
-        return W if self.band is None else 2 * symmetric(self._band_pass @ W)
+        return W if self.band is None else 2 * symmetric(self._band_pass() @ W)
 
     def _checked(
         self, A: Matrix, Q: Matrix, solve: Callable[[Matrix], Matrix], sizes: Vector | float
@@ -93,16 +110,32 @@ class Gramians:
         with np.errstate(over="ignore", invalid="ignore"):
             return _sum(A, Q, int(horizon)) if self.discrete else _integral(A, Q, horizon)
 
-    @cached_property
-    def _band_pass(self) -> Matrix:
-        """The resolvent's integral S over the band, on which a Gramian W becomes S W + W S'."""
+    def _band_pass(self, P: Matrix | None = None) -> Matrix:
+        """Return the band's matrix. It is computed once, in units that suit P if that is given."""
         assert self.band is not None
-        form = self.schur
-        S = _band_pass_by_modes(form, self.band)
-        if S is None:
-            low, high = (_phase(form.T, edge, self.discrete) for edge in self.band)
-            S = (high - low) / np.pi
-        return rescale(form.U @ S @ form.U.T, 1 / form.scaling)
+        if self._band_matrix is None:
+            form = self.schur if P is None else self._suited_to(P)
+            self._band_matrix = band_pass(form, self.band)
+        return self._band_matrix
+
+    def _suited_to(self, P: Matrix) -> Lyapunov:
+        """Return a Schur form in whose units the diagonal of P is not too uneven."""
+        form, sizes = self.schur, np.sqrt(np.abs(np.diag(P)))
+        seen, parts = sizes * form.scaling, coupled_parts(self.A)
+        if all(seen[part].max() <= _UNEVEN * seen[part].min() for part in parts):
+            return form
+        units = power_of_two(form.scaling / np.where(seen > 0, seen, seen[seen > 0].min()))
+        return Lyapunov(self.A, self.discrete, units * balance_parts(rescale(self.A, units), parts))
+
+
+def _distance_to_eigenvalue(T: Matrix, point: complex) -> float:
+    """Estimate the least change to a Schur form T that puts an eigenvalue at this point."""
+    shift = np.array([[point.real, point.imag], [-point.imag, point.real]])
+    T, x, distance = np.asfortranarray(T), np.cos(np.arange(2.0 * len(T))).reshape(-1, 2), 0.0
+    for transposed in "NT":  # one step of inverse iteration for the least singular value
+        x, scale, _ = lapack.dtrsyl(T, shift, x / np.linalg.norm(x), transposed, transposed, -1)
+        distance = scale / np.linalg.norm(x)
+    return float(distance)
 
 
 def _residual(
@@ -149,43 +182,3 @@ def _integral(A: Matrix, Q: Matrix, horizon: float) -> Matrix:
         transition = identity + change
         P, change = P + transition.T @ P @ transition, change + transition @ change
     return symmetric(P)
-
-
-def _phase(T: Matrix, frequency: float, discrete: bool) -> Matrix:
-    """Return ``Im log(jω - T)``, or ``θ/2 + Im log(1 - T exp(-jθ))`` in discrete time."""
-    identity = np.eye(len(T))
-    if frequency == 0 or frequency >= (np.pi if discrete else np.inf):
-        return identity * (np.pi / 2 if frequency else 0.0)
-    argument = identity - T * np.exp(-1j * frequency) if discrete else 1j * frequency * identity - T
-    # logm estimates norms with NumPy's global generator, and warns at errors near 1e-13.
-    state = np.random.get_state()  # noqa: NPY002
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            logarithm = scipy.linalg.logm(argument)
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
-    return np.asarray(logarithm.imag + discrete * frequency / 2 * identity)
-
-
-def _scalar_phase(poles: ComplexArray, frequency: float, discrete: bool) -> ComplexArray:
-    """Return the function that `_phase` applies to a matrix, at each pole."""
-    if frequency == 0 or frequency >= (np.pi if discrete else np.inf):
-        return np.full(len(poles), np.pi / 2 if frequency else 0, dtype=complex)
-    if discrete:
-        above, below = (1 - poles * np.exp(sign * frequency) for sign in (-1j, 1j))
-    else:
-        above, below = (sign * frequency - poles for sign in (1j, -1j))
-    return np.asarray((np.log(above) - np.log(below)) / 2j + discrete * frequency / 2)
-
-
-def _band_pass_by_modes(form: Lyapunov, band: tuple[float, float]) -> Matrix | None:
-    """Evaluate the band's matrix function through T's eigenvectors, unless they are too skew."""
-    poles, vectors = left_eigenvectors(form.T, form.eigenvalues)
-    low, high = (_scalar_phase(poles, edge, form.discrete) for edge in band)
-    images, paired = vectors * ((high - low) / np.pi)[:, None], poles.imag > 0
-    basis, image = (np.vstack([rows.real, rows[paired].imag]) for rows in (vectors, images))
-    size = np.linalg.norm(basis, 1)
-    factors, pivots, singular = scipy.linalg.lapack.dgetrf(basis, overwrite_a=True)
-    if singular or scipy.linalg.lapack.dgecon(factors, size)[0] < 1 / _DIAGONALISABLE:
-        return None
-    return np.asarray(scipy.linalg.lu_solve((factors, pivots), image, check_finite=False))

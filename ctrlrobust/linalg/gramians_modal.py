@@ -81,8 +81,10 @@ def modal_reach(form: Lyapunov, B: Matrix) -> tuple[ComplexArray, Vector]:
     for members in _repeated(poles, _REPEATED * np.abs(T).max()):
         reach[members] = _eigenspace_reach(vectors[members], poles[members], B)
     if len(T) <= _STAIRCASE_ORDER and _has_chains(vectors, poles):
-        for pole in uncontrollable_eigenvalues(T, B):
-            reach[np.argmin(np.abs(poles - complex(pole.real, abs(pole.imag))))] = 0
+        hidden, distance = uncontrollable_eigenvalues(T, B), np.zeros(len(poles))
+        for pole in hidden[hidden.imag >= 0][: len(poles)]:
+            nearest = np.argmin(np.abs(poles - pole) + distance)
+            poles[nearest], reach[nearest], distance[nearest] = pole, 0, np.inf
     return np.append(poles, unreached), np.append(reach, np.zeros(len(unreached)))
 
 

@@ -51,8 +51,8 @@ def describe(
     free, offsets = _split(scores, choice)
     chosen, margin, entering = best.chosen, math.nan, NOTHING
     if not best.gap:
-        inside, rules = np.searchsorted(kept, chosen), choice.rules.restrict(kept)
-        inside, margin, entering = _challenge(free[:, kept], offsets, rules, inside, deadline)
+        start, rules = np.searchsorted(kept, chosen), choice.rules.restrict(kept)
+        inside, margin, entering = _challenge(free[:, kept], offsets, rules, start, deadline)
         chosen, entering = kept[inside], choice.free[kept[entering]]
     selected = choice.selection(chosen)
     objective = value(scores, np.zeros(len(scores)), selected)

@@ -64,7 +64,7 @@ class Candidates(Sequence[str]):
             return int(member)
         index = self._look_up(member, name)
         if index is None:
-            shown = ", ".join(self[:5]) + ", ..." * (len(self) > 5)
+            shown = ", ".join(self[:5]) + " and more" * (len(self) > 5)
             member = member.tolist() if isinstance(member, np.ndarray | np.generic) else member
             raise ModelError(
                 f"{name} holds {member!r}, which is neither an index nor one of: {shown}."
@@ -161,7 +161,7 @@ class Links(Candidates):
         if pairs is None:
             count = len(terminals) * (len(terminals) - 1) // 2
             require_memory(200.0 * count, f"Ranking {count:,} links", "Pass fewer as pairs=.")
-            self.pairs = np.column_stack(np.triu_indices(len(terminals), 1))
+            self.pairs: Indices = np.column_stack(np.triu_indices(len(terminals), 1))
         else:
             self.pairs = _as_pairs(pairs, terminals)
             self._refuse_loops_and_repeats()

@@ -125,7 +125,7 @@ class TerminalLimit:
     at_most: ArrayLike | Mapping[Any, int]
 
     def __repr__(self) -> str:
-        return f"TerminalLimit({self.at_most if np.isscalar(self.at_most) else '...'})"
+        return f"TerminalLimit({str(self.at_most) if np.isscalar(self.at_most) else '...'})"
 
 
 Constraint: TypeAlias = Quota | Require | Forbid | Budget | TerminalLimit

@@ -92,7 +92,7 @@ class _Search:
         """Improve the greedy selection, then the one nearest to the relaxation's."""
         merit = self.objective.merit
         best, bound = self.exchange(max(feasible, self.greedy(feasible), key=merit)), math.inf
-        point = np.zeros(0)
+        point: Vector = np.zeros(0)
         with suppress(InconclusiveError):
             for latest, relaxed in relaxations(self.objective, self.rules, np.sort(best)):
                 bound, point = min(bound, latest), relaxed

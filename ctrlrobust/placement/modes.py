@@ -4,14 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctrlrobust.linalg.gramians import Gramians
 from ctrlrobust.linalg.gramians_modal import modal_reach
+from ctrlrobust.linalg.lyapunov import Lyapunov
+from ctrlrobust.linalg.parts import balance_parts, coupled_parts
 from ctrlrobust.linalg.spectrum import growth, name_eigenvalue
-from ctrlrobust.linalg.types import EPS, ComplexArray, Matrix
+from ctrlrobust.linalg.types import EPS, ComplexArray, Matrix, Vector
 from ctrlrobust.placement.plants import Plant
 from ctrlrobust.runtime.notices import warn
 
 # A mode whose eigenvector meets the inputs by less than this cannot be told from a missed one.
 _UNREACHED = 1e-10
+# In units that may be poor, only a reach above this is believed.
+_PLAINLY_REACHED = 1e-6
 _NAMED = 3
 
 
@@ -26,7 +31,7 @@ def check_modes(plants: list[Plant], wiring: Matrix) -> Coverage:
     """Find the modes that the chosen signals miss in any plant, and warn about them."""
     missed, weakest = [], []
     for plant in plants:
-        poles, reach = modal_reach(plant.gramians.schur, plant.B @ wiring)
+        poles, reach = _reach(plant.gramians, plant.B @ wiring)
         noise = 32 * EPS * np.abs(poles).max()
         poles = poles.real * (np.abs(poles.real) > noise) + 1j * poles.imag * (poles.imag > noise)
         order = np.argsort(-growth(poles, plant.gramians.discrete), kind="stable")
@@ -37,6 +42,23 @@ def check_modes(plants: list[Plant], wiring: Matrix) -> Coverage:
         if lost.size:
             warn(_describe(plant, lost))
     return Coverage(np.concatenate(missed), min(weakest, key=lambda pair: pair[0])[1])
+
+
+def _reach(gramians: Gramians, B: Matrix) -> tuple[ComplexArray, Vector]:
+    """Return each mode's reach, with a second opinion before any is called missed.
+
+    Full balancing makes a cascade with faint feedback look as if its stages were hardly coupled.
+    Units that stay close to the user's own do not.
+    """
+    poles, reach = modal_reach(gramians.schur, B)
+    if reach.min() < _UNREACHED:
+        A = gramians.A
+        own = balance_parts(A, coupled_parts(A))
+        if np.ptp(np.log10(own / gramians.schur.scaling)) > 3:
+            others, second = modal_reach(Lyapunov(A, gramians.discrete, own), B)
+            if (second < _PLAINLY_REACHED).sum() < (reach < _UNREACHED).sum():
+                return others, second
+    return poles, reach
 
 
 def _describe(plant: Plant, lost: ComplexArray) -> str:

@@ -72,7 +72,7 @@ class Plant:
         )
 
     def _require_stable(self) -> None:
-        eigenvalue = self.gramians.schur.unstable_eigenvalue
+        eigenvalue = self.gramians.unstable_eigenvalue()
         if eigenvalue is None:
             return
         discrete = self.gramians.discrete

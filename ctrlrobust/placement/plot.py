@@ -53,8 +53,11 @@ def nodes_on_graph(
 ) -> Axes:
     """Draw the graph with the candidates coloured by score, and the chosen ones ringed."""
     ax, places = _draw_graph(graph, labels, nodes, pos, ax)
-    dots = ax.scatter(*places.T, c=scores, s=np.clip(6000 / len(graph), 10, 120), zorder=3)
-    ax.scatter(*places[selected].T, s=300, facecolors="none", edgecolors=_CHOSEN, lw=2, zorder=4)
+    x, y = places.T
+    dots = ax.scatter(x, y, c=scores, s=np.clip(6000 / len(graph), 10, 120), zorder=3)
+    ax.scatter(
+        x[selected], y[selected], s=300, facecolors="none", edgecolors=_CHOSEN, lw=2, zorder=4
+    )
     ax.figure.colorbar(dots, ax=ax, label="score")
     _name(ax, labels, places, selected, 11)
     return ax
@@ -110,8 +113,8 @@ def _draw_graph(
     ax = axes(ax)
     edges = [(pos[u], pos[v]) for u, v in graph.edges()]
     ax.add_collection(LineCollection(edges, colors="0.8", linewidths=0.8, zorder=1))
-    everywhere = np.array([pos[node] for node in graph])
-    ax.scatter(*everywhere.T, s=np.clip(2000 / len(graph), 2, 25), color=_OTHER, zorder=2)
+    x, y = np.array([pos[node] for node in graph]).T
+    ax.scatter(x, y, s=np.clip(2000 / len(graph), 2, 25), color=_OTHER, zorder=2)
     ax.margins(0.08)
     ax.set_axis_off()
     return ax, np.array([pos[node] for node in nodes])

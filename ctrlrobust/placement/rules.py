@@ -46,7 +46,8 @@ class Rules:
         """Return what these candidates add up to in each row."""
         entries = [np.arange(*self.matrix.indptr[index : index + 2]) for index in chosen]
         where = np.concatenate([NOTHING, *entries])
-        return np.bincount(self.matrix.indices[where], self.matrix.data[where], len(self.low))
+        rows, amounts = self.matrix.indices[where], self.matrix.data[where]
+        return np.bincount(rows, amounts, len(self.low)).astype(float)
 
     def admit(self, chosen: Indices) -> bool:
         """Tell whether a selection is feasible."""
