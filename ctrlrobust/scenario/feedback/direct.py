@@ -10,23 +10,20 @@ from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Mask, Matrix
 from ctrlrobust.runtime.limits import require_memory
 from ctrlrobust.runtime.notices import progress_bar, warn
-from ctrlrobust.scenario.bounds import violation_level
+from ctrlrobust.scenario.bounds import sample_size
 from ctrlrobust.scenario.feedback import holdout
 from ctrlrobust.scenario.feedback.goal import state_units
 from ctrlrobust.scenario.feedback.objective import Effort, Objective
-from ctrlrobust.scenario.feedback.outcomes import Outcomes
 from ctrlrobust.scenario.feedback.plants import Plants
 from ctrlrobust.scenario.feedback.request import Request, refuse_fixed_modes
 from ctrlrobust.scenario.feedback.results import ScenarioDesign, package
 from ctrlrobust.scenario.feedback.search import Search, Standing
-from ctrlrobust.scenario.feedback.sources import Recorded, Scenarios
+from ctrlrobust.scenario.feedback.sources import Recorded
 from ctrlrobust.scenario.feedback.stabilise import starting_gains
-from ctrlrobust.scenario.guarantee import Guarantee, rounded_up
+from ctrlrobust.scenario.guarantee import Guarantee
 
 _FEWEST_DESIGN_SCENARIOS = 10
-_LESSONS = 20  # the worst plants of a failed try, which join the design scenarios
 _LEAST_MARGIN = 0.01
-_THEOREM = "the binomial tail bound on scenarios held out from the design (the second step of FAST)"
 
 
 @dataclass(frozen=True)
@@ -39,34 +36,48 @@ class Options:
 
 
 def design(request: Request, options: Options, rng: np.random.Generator) -> ScenarioDesign:
-    """Design and test until a gain passes. The plants of a failed try teach the next design."""
-    count, tries = _split(request)
+    """Search for a gain, and take the cost bound from the held-out scenarios that it passes."""
+    plan = holdout.plan(request, _usual_count(request), _FEWEST_DESIGN_SCENARIOS)
     if isinstance(request.supply, Recorded):
         request.supply.shuffle(rng)
-    plants = request.workers.stack(request.supply.take(count))
+    plants = request.workers.stack(request.supply.take(plan.design))
     request.note(plants.fingerprints(), plants.labels)
-    share = request.discard * count / tries[0] / (2 if request.goal.limits_poles else 1)
-    designer = Designer(request, options, plants, min(math.ceil(share), count - 1), rng)
-    for size in tries:
-        K = designer.optimise()
-        held_out = request.supply.take(size)
-        outcomes = request.workers.assess(held_out, K, request.goal)
-        request.note(outcomes.fingerprints, held_out.labels)
-        if request.epsilon is None or outcomes.failed.sum() <= request.discard:
-            break
-        designer.learn(held_out, outcomes)
-    else:
-        raise InconclusiveError(_why_no_guarantee(request, outcomes, len(tries)))
-    guarantee = _guarantee(request, outcomes)
-    cost = holdout.cost_level(outcomes, guarantee.discarded)
+    # A discarded plant may miss the pole limits, so leave half of the allowance to chance.
+    share = request.discard / plan.tries[0] / (2 if request.goal.limits_poles else 1)
+    discard = min(math.ceil(share * plan.design), plan.design - 1)
+    designer = Designer(request, options, plants, discard, rng)
+    verdict = holdout.examine(request, plan, designer)
+    K, cost = verdict.K, verdict.cost
     if isinstance(request.supply, Recorded):
-        cost = max(cost, designer.cost)
+        cost = max(cost, designer.level(K))
     if designer.cut_short:
         warn(
             "time_limit ran out before the search had converged. The guarantee holds, but a gain "
             "of lower cost may exist."
         )
-    return package("direct", K, cost, guarantee, request.goal, held_out, outcomes, held_out=True)
+    guarantee = Guarantee(
+        verdict.epsilon, request.beta, len(verdict.held_out), holdout.THEOREM,
+        discarded=verdict.discarded,
+    )  # fmt: skip
+    return package(
+        "direct",
+        K,
+        cost,
+        guarantee,
+        request.goal,
+        verdict.held_out,
+        verdict.outcomes,
+        held_out=True,
+    )
+
+
+def _usual_count(request: Request) -> int:
+    """Design on about as many scenarios as are held out, and on fewer if the plants are large."""
+    affordable = np.clip(5000 * (25 / request.goal.shape.states) ** 2, 30, 5000)
+    if request.epsilon is None:
+        return int(affordable)
+    held_out = sample_size(request.epsilon, request.beta, 1, discarded=request.discard)
+    return int(min(max(held_out, 100), affordable))
 
 
 class Designer:
@@ -85,7 +96,7 @@ class Designer:
         self._units = state_units(plants.A[0], plants.B[0], request.goal)
         self._margin, self._blur = _LEAST_MARGIN, 1e-8 * request.goal.limits_poles
         self._found: Standing | None = None
-        self.cost, self.cut_short = math.inf, False
+        self.cut_short = False
         if not options.structure.all():
             free = np.count_nonzero(options.structure)
             require_memory(40.0 * free**2, f"A search over {free:,} gains", "Free fewer, or all.")
@@ -108,12 +119,7 @@ class Designer:
             )
             self._found = self._search(search)
         self.cut_short = request.deadline.expired
-        K = Objective(request.goal, self._options.structure).gain(self._found.x)
-        if isinstance(request.supply, Recorded):
-            self.cost = holdout.cost_level(
-                search.assess(self._plants, K, request.goal), self._discard
-            )
-        return K
+        return Objective(request.goal, self._options.structure).gain(self._found.x)
 
     def _search(self, search: Search) -> Standing:
         goal = self._request.goal.blurred(self._units, self._blur)
@@ -142,66 +148,17 @@ class Designer:
         safer = search.run(goal, [found.x], self._margin)
         return safer if safer.meets_goal else found
 
-    def learn(self, held_out: Scenarios, outcomes: Outcomes) -> None:
+    def learn(self, plants: Plants) -> None:
         """Take over the worst plants of a failed try, and keep further from the limits."""
-        allowed = self._request.discard
-        worst = np.lexsort((-outcomes.growths, -outcomes.shortfalls, -outcomes.levels))
-        lessons = [held_out[i : i + 1].stack() for i in worst[: allowed + _LESSONS]]
-        self._plants = Plants.join([self._plants, *lessons])
-        self._discard += allowed
+        self._plants = Plants.join([self._plants, plants])
+        self._discard += self._request.discard
         self._margin *= 1.5
         self._blur = min(max(10 * self._blur, 1e-5), 1e-2)
 
-
-def _split(request: Request) -> tuple[int, list[int]]:
-    """Return the number of design scenarios, and the size of each try."""
-    available, chosen = request.supply.remaining, request.design_samples
-    if request.epsilon is None:
-        needed = (chosen or 1) + request.discard + 1
-        purpose = "to design on some and hold out others"
-        holdout.require_recorded(available, needed, purpose, "Record more, or pass a sampler.")
-        third = min(int(available) // 3, int(available) - request.discard - 1)
-        count = chosen or max(min(third, _usual_count(request, third)), 1)
-        return count, [int(available) - count]
-    tries = holdout.plan_tries(request.epsilon, request.beta, request.discard)
-    fewest = chosen or _FEWEST_DESIGN_SCENARIOS
-    holdout.require_recorded(
-        available,
-        fewest + tries.first,
-        f"for epsilon={request.epsilon:g} and beta={request.beta:g} "
-        f"({tries.first} to hold out, and {fewest} to design on)",
-        "Record more, or leave epsilon out to get the best level that these support.",
-    )
-    count = chosen or _usual_count(request, tries.first)
-    spare = max(available - tries.first - count, 0)
-    retries = int(min(spare, holdout.RETRIES * tries.later) // tries.later)
-    if math.isfinite(available) and not chosen:
-        count = int(available) - tries.first - retries * tries.later
-    return count, [tries.first] + [tries.later] * retries
-
-
-def _usual_count(request: Request, held_out: int) -> int:
-    """Design on as many scenarios as are held out, and on fewer if the plants are large."""
-    affordable = max(5000 * (25 / request.goal.shape.states) ** 2, 30)
-    return int(min(max(held_out, 100), affordable, 5000))
-
-
-def _guarantee(request: Request, outcomes: Outcomes) -> Guarantee:
-    count, failures = len(outcomes.costs), int(outcomes.failed.sum())
-    discarded = max(request.discard, failures)
-    if failures == count:
-        raise InconclusiveError(_why_no_guarantee(request, outcomes, 1))
-    epsilon = request.epsilon or holdout.supported_risk(
-        count, request.beta, request.discard, failures
-    )
-    if failures > request.discard:
-        hoped = violation_level(count, request.beta, 1, discarded=request.discard)
-        warn(
-            f"{failures} of the {count} held-out plants are not {request.goal.claim} under the "
-            f"gain, so epsilon is {rounded_up(epsilon)} where it could have been "
-            f"{rounded_up(hoped)}. A larger design_samples makes such failures rarer."
-        )
-    return Guarantee(epsilon, request.beta, count, _THEOREM, discarded=discarded)
+    def level(self, K: Matrix) -> float:
+        """Return the worst cost among the design scenarios that are kept."""
+        request = self._request
+        return request.workers.assess(self._plants, K, request.goal).level(self._discard)
 
 
 def _why_no_gain(found: Standing, search: Search, request: Request) -> str:
@@ -218,14 +175,4 @@ def _why_no_gain(found: Standing, search: Search, request: Request) -> str:
         f"No gain was found under which the design scenarios are {request.goal.claim}. The best "
         f"fails on {failed.sum()} of {len(failed)}, worst of all on scenario "
         f"{search.plants.labels[found.kept[0]]}. {advice}"
-    )
-
-
-def _why_no_guarantee(request: Request, outcomes: Outcomes, tries: int) -> str:
-    failures = int(outcomes.failed.sum())
-    return (
-        f"The gain suits the design scenarios, but {failures} of {len(outcomes.costs)} held-out "
-        f"plants are not {request.goal.claim} (try {tries} of {tries}), where discard="
-        f"{request.discard} may fail. Design on more plants, allow rare failures with "
-        f"discard={2 * failures + 2}, or raise epsilon."
     )

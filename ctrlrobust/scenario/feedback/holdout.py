@@ -4,64 +4,150 @@ A gain passes a try if few enough fresh plants fail. Each try spends a part of b
 add up to at most beta, so the guarantee holds for whichever try is the first to pass.
 """
 
+import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-import scipy.special
 
-from ctrlrobust.errors import ModelError
-from ctrlrobust.scenario.bounds import sample_size, violation_level
+from ctrlrobust.errors import InconclusiveError
+from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.runtime.notices import warn
+from ctrlrobust.scenario.binomial import log_at_most
+from ctrlrobust.scenario.bounds import fast_violation_level, sample_size, violation_level
 from ctrlrobust.scenario.feedback.outcomes import Outcomes
+from ctrlrobust.scenario.feedback.plants import Plants
+from ctrlrobust.scenario.feedback.request import Request
+from ctrlrobust.scenario.feedback.sources import Scenarios, require_recorded
+from ctrlrobust.scenario.guarantee import rounded_up
 
-RETRIES = 7
+THEOREM = "the binomial tail bound on scenarios held out from the design"
+_RETRIES = 7
 _RESERVE = 1e-6  # the least share of beta that the first try leaves to the others
+_LESSONS = 20  # the worst plants of a failed try, which join the design scenarios
+
+
+class Designer(Protocol):
+    """A method that can design again on more plants."""
+
+    def optimise(self) -> Matrix:
+        """Return a gain for the plants so far."""
+
+    def learn(self, plants: Plants) -> None:
+        """Add the worst plants of a failed try."""
 
 
 @dataclass(frozen=True)
-class Tries:
-    """How many fresh plants the first try takes, and each of the later ones."""
+class Plan:
+    """How many scenarios to design on, and how many each try takes.
 
-    first: int
-    later: int
-
-
-def plan_tries(epsilon: float, beta: float, discard: int, head_start: float = 1.0) -> Tries:
-    """Size the tries. The later ones share what rounding the first up to a whole number saves.
-
-    ``head_start`` bounds the probability that the first gain's risk exceeds ``epsilon`` to begin
-    with, as after the first step of FAST.
+    If the design is a convex program with ``dimension`` variables, its scenarios count toward
+    the first try, as in FAST.
     """
-    allowed = first_share(beta) / max(head_start, 1e-300)
-    first = sample_size(epsilon, allowed, 1, discarded=discard) if allowed < 1 else discard + 1
-    spent = head_start * float(scipy.special.bdtr(discard, first, epsilon))
-    left = max(beta - spent, _RESERVE * beta)
-    return Tries(first, sample_size(epsilon, left / RETRIES, 1, discarded=discard))
+
+    design: int
+    tries: tuple[int, ...]
+    dimension: int | None = None
 
 
-def first_share(beta: float) -> float:
-    """Return the most that the first try may spend."""
-    return beta * (1 - _RESERVE)
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The gain that passed, the plants that it passed, and what that proves."""
+
+    K: Matrix
+    held_out: Scenarios
+    outcomes: Outcomes
+    epsilon: float
+    discarded: int
+    first_try: bool
+
+    @property
+    def cost(self) -> float:
+        return self.outcomes.level(self.discarded)
 
 
-def cost_level(outcomes: Outcomes, discard: int) -> float:
-    """Return the cost that all but ``discard`` plants meet; infinite if more than that fail."""
-    return float(np.sort(outcomes.levels)[-1 - discard])
+def plan(
+    request: Request, usual: int, fewest: int, dimension: int | None = None, spent: int = 0
+) -> Plan:
+    """Share the scenarios out. The design gets ``usual`` many if they can be spared.
 
-
-def supported_risk(count: int, beta: float, discard: int, failures: int) -> float:
-    """Return the risk that one try on ``count`` plants supports, however many of them fail.
-
-    Each number of failures beyond ``discard`` is a separate try, with its own part of the reserve.
+    ``spent`` plants are gone already, which an error must count among those needed.
     """
-    if failures <= discard:
-        return violation_level(count, first_share(beta), 1, discarded=discard)
-    return violation_level(count, _RESERVE * beta / count, 1, discarded=failures)
+    available, chosen = request.supply.remaining, request.design_samples
+    if request.epsilon is None:
+        needed = (chosen or dimension or 1) + request.discard + 1
+        require_recorded(available + spent, needed + spent, "to design on some and hold out others")
+        third = min(int(available) // 3, int(available) - request.discard - 1)
+        count = chosen or max(min(third, usual), dimension or 1)
+        return Plan(count, (int(available) - count,), dimension)
+    fewest = chosen or fewest
+    first, _ = _sizes(request, request.epsilon, fewest, dimension)
+    require_recorded(
+        available + spent,
+        fewest + first + spent,
+        f"for epsilon={request.epsilon:g} and beta={request.beta:g} "
+        f"({first} to hold out, and {fewest + spent} to design on)",
+        "Record more, or leave epsilon out to get the best level that these support.",
+    )
+    count = chosen or int(min(max(usual, fewest), available - first))
+    first, later = _sizes(request, request.epsilon, count, dimension)
+    retries = int(min(available - first - count, _RETRIES * later) // later)
+    if math.isfinite(available) and not chosen:
+        count = int(available) - first - retries * later  # no recorded plant goes to waste
+    return Plan(count, (first,) + (later,) * retries, dimension)
 
 
-def require_recorded(available: float, needed: int, purpose: str, advice: str) -> None:
-    """Refuse too few recorded plants, and say how many it takes."""
-    if available < needed:
-        raise ModelError(
-            f"At least {needed} plants are needed {purpose}, but only {available} are recorded. "
-            f"{advice}"
-        )
+def _sizes(request: Request, epsilon: float, count: int, dimension: int | None) -> tuple[int, int]:
+    """Size the first try and the later ones, which share what rounding the first one up saves."""
+    beta, discard = request.beta, request.discard
+    log_doubt = 0.0 if dimension is None else log_at_most(dimension - 1, count, epsilon)
+    log_allowed = math.log(beta * (1 - _RESERVE)) - log_doubt
+    first = (
+        1 if log_allowed >= 0 else sample_size(epsilon, math.exp(log_allowed), 1, discarded=discard)
+    )
+    left = max(beta - math.exp(log_doubt + log_at_most(discard, first, epsilon)), _RESERVE * beta)
+    return first, sample_size(epsilon, left / _RETRIES, 1, discarded=discard)
+
+
+def examine(request: Request, plan: Plan, designer: Designer) -> Verdict:
+    """Design and test until a gain passes. The plants of a failed try teach the next design."""
+    for attempt, size in enumerate(plan.tries):
+        K = designer.optimise()
+        held_out = request.supply.take(size)
+        outcomes = request.workers.assess(held_out, K, request.goal)
+        request.note(outcomes.fingerprints, held_out.labels)
+        failures = int(outcomes.failed.sum())
+        if failures <= request.discard or (request.epsilon is None and failures < size):
+            epsilon = request.epsilon or _supported_risk(request, plan, failures)
+            discarded = max(failures, request.discard)
+            return Verdict(K, held_out, outcomes, epsilon, discarded, attempt == 0)
+        worst = np.lexsort((-outcomes.growths, -outcomes.shortfalls, -outcomes.levels))
+        lessons = worst[: request.discard + _LESSONS]
+        designer.learn(Plants.join([held_out[i : i + 1].stack() for i in lessons]))
+    tries = f"in the last of {len(plan.tries)} tries" if plan.tries[1:] else "and none are left"
+    raise InconclusiveError(
+        f"The gain suits the design scenarios, but {failures} of {size} held-out plants are not "
+        f"{request.goal.claim}, {tries}. Design on more plants, raise epsilon, or allow rare "
+        f'failures with method="direct" and discard={2 * failures + 2}.'
+    )
+
+
+def _supported_risk(request: Request, plan: Plan, failures: int) -> float:
+    """Return the risk that a single try supports, however many of its plants fail.
+
+    Each number of failures beyond ``discard`` counts as a try, with its own part of the reserve.
+    """
+    (count,), beta = plan.tries, request.beta * (1 - _RESERVE)
+    if plan.dimension is None:
+        hoped = violation_level(count, beta, 1, discarded=request.discard)
+    else:
+        hoped = fast_violation_level(plan.design, count, beta, plan.dimension)
+    if failures <= request.discard:
+        return hoped
+    epsilon = violation_level(count, _RESERVE * request.beta / count, 1, discarded=failures)
+    warn(
+        f"{failures} of the {count} held-out plants are not {request.goal.claim} under the gain, "
+        f"so epsilon is {rounded_up(epsilon)} where it could have been {rounded_up(hoped)}. "
+        "A larger design_samples makes such failures rarer."
+    )
+    return epsilon

@@ -47,6 +47,10 @@ class Outcomes:
         """The least cost bound that each plant meets: infinite for one that has failed."""
         return np.where(self.failed, np.inf, self.costs)
 
+    def level(self, discard: int) -> float:
+        """Return the cost that all but ``discard`` plants meet; infinite if more of them fail."""
+        return float(np.sort(self.levels)[-1 - discard])
+
 
 @dataclass(frozen=True)
 class Workers:

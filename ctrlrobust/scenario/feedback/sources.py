@@ -36,7 +36,7 @@ class Drawn(_Scenarios):
     sampler: Sampler
     entropy: tuple[int, ...]
     shape: Shape
-    labels: range
+    labels: range | Indices
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -48,7 +48,7 @@ class Drawn(_Scenarios):
     def __getitem__(self, index: int | slice) -> Any:
         if isinstance(index, slice):
             return replace(self, labels=self.labels[index])
-        label = self.labels[index]
+        label = int(self.labels[index])
         sys = _draw(self.sampler, _generator(self.entropy, label), label)
         return self.shape.require(sys, label)
 
@@ -111,8 +111,13 @@ class Sampled:
 
     def take(self, count: int) -> Scenarios:
         """Return the next ``count`` scenarios, none of which has been handed out before."""
-        labels = range(self._taken, self._taken + count)
+        scenarios = self.peek(count)
         self._taken += count
+        return scenarios
+
+    def peek(self, count: int = 1) -> Scenarios:
+        """Return the next scenarios, and leave them in the supply."""
+        labels = range(self._taken, self._taken + count)
         drawn = Drawn(self._sampler, self._entropy, self.shape, labels)
         if self._systems is None:
             return drawn
@@ -125,12 +130,16 @@ class Recorded:
     """A supply of recorded plants, which hands each out once."""
 
     def __init__(self, plants: Iterable[SystemLike]) -> None:
-        self._systems = [as_system(sys, f"scenario {i}") for i, sys in enumerate(plants)]
-        if not self._systems:
-            raise ModelError("plants is empty. Pass at least one system, or a sampler.")
-        self.shape = _controllable_shape(self._systems[0])
-        for label, sys in enumerate(self._systems):
-            self.shape.require(sys, label)
+        self._systems: Sequence[control.StateSpace]
+        if isinstance(plants, Drawn) and plants:  # an earlier result's, which need not be in memory
+            self._systems, self.shape = plants, plants.shape
+        else:
+            self._systems = [as_system(sys, f"scenario {i}") for i, sys in enumerate(plants)]
+            if not self._systems:
+                raise ModelError("plants is empty. Pass at least one system, or a sampler.")
+            self.shape = _controllable_shape(self._systems[0])
+            for label, sys in enumerate(self._systems):
+                self.shape.require(sys, label)
         self._order = np.arange(len(self._systems))
 
     @property
@@ -143,8 +152,16 @@ class Recorded:
 
     def take(self, count: int) -> Scenarios:
         """Return the next ``count`` scenarios, none of which has been handed out before."""
-        labels, self._order = self._order[:count], self._order[count:]
-        return Stored(self._systems, labels)
+        scenarios, self._order = self.peek(count), self._order[count:]
+        return scenarios
+
+    def peek(self, count: int = 1) -> Scenarios:
+        """Return the next scenarios, and leave them in the supply."""
+        if isinstance(self._systems, Drawn):
+            return replace(
+                self._systems, labels=np.asarray(self._systems.labels)[self._order[:count]]
+            )
+        return Stored(self._systems, self._order[:count])
 
 
 Supply: TypeAlias = Sampled | Recorded
@@ -166,6 +183,17 @@ def as_supply(plants: PlantsLike, rng: Seed, stream: int) -> tuple[Supply, np.ra
     entropy = as_rng(seed).integers(2**63, size=2).tolist()
     supply = Sampled(plants, (*entropy, stream)) if callable(plants) else Recorded(plants)
     return supply, np.random.default_rng([*entropy, SEARCH])
+
+
+def require_recorded(
+    available: float, needed: int, purpose: str, advice: str = "Record more, or pass a sampler."
+) -> None:
+    """Refuse too few recorded plants, and say how many it takes."""
+    if available < needed:
+        raise ModelError(
+            f"At least {needed} plants are needed {purpose}, but there are only {available}. "
+            f"{advice}"
+        )
 
 
 def require_room(shape: Shape, count: int, advice: str) -> None:

@@ -19,7 +19,6 @@ from ctrlrobust.models.checks import (
 from ctrlrobust.scenario.bounds import binomial_limits
 from ctrlrobust.scenario.chunks import as_executor
 from ctrlrobust.scenario.feedback.goal import Goal, as_goal
-from ctrlrobust.scenario.feedback.holdout import require_recorded
 from ctrlrobust.scenario.feedback.outcomes import Workers
 from ctrlrobust.scenario.feedback.plants import Shape
 from ctrlrobust.scenario.feedback.results import ScenarioDesign, Validation
@@ -27,6 +26,7 @@ from ctrlrobust.scenario.feedback.sources import (
     VALIDATION,
     PlantsLike,
     as_supply,
+    require_recorded,
     warn_of_repeats,
 )
 
