@@ -8,6 +8,7 @@ import numpy as np
 from ctrlrobust.errors import InconclusiveError, InfeasibleError
 from ctrlrobust.linalg.types import EPS, Matrix, unit_diagonal
 from ctrlrobust.lmi.dissipation.certificates import FeedbackCertificate
+from ctrlrobust.lmi.dissipation.frames import is_near
 from ctrlrobust.lmi.dissipation.game import Game, Play, state_weights
 from ctrlrobust.lmi.dissipation.modes import require_movable_modes
 from ctrlrobust.lmi.dissipation.plant import Model
@@ -121,7 +122,7 @@ class Designer:
             candidate = solve(floored, self._reach(guess.P, guess.K), margins[0], self.deadline)
             if candidate is None:
                 break
-            settled, guess = _is_near(candidate.P, guess.P), candidate
+            settled, guess = is_near(candidate.P, guess.P), candidate
             if certificate := self._certify(candidate, level):
                 stalled = bool(found) and certificate.cost > _WORTHWHILE * found[-1].cost
                 found.append(certificate)
@@ -189,10 +190,3 @@ class Designer:
         if not self._stalled:
             return ""
         return f" Stabilising gains were found up to about level {self._plays[-1].level:.3g}."
-
-
-def _is_near(P: Matrix, guess: Matrix) -> bool:
-    """Tell whether a guess was good enough for its scaling to have been right."""
-    scaled, d = unit_diagonal(guess)
-    ratios = np.abs(np.linalg.eigvals(np.linalg.lstsq(scaled, P / d[:, None] / d, rcond=0)[0]))
-    return bool(ratios.min() > 1e-2 and ratios.max() < 1e2)

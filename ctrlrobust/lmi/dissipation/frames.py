@@ -34,3 +34,10 @@ class Frame(NamedTuple):
     def restore(self, P: Matrix) -> Matrix:
         """Return a Lyapunov matrix of ξ as one of x."""
         return symmetric(self.inverse.T @ P @ self.inverse)
+
+
+def is_near(P: Matrix, guess: Matrix) -> bool:
+    """Tell whether a guess was good enough for its scaling to have been right."""
+    scaled, d = unit_diagonal(guess)
+    ratios = np.abs(np.linalg.eigvals(np.linalg.lstsq(scaled, P / d[:, None] / d, rcond=0)[0]))
+    return bool(ratios.min(initial=1) > 1e-2 and ratios.max(initial=1) < 1e2)

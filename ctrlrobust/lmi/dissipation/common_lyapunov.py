@@ -1,0 +1,75 @@
+"""The search for a Lyapunov matrix that all vertices of a polytope share."""
+
+import numpy as np
+
+from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.lmi.analysis.loop import Loop
+from ctrlrobust.lmi.analysis.proof import prove_nominal
+from ctrlrobust.lmi.dissipation.affine import Affine
+from ctrlrobust.lmi.dissipation.certificates import PolytopeCertificate
+from ctrlrobust.lmi.dissipation.frames import Frame
+from ctrlrobust.lmi.dissipation.inequality import Region, dissipation
+from ctrlrobust.lmi.dissipation.plant import plants_of
+from ctrlrobust.lmi.dissipation.program import Program, is_affordable
+from ctrlrobust.models import PolytopicSystem, UncertainSystem
+from ctrlrobust.models.systems import sampling_time
+from ctrlrobust.runtime.limits import Deadline
+
+
+class CommonLyapunov:
+    """Proofs at one level and decay rate after another, each scaled by the last that succeeded."""
+
+    def __init__(self, system: PolytopicSystem, deadline: Deadline) -> None:
+        self.system, self.deadline, n = system, deadline, system.nominal.nstates
+        self._centre = Loop.of(UncertainSystem(system.nominal, []))
+        self._size = n * (n + 1) // 2 + 1, [n] * (len(system.vertices) + 1)
+        self._P = self._of_centre(0)
+
+    @property
+    def caveat(self) -> str:
+        """A sentence on why the search was not a full one, if it was not."""
+        if is_affordable(*self._size, self.deadline):
+            return ""
+        return " Only the centre's Lyapunov matrix was tried: a longer time_limit allows more."
+
+    def check(self, level: float, decay: float) -> PolytopeCertificate | None:
+        """Try the last Lyapunov matrix, with no solver."""
+        return self._adopt(self._P, level, decay)
+
+    def prove(self, level: float, decay: float) -> PolytopeCertificate | None:
+        """Try the last Lyapunov matrix, then the centre's, and then the solver's."""
+        if proof := self.check(level, decay) or self._adopt(self._of_centre(decay), level, decay):
+            return proof
+        if self._P is None or not is_affordable(*self._size, self.deadline):
+            return None
+        program, frame, P = self._program(self._P, level, decay)
+        program.require(-P)
+        x = program.deepest_point(self.deadline)
+        return None if x is None else self._adopt(frame.restore(P.at(x)), level, decay)
+
+    def is_refuted(self, level: float) -> bool:
+        """Tell whether a dual certificate shows that the vertices share no Lyapunov matrix."""
+        if self._P is None or not is_affordable(*self._size, self.deadline):
+            return False
+        program, _, P = self._program(self._P, level, 0)
+        program.require(Affine.of(np.eye(len(self._P))) - P)
+        return program.is_refuted(self.deadline)
+
+    def _of_centre(self, decay: float) -> Matrix | None:
+        proof = prove_nominal(self._centre, 0.0, decay)
+        return None if proof is None else proof.P
+
+    def _adopt(self, P: Matrix | None, level: float, decay: float) -> PolytopeCertificate | None:
+        if P is None or not (proof := PolytopeCertificate(self.system, level, P, decay)).verify():
+            return None
+        self._P = P
+        return proof
+
+    def _program(self, guess: Matrix, level: float, decay: float) -> tuple[Program, Frame, Affine]:
+        program, frame = Program(), Frame.around(guess, plants_of(self.system, 0)[0])
+        P, none = program.symmetric(np.eye(len(guess))), program.multiplier((), np.zeros(0))
+        region = Region.of_decay(decay, sampling_time(self.system.nominal))
+        for plant in plants_of(self.system, level):
+            free = plant.without_inputs().in_coordinates(*frame)
+            program.require(dissipation(free, region, P, none), on_demand=True)
+        return program, frame, P
