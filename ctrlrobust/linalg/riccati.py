@@ -117,9 +117,10 @@ class _Equation:
             if closed_loop.unstable_eigenvalue is not None:
                 break
             best, smallest = RiccatiSolution(P, K, closed_loop), error
-            if error < _CONVERGED:
-                break
             P = P + closed_loop.observability(residual)
+            if error < _CONVERGED:  # this last step is for the small entries of P
+                K, _, polished = self._residual(P)
+                return RiccatiSolution(P, K, closed_loop) if polished < _CONVERGED else best
         return best if smallest < _ACCEPTED else None
 
     def _residual(self, P: Matrix) -> tuple[Matrix, Matrix, float]:

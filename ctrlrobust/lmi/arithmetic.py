@@ -14,7 +14,6 @@ Lifted matrices have ``+``, ``-``, ``@``, ``.T``, slices, and ``*`` by a number.
 after lifting: write ``level * (level * X)``, because ``level**2`` is already rounded.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -25,8 +24,10 @@ from numpy.typing import NDArray
 
 from ctrlrobust.linalg.balancing import power_of_two
 from ctrlrobust.linalg.types import EPS, Matrix
+from ctrlrobust.lmi import integers
 
 _UNDERFLOW = 1e-300
+_LARGEST_APPEAL = 400  # the order up to which integers settle what rounding leaves open
 
 
 class Lifted(ABC):
@@ -134,22 +135,29 @@ class Enclosure(Lifted):
     def _support(self) -> NDArray[np.bool_]:
         return np.asarray((self.value != 0) | (self.error != 0))
 
-    @np.errstate(all="ignore")
     def is_positive(self) -> bool:
-        """Factor the matrix with a unit diagonal, less every error that could have been made.
+        return self._factors(-1)
+
+    def may_be_positive(self) -> bool:
+        """Tell whether rounding leaves it possible that the matrix is positive definite."""
+        return self._factors(1)
+
+    @np.errstate(all="ignore")
+    def _factors(self, sign: int) -> bool:
+        """Factor the matrix with a unit diagonal, shifted by every error that could be made.
 
         A Cholesky factorisation that runs to its end is exact for a matrix that differs by at
         most ``(n + 1) EPS / 2`` times the trace in norm, to first order; twice that is allowed.
         """
         form = self + self.T
-        diagonal, n = np.diag(form.value), len(form.value)
+        diagonal, n = np.diag(form.value) + (sign > 0) * np.diag(form.error), len(form.value)
         if not ((diagonal > 0).all() and np.isfinite(form.value).all()):
             return False
         d = 1 / power_of_two(np.sqrt(diagonal))
         value, error = form.value * d[:, None] * d, form.error * d[:, None] * d
-        shift = error.sum(axis=1) * (1 + n * EPS) + (n + 3) * EPS * np.trace(value)
+        shift = error.sum(axis=1) * (1 + n * EPS) + (n + 3) * EPS * np.abs(np.diag(value)).sum()
         try:
-            return bool(np.isfinite(np.linalg.cholesky(value - np.diag(shift))).all())
+            return bool(np.isfinite(np.linalg.cholesky(value + sign * np.diag(shift))).all())
         except np.linalg.LinAlgError:
             return False
 
@@ -192,60 +200,36 @@ class Exact(Lifted):
         return type(self)(self.integers * numerator, self.exponent + 1 - denominator.bit_length())
 
     def __matmul__(self, other: Self) -> Self:
-        return type(self)(_product(self.integers, other.integers), self.exponent + other.exponent)
+        return type(self)(
+            integers.product(self.integers, other.integers), self.exponent + other.exponent
+        )
 
     def _in_units(self, exponent: int) -> NDArray[np.object_]:
         return np.asarray(self.integers << (self.exponent - exponent))
 
     def is_positive(self) -> bool:
-        """Decide exactly. Floating point only suggests a change of basis that makes it evident."""
-        form = self.integers + self.integers.T
-        if not all(entry > 0 for entry in form.diagonal()):
-            return False
-        halves = np.array([entry.bit_length() // 2 for entry in form.diagonal()], dtype=object)
-        top = max(halves, default=0)
-        form = form << (2 * top - halves[:, None] - halves)
-        unit = 1 << 2 * top
-        if (np.abs(form) > 2 * unit).any():  # larger than both of its diagonal entries
-            return False
-        values, vectors = np.linalg.eigh((form / unit).astype(float))
-        vectors = vectors / np.sqrt(np.maximum(np.abs(values), EPS))
-        basis = (
-            np.rint(vectors * 2.0**56 / np.abs(vectors).max(initial=1)).astype(int).astype(object)
-        )
-        form_in_basis = _product(basis.T, _product(form, basis))
-        diagonal = form_in_basis.diagonal()
-        if (2 * diagonal > np.abs(form_in_basis).sum(axis=1)).all():
-            return True
-        return not (diagonal < 0).any() and _minors_are_positive(form)
-
-
-def _product(left: NDArray[np.object_], right: NDArray[np.object_]) -> NDArray[np.object_]:
-    """Multiply integer matrices, skipping the zeros of the sparser one."""
-    if np.count_nonzero(left) * right.size > np.count_nonzero(right) * left.size:
-        return _product(right.T, left.T).T
-    product = np.zeros((len(left), right.shape[1]), dtype=object)
-    for target, row in zip(product, left, strict=True):
-        if (used := np.flatnonzero(row)).size:
-            target[:] = row[used] @ right[used]
-    return product
-
-
-def _minors_are_positive(form: NDArray[np.object_]) -> bool:
-    """Apply Sylvester's criterion by Bareiss's elimination, whose pivots are the leading minors."""
-    previous = 1
-    form = form // math.gcd(*form.flat)
-    while form.size:
-        pivot, column = form[0, 0], form[1:, 0]
-        if pivot <= 0:
-            return False
-        form, previous = (pivot * form[1:, 1:] - np.outer(column, column)) // previous, pivot
-    return True
+        return integers.is_positive(self.integers + self.integers.T)
 
 
 def arithmetic(exact: bool) -> Callable[[Matrix], Lifted]:
     """Return the function that lifts a matrix into exact or into enclosing arithmetic."""
     return Exact.of if exact else Enclosure.of
+
+
+def all_positive(
+    forms: Callable[[Any], Sequence[Any]], *, exact: bool, appeal: bool = True
+) -> bool:
+    """Tell whether the matrices that ``forms(lift)`` builds are all proved positive definite.
+
+    With ``appeal``, a question that rounding errors leave open goes to exact arithmetic.
+    """
+    if not exact:
+        undecided = [form for form in forms(Enclosure.of) if not form.is_positive()]
+        if not undecided or not appeal:
+            return not undecided
+        if not all(len(f.value) <= _LARGEST_APPEAL and f.may_be_positive() for f in undecided):
+            return False
+    return all(form.is_positive() for form in forms(Exact.of))
 
 
 def block(rows: Sequence[Sequence[Lifted]]) -> Lifted:

@@ -48,3 +48,12 @@ def test_exact_arithmetic_sees_below_rounding():
         one, tiny = lift(np.ones((1, 1))), lift(np.full((1, 1), 1e-40))
         assert block([[one, one], [one, one + tiny]]).is_positive() is exact
         assert not block([[one, one], [one, one - tiny]]).is_positive()
+
+
+def test_large_exact_products_match_python_integers():
+    rng = np.random.default_rng(0)
+    left, right = (
+        Exact.of(rng.normal(size=shape) * 10.0 ** rng.integers(-9, 9, shape))
+        for shape in [(35, 40), (40, 33)]
+    )
+    assert ((left @ right).integers == left.integers @ right.integers).all()

@@ -1,6 +1,7 @@
 """The proof that one quadratic Lyapunov function serves every plant."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.lmi.analysis.loop import Loop, Structure
-from ctrlrobust.lmi.arithmetic import Lifted, arithmetic, block
+from ctrlrobust.lmi.arithmetic import Lifted, all_positive, block
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,35 +58,42 @@ class LyapunovCertificate:
         Parameters
         ----------
         exact : bool
-            By default the check is in floating point, with a bound on every rounding error. If
-            true it is in integer arithmetic, which is slow beyond a few hundred states.
+            By default the check is in floating point, with a bound on every rounding error, and
+            integers decide only what that leaves open. If true it is all in integer arithmetic,
+            which is slow beyond a few hundred states.
 
         Returns
         -------
         bool
             True only if the proof holds.
         """
-        loop, n = self._loop, len(self._loop.A)
-        if not (self.level >= 0 and 0 <= self.decay < math.inf and is_hermitian(self.P, n)):
+        return self._holds(exact=exact)
+
+    def _holds(self, *, exact: bool = False, appeal: bool = True) -> bool:
+        loop = self._loop
+        if not (self.level >= 0 and 0 <= self.decay < math.inf):
             return False
-        if np.iscomplexobj(self.P) or np.iscomplexobj(self.S) or np.iscomplexobj(self.G):
+        if any(map(np.iscomplexobj, (self.P, self.S, self.G))):
             return False
-        lift = arithmetic(exact)
+        if not (is_hermitian(self.P, len(loop.A)) and fits(loop.structure, self.S, self.G)):
+            return False
+        if math.isinf(self.level) and not loop.is_open():
+            return False
+        return all_positive(self._forms, exact=exact, appeal=appeal)
+
+    def _forms(self, lift: Callable[[Matrix], Lifted]) -> list[Lifted]:
+        """Return the matrices that must be positive definite."""
+        loop = self._loop
         P, A, B = lift(self.P), lift(loop.A), lift(loop.B)
         if loop.discrete:
             factor, PB = loop.contraction(self.decay), P @ B
             xx, xw, ww = A.T @ (P @ A) - factor * (factor * P), A.T @ PB, B.T @ PB
         else:
             xx, xw, ww = 2 * (P @ A + self.decay * P), P @ B, lift(np.zeros(loop.D.shape))
-        if not P.is_positive():
-            return False
         if self.level == 0 or math.isinf(self.level):
-            return xx.is_negative() and (self.level == 0 or loop.is_open())
-        if not fits(loop.structure, self.S, self.G):
-            return False
+            return [P, -xx]
         S, G, C, D = map(lift, (self.S, self.G, loop.C, loop.D))
-        form = block([[xx, xw], [xw.T, ww]]) + supply(C, D, S, G, self.level)
-        return S.is_positive() and form.is_negative()
+        return [P, S, -(block([[xx, xw], [xw.T, ww]]) + supply(C, D, S, G, self.level))]
 
 
 def supply(C: Lifted, D: Lifted, S: Lifted, G: Lifted, level: float) -> Lifted:

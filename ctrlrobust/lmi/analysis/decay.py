@@ -127,7 +127,7 @@ def _fastest_proof(
         brentq(
             surplus, 0, highest, xtol=1e-9 * highest, rtol=room / 2 + 1e-9, maxiter=40, disp=False
         )
-    for retreat in (0.0, *RETREATS[1:8]) if rate else ():
+    for retreat in (0.0, *RETREATS[1:7]) if rate else ():
         decay = (1 - retreat) * rate
         if proof := prove(loop, best.search.multipliers, level, room / 2, decay):
             return proof, best

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from ctrlrobust.linalg.balancing import power_of_two
-from ctrlrobust.linalg.riccati import RiccatiSolution, solve_riccati
+from ctrlrobust.linalg.hinf import hinf_norm
+from ctrlrobust.linalg.riccati import solve_riccati
 from ctrlrobust.linalg.types import Matrix, Vector, symmetric
 from ctrlrobust.lmi.analysis.certificate import LyapunovCertificate
 from ctrlrobust.lmi.analysis.loop import Loop
@@ -16,7 +17,7 @@ from ctrlrobust.lmi.analysis.multipliers import Multipliers
 from ctrlrobust.runtime.limits import Deadline
 
 # Fractions of the best level that are given up, in turn, until a proof survives rounding.
-RETREATS = (1e-6, 1e-4, 1e-3, 4e-3, 9e-3, 0.05, 0.3, 0.9, *(1 - 0.01**k for k in range(1, 7)))
+RETREATS = (1e-6, 1e-4, 1e-3, 8e-3, 0.05, 0.3, 0.9, *(1 - 0.01**k for k in range(1, 7)))
 _REWEIGHTINGS = 3
 
 
@@ -54,12 +55,10 @@ def prove(
     B, C, D = multipliers.scale(*rest)
     Q, R, S = multipliers.weights(C, D, level)
     R = R + min(room, 0.5) / 2 * np.eye(len(R))
-    solution = solve_riccati(A, B, Q, R, S, discrete=loop.discrete)
-    if solution is None:
-        return None
-    for P in _strict_solutions(A, B, R, solution, loop.discrete):
+    for P in _strict_solutions(A, B, (Q, R, S), loop.discrete):
         certificate = _in_own_units(loop, shifted, P, level, *multipliers.unscaled(level), decay)
-        if certificate.verify():
+        # A proof that only integers can confirm is a last resort: it is of little use in floats.
+        if certificate._holds(appeal=room > 5e-3):
             return certificate
     return None
 
@@ -72,7 +71,7 @@ def prove_nominal(loop: Loop, level: float, decay: float = 0.0) -> LyapunovCerti
     A = shifted.balanced[0]
     P = np.eye(len(A))
     for _ in range(_REWEIGHTINGS):
-        P = shifted.schur.observability(np.diag(_margin(A, P, loop.discrete)))
+        P = shifted.schur.observability(np.diag(_margin(A, np.diag(P), loop.discrete)))
         certificate = _in_own_units(loop, shifted, P, level, np.eye(m), np.zeros((m, m)), decay)
         if certificate.verify():
             return certificate
@@ -86,7 +85,7 @@ def prove_quickly(loop: Loop, multipliers: Multipliers) -> LyapunovCertificate |
     B, C, D = multipliers.scale(*rest)
     gramian = loop.schur.observability(C.T @ C)
     for weight in (1e-6, 1e-2, 1e2):
-        slack = C.T @ C + weight * np.diag(_margin(A, gramian, loop.discrete))
+        slack = C.T @ C + weight * np.diag(_margin(A, np.diag(gramian), loop.discrete))
         P = gramian + loop.schur.observability(slack)
         xw, ww = (A.T @ P @ B, B.T @ P @ B) if loop.discrete else (P @ B, 0)
         xw = xw + C.T @ D
@@ -101,30 +100,45 @@ def prove_quickly(loop: Loop, multipliers: Multipliers) -> LyapunovCertificate |
 
 
 def _strict_solutions(
-    A: Matrix, B: Matrix, R: Matrix, solution: RiccatiSolution, discrete: bool
+    A: Matrix, B: Matrix, weights: tuple[Matrix, Matrix, Matrix], discrete: bool
 ) -> Iterator[Matrix]:
-    """Yield ``P + t X``, where X solves the worst-case loop's Lyapunov equation with a weight E.
+    """Yield matrices P whose Riccati expression is below ``-t E``, for a diagonal margin E.
 
-    The Riccati expression becomes ``-t E`` plus a term in t², and t makes that at most half.
+    The first adds to the Riccati solution a multiple of X, which solves the worst-case loop's
+    Lyapunov equation with the weight E. The others solve the Riccati equation again with ``t E``
+    added to Q. That costs more, but allows a far larger t on stiff or lightly damped systems.
     """
-    P = solution.P
-    curvature = -symmetric(R + B.T @ P @ B if discrete else R)
-    for _ in range(_REWEIGHTINGS):
-        E = _margin(A, P, discrete)
-        X = solution.closed_loop.observability(np.diag(E))
-        V = (A - B @ solution.K).T @ X @ B if discrete else X @ B
-        second_order = (V.T / E) @ V + (B.T @ X @ B if discrete else 0)
-        try:
-            growth = scipy.linalg.eigh(symmetric(second_order), curvature, eigvals_only=True)[-1]
-        except ValueError:
+    Q, R, S = weights
+    solution = solve_riccati(A, B, Q, R, S, discrete=discrete)
+    if solution is None:
+        return
+    P, worst_case = solution.P, A - B @ solution.K
+    try:
+        root = np.linalg.cholesky(-symmetric(R + B.T @ P @ B if discrete else R))
+    except np.linalg.LinAlgError:
+        return
+    inputs = scipy.linalg.solve_triangular(root, B.T, lower=True).T
+    # P could grow by the inverse of this Gramian, so states that w hardly moves take a wide margin.
+    moved = np.abs(np.diag(solution.closed_loop.controllability(inputs @ inputs.T)))
+    spare = 1e-3 / (moved + 1e-6 / (np.abs(np.diag(P)).max(initial=0) or 1.0))
+    E = _margin(A, np.diag(P) + spare, discrete)
+    X = solution.closed_loop.observability(np.diag(E))
+    V = worst_case.T @ X @ inputs if discrete else X @ inputs
+    second_order = (V.T / E) @ V + (inputs.T @ X @ inputs if discrete else 0)
+    yield P + X / max(2 * np.linalg.eigvalsh(second_order)[-1], 1.0)
+    for _ in range(2):
+        outputs, none = np.diag(np.sqrt(E)), np.zeros(B.shape)
+        gain = hinf_norm(worst_case, inputs, outputs, none, discrete=discrete, tolerance=0.1).norm
+        strict = solve_riccati(A, B, Q + np.diag(E) / max(2 * gain**2, 1), R, S, discrete=discrete)
+        if strict is None:
             return
-        P = solution.P + X / max(2 * growth, 1.0)
-        yield P
+        yield strict.P
+        E = _margin(A, np.diag(strict.P) + spare, discrete)
 
 
-def _margin(A: Matrix, P: Matrix, discrete: bool) -> Vector:
+def _margin(A: Matrix, diagonal: Vector, discrete: bool) -> Vector:
     """Return a margin for each state, in proportion to the rounding errors that it must cover."""
-    diagonal = np.abs(np.diag(P))
+    diagonal = np.abs(diagonal)
     p = np.sqrt(diagonal + (1e-14 * diagonal.max(initial=0) or 1.0))
     reach = p @ np.abs(A)
     return reach**2 + p**2 if discrete else p * reach

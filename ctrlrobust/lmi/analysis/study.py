@@ -16,6 +16,7 @@ from ctrlrobust.runtime.limits import Deadline
 
 _GRACE_SECONDS = 0.2  # work this short is done even when the time is up
 _PROOF_IN_SCHURS = 16
+_LARGE = 100  # states from which a failed proof costs more than the last digits are worth
 _CLOSE = 1.002
 
 
@@ -66,7 +67,8 @@ class Study:
     def prove_radius(self) -> LyapunovCertificate | None:
         """Prove the largest level that the multipliers, rounding and the time allow."""
         search, deadline = self.search, self._proof_deadline()
-        retreats = [retreat for retreat in RETREATS if retreat > 2 * search.tolerance]
+        least = 2 * search.tolerance if len(self.loop.A) < _LARGE else 5e-4
+        retreats = [retreat for retreat in RETREATS if retreat > least]
         best = prove_best(self.loop, search.multipliers, search.level, retreats, deadline)
         if best is not None and best.level > search.level / 2:
             return best
