@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctrlrobust.errors import InfeasibleError, ModelError
+from ctrlrobust.linalg.balancing import power_of_two
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.models.checks import as_array, as_number
 from ctrlrobust.multiagent.agents import Agents
@@ -16,14 +17,12 @@ from ctrlrobust.multiagent.history import History, Snapshot, checkpoints, histor
 from ctrlrobust.multiagent.network import NetworkLike, as_agents
 from ctrlrobust.multiagent.oracles import Oracle, as_oracle
 from ctrlrobust.multiagent.sets import Ball, Box, lengths
-from ctrlrobust.multiagent.steps import Rule, decay, turning_point
+from ctrlrobust.multiagent.steps import Rule, decay, default_steps, turning_point
 from ctrlrobust.runtime.notices import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Multiples of the line search's step: the faster a rule decays, the longer it must start.
-_STEP_FACTOR = {"harmonic": 1.0, "sqrt": 0.125}
 _PROJECTIONS = 200
 
 
@@ -47,8 +46,8 @@ class Consensus:
         The distance from ``x`` to the farthest of the agents' sets.
     estimates, averages : ndarray
         The last estimate and the running average of each agent held, a row each.
-    step : float
-        The first step size.
+    steps : ndarray
+        The step size at each iteration.
     history : History
     """
 
@@ -58,7 +57,7 @@ class Consensus:
     violation: float
     estimates: Matrix
     averages: Matrix
-    step: float
+    steps: Vector
     history: History
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -109,8 +108,8 @@ def subgradient_averaging(
         The value of each ``f_i``. Used for reporting only.
     iterations : int
     step : float, optional
-        The step ``c(0)``. By default it is estimated from the subgradients and the sets, so that
-        the units of the cost do not matter.
+        The constant of the rule. By default a coarse line search sets it, and caps the first few
+        steps, so that the units of the cost do not matter.
     rule : {"harmonic", "sqrt"}
         ``c(k) = step / (k + 1)``, under which the estimates converge, or ``step / sqrt(k + 1)``,
         under which the cost of the running average converges as ``log(k) / sqrt(k)``.
@@ -141,11 +140,11 @@ def subgradient_averaging(
     slope = as_oracle(subgradient, "subgradient", x.shape)
     project = _as_projection(sets, agents, x)
     value = None if cost is None else as_oracle(cost, "cost", x.shape[:1])
-    steps = decay(rule, iterations)
     x = project(x)
     if step is None:
-        step = _STEP_FACTOR[rule] * _line_search(agents, slope, project, x)
-    steps *= as_number(step, "step", above=0)
+        steps = default_steps(rule, iterations, *_line_search(agents, slope, project, x))
+    else:
+        steps = decay(rule, iterations) * as_number(step, "step", above=0)
 
     def snapshot(iteration: int, point: Vector, disagreement: float) -> Snapshot:
         agreed = np.broadcast_to(point, x.shape)
@@ -173,7 +172,7 @@ def subgradient_averaging(
         violation=final.violation,
         estimates=x,
         averages=weighted / weight[-1],
-        step=float(step),
+        steps=steps,
         history=history_of(snapshots),
     )
 
@@ -204,8 +203,8 @@ def _line_search(
     slope: Callable[[Matrix], Matrix],
     project: Callable[[Matrix], Matrix],
     x: Matrix,
-) -> float:
-    """Return the step from the mean start at which the total cost stops falling, roughly."""
+) -> tuple[float, float]:
+    """Return roughly the step at which the total cost stops falling, and the longest stable one."""
     mean = np.broadcast_to(agents.mean(x), x.shape)
     descent = -agents.mean(slope(mean))
     if not descent.any():  # The mean is optimal without the sets, so they decide the step.
@@ -218,7 +217,12 @@ def _line_search(
         at = np.broadcast_to(agents.mean(trial), x.shape)
         return bool(agents.highest(moving) and agents.total(slope(at)) @ descent < 0)
 
-    return turning_point(still_falling) or 1.0
+    step = turning_point(still_falling) or 1.0
+    trial = project(mean + step * descent)
+    moved = agents.highest(lengths(trial - mean))
+    bend = agents.highest(lengths(slope(trial) - slope(mean)))
+    stable = float(power_of_two(moved / bend)) if moved and bend else step
+    return step, min(step, stable)
 
 
 def _into_all_sets(agents: Agents, project: Callable[[Matrix], Matrix], point: Vector) -> Vector:

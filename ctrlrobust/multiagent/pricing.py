@@ -15,14 +15,11 @@ from ctrlrobust.multiagent.agents import Agents
 from ctrlrobust.multiagent.coupled import CoupledProblem
 from ctrlrobust.multiagent.history import History, Snapshot, checkpoints, history_of
 from ctrlrobust.multiagent.network import NetworkLike, as_agents
-from ctrlrobust.multiagent.steps import Rule, decay, turning_point
+from ctrlrobust.multiagent.steps import Rule, decay, default_steps, turning_point
 from ctrlrobust.runtime.notices import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# Multiples of the secant step: the faster a rule decays, the longer it must start.
-_STEP_FACTOR = {"harmonic": 4.0, "sqrt": 1.0}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,8 +39,8 @@ class Allocation:
         The most by which ``x`` breaks a coupling constraint.
     prices : ndarray
         The mean of the agents' prices: positive at an upper limit, negative at a lower one.
-    step : float
-        The first step size.
+    steps : ndarray
+        The step size at each iteration.
     history : History
     """
 
@@ -52,7 +49,7 @@ class Allocation:
     bound: float
     violation: float
     prices: Vector
-    step: float
+    steps: Vector
     history: History
 
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -89,8 +86,8 @@ def primal_dual(
         `Network.exponential` by default. See `Network.on_ranks` for MPI.
     iterations : int
     step : float, optional
-        The first step, from zero prices. By default the agents first find the prices' order of
-        magnitude by doubling, and take their start and their step from it.
+        The constant of the rule, from zero prices. By default the agents first find the prices'
+        order of magnitude by doubling, and take their start and their steps from it.
     rule : {"harmonic", "sqrt"}
         The step falls as ``1 / (k + 1)`` or as ``1 / sqrt(k + 1)``.
     restart : float
@@ -160,14 +157,15 @@ def _price(
         raise ModelError(f"problem must be a CoupledProblem, not {type(problem).__name__}.")
     held, constraints = problem._usage.shape[:2]
     agents = as_agents(network, held, "usage")
-    steps = decay(rule, iterations)
-    fresh = int(len(steps) * as_number(restart, "restart", at_least=0, below=1))
-    start: Vector = np.zeros(constraints)
+    restart = as_number(restart, "restart", at_least=0, below=1)
     if step is None:
         start, secant = _opening(problem, agents)
-        step = secant * _STEP_FACTOR[rule]
-    steps *= as_number(step, "step", above=0)
+        steps = default_steps(rule, iterations, 2 * secant, secant)
+    else:
+        start = np.zeros(constraints)
+        steps = decay(rule, iterations) * as_number(step, "step", above=0)
 
+    fresh = int(restart * len(steps))
     prices: Matrix = np.tile(start, (held if local else 1, 1))
     marks, snapshots = checkpoints(len(steps)), []
     with progress_bar(progress, "Pricing", total=len(steps)) as bar:
@@ -190,7 +188,7 @@ def _price(
         bound=float(history.bound.max()),
         violation=last.violation,
         prices=last.consensus,
-        step=float(step),
+        steps=steps,
         history=history,
     )
 

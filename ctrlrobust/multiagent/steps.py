@@ -11,12 +11,22 @@ from ctrlrobust.models.checks import as_choice, as_count
 Rule: TypeAlias = Literal["harmonic", "sqrt"]
 
 _POWERS = {"harmonic": 1.0, "sqrt": 0.5}
+_HEAD_START = {"harmonic": 12.0, "sqrt": 1.0}
 
 
 def decay(rule: Rule, iterations: int) -> Vector:
     """Return ``1 / (k + 1)`` or ``1 / sqrt(k + 1)`` for each iteration k."""
     power = _POWERS[as_choice(rule, "rule", _POWERS)]
     return 1 / np.arange(1, as_count(iterations, "iterations", 1) + 1) ** power
+
+
+def default_steps(rule: Rule, iterations: int, natural: float, longest: float) -> Vector:
+    """Return the steps of a rule, given the ``natural`` step that a line search found.
+
+    A decaying step must stay near the natural one for a while, or flat directions never converge.
+    So the rule starts well above it, and is cut off at the ``longest`` step that is stable.
+    """
+    return np.minimum(decay(rule, iterations) * natural * _HEAD_START[rule], longest)
 
 
 def turning_point(holds: Callable[[float], bool]) -> float | None:
