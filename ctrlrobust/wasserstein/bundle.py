@@ -1,0 +1,171 @@
+"""The decision update: subgradient steps that remember earlier subgradients.
+
+The expected cost under a worst-case distribution is convex in the decision and never above the
+certificate, so its tangent is a cut that lies below the certificate everywhere. Each step minimises
+the highest cut plus a quadratic term, within the box. With one cut that is a projected subgradient
+step; more cuts resolve kinks, and the quadratic term learns the curvature from update to update.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Matrix, Vector, unit_diagonal
+from ctrlrobust.runtime.limits import Deadline
+from ctrlrobust.wasserstein.distribution import WorstCase
+
+_BOLDNESS = 1e3  # the stopping test tries a step this many times as long as the decision's scale
+
+
+class Trial(NamedTuple):
+    """A decision with its worst case, and the subgradient that this gives."""
+
+    x: Vector
+    worst: WorstCase
+    subgradient: Vector
+    steepness: Vector  # the mean size of the points' own subgradients
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.worst.upper + self.worst.lower + self.steepness.sum()))
+
+
+class Memory(NamedTuple):
+    """What one descent passes on to the next."""
+
+    metric: Matrix | None
+    steepness: Vector
+
+
+class Space(NamedTuple):
+    """The box of decisions, and a curvature that the cost is known to have on it."""
+
+    low: Vector
+    high: Vector
+    curvature: Matrix
+
+
+class Descent(NamedTuple):
+    """The best trial, and whether no worthwhile step from it is left."""
+
+    trial: Trial
+    memory: Memory
+    converged: bool
+
+
+def descend(
+    evaluate: Callable[[Vector, Matrix], Trial],
+    best: Trial,
+    space: Space,
+    memory: Memory,
+    tolerance: float,
+    deadline: Deadline,
+) -> Descent:
+    """Lower the certificate from ``best``."""
+    metric, steepness = memory
+    cuts, first_scale, converged = [best], best.worst.scale or 1.0, False
+    for _ in range(200 + 50 * len(best.x)):
+        steepness = np.maximum(steepness, best.steepness)
+        scale = best.worst.scale or first_scale
+        natural = np.diag(scale / _reach(best.x, scale, steepness, space) ** 2)
+        softest = space.curvature + natural / _BOLDNESS
+        metric = space.curvature + natural if metric is None else metric
+        move, gain, used = _model_step(cuts, best, metric, space)
+        enough = tolerance * scale + best.worst.upper - best.worst.lower
+        converged = gain <= enough and _model_step(cuts, best, softest, space)[1] <= enough
+        if converged or deadline.expired:
+            break
+        if gain <= enough / _BOLDNESS:  # Only the metric holds the step back.
+            metric = softest + metric / 10
+            continue
+        trial = _finite_trial(evaluate, best, move, space)
+        _require_convex(best, trial)
+        metric = _bfgs(metric, trial.x - best.x, trial.subgradient - best.subgradient)
+        recent = np.arange(len(cuts)) >= len(cuts) - 2 * len(best.x) - 5
+        cuts = [cut for cut, kept in zip(cuts, used | recent, strict=True) if kept] + [trial]
+        if trial.worst.upper < best.worst.upper:
+            best, steepness = trial, steepness / 2
+        if best.worst.upper < -1e20 * first_scale:
+            raise ModelError("The worst-case cost falls without limit. Pass bounds=(low, high).")
+    memory = Memory(metric if converged or deadline.expired else None, steepness)
+    return Descent(best, memory, bool(converged and best.worst.converged))
+
+
+def _reach(x: Vector, scale: float, steepness: Vector, space: Space) -> Vector:
+    """Return how far each variable must move to matter, in its own units."""
+    reach = np.divide(scale, steepness, out=np.ones_like(x), where=steepness > 0)
+    width = np.where(space.high > space.low, space.high - space.low, np.inf)
+    return np.clip(np.minimum(np.maximum(reach, abs(x)), width), 1e-100, 1e100)
+
+
+def _finite_trial(
+    evaluate: Callable[[Vector, Matrix], Trial], best: Trial, move: Vector, space: Space
+) -> Trial:
+    """Take the move, shortened for as long as it leaves the cost's domain."""
+    for fraction in 0.25 ** np.arange(40):
+        trial = evaluate(np.clip(best.x + fraction * move, space.low, space.high), best.worst.shift)
+        if trial.finite and trial.worst.lower < best.worst.upper + 1e6 * (best.worst.scale or np.inf):
+            return trial
+    return best
+
+
+def _require_convex(one: Trial, other: Trial) -> None:
+    """Check that each trial's cut lies below the other's certificate."""
+    for cut, trial in (one, other), (other, one):
+        move = trial.x - cut.x
+        excess = cut.worst.lower + cut.subgradient @ move - trial.worst.upper
+        size = cut.worst.scale + trial.worst.scale + cut.steepness @ (abs(move) + abs(cut.x))
+        if excess > 1e-4 * size:
+            raise ModelError(
+                "The cost is not convex in the decision, or decision_gradient is not its gradient: "
+                f"at {trial.x} it is {excess:.3g} below its tangent from {cut.x}."
+            )
+
+
+def _model_step(
+    cuts: list[Trial], best: Trial, metric: Matrix, space: Space
+) -> tuple[Vector, float, np.ndarray]:
+    """Minimise ``max(cuts) + d' metric d / 2`` over the moves d that stay in the box.
+
+    Return the move, the fall in the highest cut, and which cuts matter. With r for the height of
+    the highest cut, ``(r + K)² / 2K`` is nearly r plus a constant when K is large. That makes this
+    a least-distance problem, which non-negative least squares solves exactly.
+    """
+    slopes = np.array([cut.subgradient for cut in cuts])
+    heights = np.array([cut.worst.lower + cut.subgradient @ (best.x - cut.x) for cut in cuts])
+    drops = np.maximum(best.worst.lower - heights, 0)
+    scaled, units = unit_diagonal(metric)
+    values, vectors = linalg.eigh(scaled, check_finite=False)
+    basis = vectors / np.sqrt(np.maximum(values, 1e-14)) / units[:, None]
+    K = 1e3 * np.sum((best.subgradient @ basis) ** 2)
+    if not K > 0:
+        return 0 * best.x, 0.0, np.ones(len(cuts), bool)
+
+    # Find the shortest v with G v >= h, where d = basis @ v[:-1] and r = K (v[-1] - 1).
+    basis *= np.sqrt(K)
+    G = np.block([[-slopes @ basis / K, np.ones((len(cuts), 1))], [basis, 0 * units[:, None]]])
+    G = np.vstack([G, -G[len(cuts) :]])
+    h = np.r_[1 - drops / K, space.low - best.x, best.x - space.high]
+    rows = np.c_[G, h][np.isfinite(h)]
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    last = np.eye(rows.shape[1])[-1]
+    multipliers = optimize.nnls(rows.T, last, maxiter=30 * sum(rows.shape))[0]
+    residual = multipliers @ rows - last
+    move = np.clip(basis @ residual[:-2] / -residual[-1], space.low - best.x, space.high - best.x)
+    gain = K * (1 + residual[-2] / residual[-1])
+    return move, float(gain), multipliers[: len(cuts)] > 0
+
+
+def _bfgs(metric: Matrix, move: Vector, change: Vector) -> Matrix:
+    """Fit the metric to the change in subgradient, with Powell's damping to keep it definite."""
+    expected = metric @ move
+    assumed, seen = move @ expected, move @ change
+    if not assumed > 0:
+        return metric
+    if seen < 0.2 * assumed:
+        blend = 0.8 * assumed / (assumed - seen)
+        change, seen = blend * change + (1 - blend) * expected, 0.2 * assumed
+    return metric + np.outer(change, change / seen) - np.outer(expected, expected / assumed)

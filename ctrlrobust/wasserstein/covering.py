@@ -1,0 +1,60 @@
+"""The samples so far: all of them, or the centres of balls that cover them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.wasserstein.distribution import Distribution
+
+_CHUNK = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Covering:
+    """Centres that stand for the samples. With ``reach=None`` every sample is its own centre.
+
+    A sample goes to the nearest centre if that is within ``reach`` in the 1-norm, or if there are
+    already ``capacity`` centres; otherwise it becomes one. ``moved`` adds up the distances, so
+    ``moved / count`` bounds the Wasserstein distance between the samples and the centres.
+    """
+
+    centres: Matrix
+    counts: Vector
+    reach: float | None
+    capacity: int
+    moved: float = 0.0
+
+    @property
+    def count(self) -> int:
+        return int(self.counts.sum())
+
+    def distribution(self) -> Distribution:
+        return Distribution(self.centres, self.counts / max(self.count, 1))
+
+    def extended(self, samples: Matrix) -> Covering:
+        """Return the covering that also holds these samples, taken in order."""
+        if self.reach is None:
+            centres = np.vstack([self.centres, samples])
+            return replace(self, centres=centres, counts=np.ones(len(centres)))
+        covering = self
+        for start in range(0, len(samples), _CHUNK):
+            covering = covering._absorb(samples[start : start + _CHUNK], self.reach)
+        return covering
+
+    def _absorb(self, samples: Matrix, reach: float) -> Covering:
+        distances = np.c_[cdist(samples, self.centres, "cityblock"), np.full(len(samples), np.inf)]
+        nearest, distance = distances.argmin(axis=1), distances.min(axis=1)
+        founders: list[int] = []
+        while len(self.centres) + len(founders) < self.capacity and distance.max() > reach:
+            first = int(np.argmax(distance > reach))
+            to_new = abs(samples[first:] - samples[first]).sum(axis=1)
+            nearest[first:][to_new < distance[first:]] = len(self.centres) + len(founders)
+            distance[first:] = np.minimum(distance[first:], to_new)
+            founders.append(first)
+        centres = np.vstack([self.centres, samples[founders]])
+        counts = np.pad(self.counts, (0, len(founders))) + np.bincount(nearest, None, len(centres))
+        return replace(self, centres=centres, counts=counts, moved=self.moved + distance.sum())
