@@ -21,9 +21,13 @@ _MARGIN = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class CommonLyapunov:
-    """The scenario program of a goal, whose samples are the plants' matrices ``[A B]``."""
+    """The scenario program of a goal, whose samples are the plants' matrices ``[A B]``.
+
+    In discrete time they are ``[A - I, B] / step``, and W and the decay rate are per ``step`` too.
+    """
 
     goal: Goal
+    step: float
 
     @cached_property
     def _bases(self) -> tuple[Matrix, Matrix, Matrix]:
@@ -52,7 +56,9 @@ class CommonLyapunov:
         Y, L, _ = self._bases
         M = samples[:, None] @ np.concatenate([Y, -L], axis=1)
         Y = np.broadcast_to(Y, M.shape)
-        return _discrete(M, Y, self.goal) if self.goal.discrete else _continuous(M, Y, self.goal)
+        if self.goal.discrete:
+            return _discrete(M, Y, self.goal, self.step)
+        return _continuous(M, Y, self.goal)
 
 
 def dimension(goal: Goal) -> int:
@@ -72,13 +78,13 @@ def _continuous(M: Matrix, Y: Matrix, goal: Goal) -> list[Semidefinite]:
     return constraints
 
 
-def _discrete(M: Matrix, Y: Matrix, goal: Goal) -> list[Semidefinite]:
-    constraints = [Semidefinite(np.kron([[1, 0], [0, 0]], goal.W), _disc(M, Y, 0, 1))]
+def _discrete(M: Matrix, Y: Matrix, goal: Goal, step: float) -> list[Semidefinite]:
+    constraints = [Semidefinite(np.kron([[1, 0], [0, 0]], goal.W), _disc(M, Y, step, 0, 1).real)]
     if goal.decay:
-        radius = np.exp(-goal.decay * (1 + _MARGIN) * goal.shape.dt)
-        constraints.append(_homogeneous(_disc(M, Y, 0, radius)))
+        radius = np.exp(-goal.decay * (1 + _MARGIN) * step * goal.shape.dt)
+        constraints.append(_homogeneous(_disc(M, Y, step, 0, radius)))
     if goal.damping:
-        constraints.append(_homogeneous(_real_form(_disc(M, Y, *damping_disc(goal.damping)))))
+        constraints.append(_homogeneous(_real_form(_disc(M, Y, step, *damping_disc(goal.damping)))))
     return constraints
 
 
@@ -99,10 +105,15 @@ def _tightened(damping: float) -> float:
     return damping * (1 + _MARGIN * (1 - damping))
 
 
-def _disc(M: Matrix, Y: Matrix, centre: complex, radius: float) -> NDArray[np.inexact]:
-    """Return the matrix that is negative semidefinite when Y confines the poles to a disc."""
-    offset = M - centre * Y
-    return np.block([[-radius * Y, offset], [offset.conj().mT, -radius * Y]])
+def _disc(M: Matrix, Y: Matrix, step: float, centre: complex, radius: float) -> NDArray[np.inexact]:
+    """Return the matrix that is negative semidefinite when Y confines the poles to a disc.
+
+    This is ``(F - c I) Y (F - c I)* ⪯ r² Y`` for the closed loop ``F = I + step M Y⁻¹``, multiplied
+    out and divided by ``step``. Fast sampling then causes no cancellation.
+    """
+    reach = 1 - centre
+    corner = reach.conjugate() * M + reach * M.mT + (abs(reach) ** 2 - radius**2) / step * Y
+    return np.block([[corner, np.sqrt(step) * M], [np.sqrt(step) * M.mT, -Y]])
 
 
 def _real_form(hermitian: NDArray[np.inexact]) -> Matrix:
