@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import control
 import numpy as np
 import scipy.linalg
+import scipy.signal
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.spectrum import minimal_realisation
@@ -24,7 +25,7 @@ def as_system(sys: SystemLike, name: str = "sys") -> control.StateSpace:
         sys = _realise(sys, name)
     elif isinstance(sys, tuple | list) and 2 <= len(sys) <= 5:
         sys = _from_matrices(name, *sys)
-    elif hasattr(sys, "to_ss"):
+    elif isinstance(sys, scipy.signal.lti | scipy.signal.dlti):
         sys = _from_scipy(sys, name)
     if not isinstance(sys, control.StateSpace):
         raise ModelError(
