@@ -20,7 +20,7 @@ _FLAGS = {
     r'load_case\(\.\.\., machines=\{"D": 2\}\) or a CSV file': "a --machines file with a column D",
     r"\b(dynamics|machines|coordinates|frequency)=(?: (?:in|to) load_case)?(?!\S)": r"--\1",
     r"\bband_hz\b": "--band",
-    r"^rng\b": "--seed",
+    r"\brng must be .*, not": "--seed must be a non-negative integer, not",
     r"\b(terminal|time|min|max|power)_(limit|rating|length|scale)\b": r"--\1-\2",
 }
 

@@ -31,14 +31,10 @@ def network(model: SwingModel, links: Indices, ax: "Axes | None") -> "Axes":
     ax.plot(*_broken_line(places[branch_ends(case)]), color="0.72", lw=1.4 * crowding, zorder=1)
     area = 200 * crowding * machines.rating / machines.rating.max()
     at = places[case.rows(machines.bus)]
-    ax.scatter(*at.T, area, _MACHINES, alpha=0.55, linewidths=0, label="machines, by rating")
+    ax.scatter(*at.T, s=area, c=_MACHINES, alpha=0.55, linewidths=0, label="machines, by rating")
     terminals = _broken_line(places[case.rows(links)])
     ax.plot(*terminals, "o-", color=_LINKS, lw=1.8, ms=4, zorder=3, label="HVDC links")
-    for bus in np.unique(links):
-        ax.annotate(
-            str(bus), places[case.rows(bus)], (0, 7), textcoords="offset points", ha="center",
-            fontsize=9, bbox={"boxstyle": "round,pad=0.1", "fc": "w", "ec": "none", "alpha": 0.8},
-        )  # fmt: skip
+    _name_buses(ax, np.unique(links), places[case.rows(np.unique(links))], places)
     ax.set_aspect(1 / np.cos(np.radians(np.nanmean(places[:, 1]))) if on_map else 1)
     ax.set_axis_off()
     note = None if places is case.coordinates else "schematic, not to scale"
@@ -46,6 +42,19 @@ def network(model: SwingModel, links: Indices, ax: "Axes | None") -> "Axes":
         loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False, title=note
     )  # fmt: skip
     return ax
+
+
+def _name_buses(ax: "Axes", buses: Indices, at: Matrix, places: Matrix) -> None:
+    """Write each bus's number above it, unless that would cover another."""
+    room = np.array([0.06, 0.03]) * (np.nanmax(places, axis=0) - np.nanmin(places, axis=0)).max()
+    taken = np.zeros((0, 2))
+    for bus, (x, y) in zip(buses, at, strict=True):
+        if not (np.abs(taken - [x, y]) < room).all(axis=1).any():
+            taken = np.vstack([taken, [x, y]])
+            ax.annotate(
+                str(bus), (x, y), (0, 7), textcoords="offset points", ha="center", fontsize=9,
+                bbox={"boxstyle": "round,pad=0.1", "fc": "w", "ec": "none", "alpha": 0.8},
+            )  # fmt: skip
 
 
 def ranking(model: SwingModel, placement: LinkPlacement, ax: "Axes | None") -> "Axes":
@@ -57,7 +66,7 @@ def ranking(model: SwingModel, placement: LinkPlacement, ax: "Axes | None") -> "
 
 def modes(shifts: Sequence[ModeShift], ax: "Axes | None") -> "Axes":
     """Plot damping against frequency, with a line from each mode to where the links move it."""
-    from matplotlib.ticker import NullFormatter
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     ax = axes(ax)
     moves = [[(s.before.frequency, s.before.damping), (s.frequency, s.damping)] for s in shifts]
@@ -67,8 +76,8 @@ def modes(shifts: Sequence[ModeShift], ax: "Axes | None") -> "Axes":
     ax.plot(*points[:, 1].T, "o", ms=size, color=_LINKS, label="with links")
     ax.set(xlabel="frequency (Hz)", ylabel="damping ratio (%)", yscale="log")
     ax.yaxis.set_major_formatter("{x:g}")
-    wide = len(shifts) and points[..., 1].max() > 10 * points[..., 1].min()
-    ax.yaxis.set_minor_formatter(NullFormatter() if wide else "{x:g}")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_minor_formatter(NullFormatter())
     ax.legend()
     return ax
 

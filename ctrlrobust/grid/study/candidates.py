@@ -21,6 +21,7 @@ def allowed_pairs(
 ) -> tuple[Indices, list[str]]:
     """Return the candidates as positions among the terminals, and sentences that describe them."""
     buses = model.terminals
+    pairs: Indices
     if listed is None:
         pairs = np.column_stack(np.triu_indices(len(buses), 1))
         notes = ["Any two buses with machines may be linked."]

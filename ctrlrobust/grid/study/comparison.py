@@ -53,7 +53,9 @@ def mode_shifts(model: SwingModel, closed: Matrix) -> tuple[ModeShift, ...]:
     wanted = np.array([mode.eigenvalue for mode in modes])
     rows = linear_sum_assignment(np.abs(wanted[:, None] - before))[1]
     upper = np.flatnonzero(after.imag >= 0)
-    columns = linear_sum_assignment(participation[np.ix_(rows, upper)], maximize=True)[1]
+    # Every eigenvalue that still swings is paired first, so that no weak mode drops from view.
+    fit = participation[np.ix_(rows, upper)] + participation.sum() * (after[upper].imag > 0)
+    columns = linear_sum_assignment(fit, maximize=True)[1]
     return tuple(
         ModeShift(mode, value, value.imag / (2 * np.pi), -value.real / abs(value))
         for mode, value in zip(modes, map(complex, after[upper[columns]]), strict=True)

@@ -1,0 +1,107 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import ctrlrobust as cr
+from ctrlrobust.cli import main
+
+COMMAND = [sys.executable, "-m", "ctrlrobust"]
+
+
+def test_the_command_runs_anywhere_and_in_any_encoding(tmp_path):
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    arguments = [*COMMAND, "hvdc", "case9", "--links", "1", "--report", "study.html"]
+    run = subprocess.run(arguments, capture_output=True, text=True, cwd=tmp_path, env=environment)
+    assert (run.returncode, run.stderr) == (0, "")
+    for words in ("Gain (MW/Hz)", "Damping after", "With confidence", "stable within", "H = 5 s"):
+        assert words in " ".join(run.stdout.split())
+    assert os.listdir(tmp_path) == ["study.html"]
+
+
+def test_json_holds_the_study(capsys):
+    assert main(["hvdc", "case14", "--links", "2", "--seed", "7", "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    study = cr.grid.hvdc_study("case14", 2, rng=7)
+    assert record == study.to_dict()
+    assert record["format_version"] == 1
+    assert record["links"][0].keys() >= {"from_bus", "to_bus", "score", "gain"}
+    assert record["cost"] == {"open_loop": study.open_loop_cost, "closed_loop": study.design.cost}
+    assert record["guarantee"].keys() >= {"epsilon", "beta", "samples"}
+    assert record["radius"]["lower"] == study.radius.lower
+
+
+def test_place_passes_on_every_option(tmp_path, capsys):
+    machines, places = tmp_path / "machines.csv", tmp_path / "places.csv"
+    machines.write_text("bus,H\n39,50\n")
+    places.write_text("bus,x,y\n" + "".join(f"{bus},{bus},0\n" for bus in range(1, 40)))
+    flags = "--links 2 --frequency 50 --network lossless --terminal-limit 2 --min-rating 600"
+    flags += " --min-length 2 --max-length 7 --band 0.2 0.9 --json"
+    files = ["--machines", str(machines), "--coordinates", str(places)]
+    assert main(["place", "case39", *flags.split(), *files]) == 0
+    case = cr.grid.load_case("case39", machines=machines, coordinates=places, frequency=50)
+    expected = cr.grid.hvdc_placement(
+        case, 2, network="lossless", terminal_limit=2, min_rating=600, min_length=2, max_length=7,
+        band_hz=(0.2, 0.9),
+    )  # fmt: skip
+    assert json.loads(capsys.readouterr().out) == expected.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("hvdc case38", "case39"),
+        ("hvdc missing.m", "missing.m"),
+        ("hvdc case9 --links 2", "raise --terminal-limit"),
+        ("hvdc case9 --links 0", "at least 1"),
+        ("hvdc case9 --epsilon 2", "epsilon must be"),
+        ("hvdc case9 --inertia nan", "inertia must be"),
+        ("hvdc case9 --seed -1", "--seed must be"),
+        ("hvdc case9 --time-limit -1", "--time-limit must be"),
+        ("place case9 --max-length 100", "Pass --coordinates"),
+        ("place case9 --band 2 1", "--band must be"),
+    ],
+)
+def test_bad_input_ends_in_one_line_with_the_cause(arguments, cause, capsys):
+    assert main(arguments.split()) == 1
+    out, err = capsys.readouterr()
+    assert not out
+    assert err.startswith("ctrlrobust: error: ")
+    assert err.count("\n") == 1
+    assert cause in err
+
+
+@pytest.mark.parametrize(
+    ("report", "cause"),
+    [("absent/a.html", "does not exist"), (".", "is a folder"), ("machines.csv", "overwrite")],
+)
+def test_a_bad_report_path_is_refused_before_the_case_is_read(
+    report, cause, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "machines.csv").write_text("bus,H\n1,4\n")
+    assert main(["hvdc", "no_such_case", "--machines", "machines.csv", "--report", report]) == 1
+    assert cause in capsys.readouterr().err
+    assert os.listdir() == ["machines.csv"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_during_the_progress_bar_exits_cleanly(tmp_path):
+    arguments = [*COMMAND, "hvdc", "case300", "--progress", "--report", "study.html"]
+    with subprocess.Popen(
+        arguments,
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        while process.stderr.read(1) not in (b"\r", b""):
+            pass
+        process.send_signal(signal.SIGINT)
+        said = process.stderr.read().decode()
+    assert process.returncode == 130
+    assert said.endswith("ctrlrobust: interrupted.\n")
+    assert "Traceback" not in said
+    assert not os.listdir(tmp_path)
