@@ -46,16 +46,22 @@ class Cone(ABC):
         steps[outside] = step
         return steps
 
-    def normalised(self, scale: Vector) -> "Cone":
-        """Return the same constraints on ``x / scale``, with data of order one."""
-        slope = self.slope * scale
-        weight = self._weights(np.sqrt(self.offset**2 + np.einsum("nmd,nmd->nm", slope, slope)))
+    def normalised(self, scale: Vector, span: Matrix | None = None) -> "Cone":
+        """Return the same constraints on ``x / scale``, with data of order one.
+
+        Given ``span``, they are on the y with ``x / scale = y @ span``, which is far less data.
+        """
+        weight = self._weights(scale)
+        slope = self.slope * scale if span is None else self.slope @ (span * scale).T
         slope *= weight[..., None]
         return type(self)(self.offset * weight, slope)
 
+    def _sizes(self, scale: Vector) -> Matrix:
+        return np.sqrt(self.offset**2 + self.slope**2 @ scale**2)
+
     @abstractmethod
-    def _weights(self, sizes: Matrix) -> Matrix:
-        """Return factors that keep the cone as it is, and bring entries of these sizes to one."""
+    def _weights(self, scale: Vector) -> Matrix:
+        """Return factors for the slack that bring it to order one, and keep it in its cone."""
 
     @abstractmethod
     def depth(self, slack: Matrix) -> Vector:
@@ -80,8 +86,8 @@ class Cone(ABC):
 class Rows(Cone):
     """Every entry of the slack is non-negative."""
 
-    def _weights(self, sizes: Matrix) -> Matrix:
-        return _reciprocal(sizes)
+    def _weights(self, scale: Vector) -> Matrix:
+        return _reciprocal(self._sizes(scale))
 
     def depth(self, slack: Matrix) -> Vector:
         return slack.min(axis=-1, initial=np.inf)
@@ -100,8 +106,8 @@ class Rows(Cone):
 class Lorentz(Cone):
     """The slack's first entry is at least the norm of the others."""
 
-    def _weights(self, sizes: Matrix) -> Matrix:
-        return _reciprocal(sizes.max(axis=-1, keepdims=True))
+    def _weights(self, scale: Vector) -> Matrix:
+        return _reciprocal(self._sizes(scale).max(axis=-1, keepdims=True))
 
     def depth(self, slack: Matrix) -> Vector:
         return slack[..., 0] - np.linalg.norm(slack[..., 1:], axis=-1)
@@ -137,8 +143,8 @@ class Matrices(Cone):
     def folded(self, entries: Matrix) -> Matrix:
         return entries.reshape(*entries.shape[:-1], self.order, self.order)
 
-    def normalised(self, scale: Vector) -> Cone:
-        cone = super().normalised(scale)
+    def normalised(self, scale: Vector, span: Matrix | None = None) -> Cone:
+        cone = super().normalised(scale, span)
         if self.order > 2:
             return cone
         if self.order == 1:
@@ -147,9 +153,9 @@ class Matrices(Cone):
         rotation = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0]]) / 2
         return Lorentz(cone.offset @ rotation.T, rotation @ cone.slope)
 
-    def _weights(self, sizes: Matrix) -> Matrix:
-        root = np.sqrt(_reciprocal(sizes[:, :: self.order + 1]))
-        return (root[:, :, None] * root[:, None, :]).reshape(sizes.shape)
+    def _weights(self, scale: Vector) -> Matrix:
+        root = np.sqrt(_reciprocal(self[:, :: self.order + 1]._sizes(scale)))
+        return (root[:, :, None] * root[:, None, :]).reshape(self.offset.shape)
 
     def depth(self, slack: Matrix) -> Vector:
         return np.linalg.eigvalsh(self.folded(slack))[..., 0]

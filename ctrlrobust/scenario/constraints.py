@@ -1,6 +1,5 @@
 """The constraints of a scenario program as the user states them, and their checking."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -9,7 +8,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.linalg.types import Indices, Matrix
 from ctrlrobust.models.checks import as_array
 from ctrlrobust.scenario.cones import Cone, Lorentz, Matrices, Rows
 
@@ -98,7 +97,7 @@ def as_list(constraints: Any, name: str, kinds: tuple[type, ...]) -> list[Any]:
     return listed
 
 
-def scenario_cones(constraints: Any, scenarios: Sequence[int], dimension: int) -> list[Cone]:
+def scenario_cones(constraints: Any, scenarios: range | Indices, dimension: int) -> list[Cone]:
     """Check what the user's function returned for the numbered ``scenarios``."""
     kinds = (Linear, SecondOrderCone, Semidefinite)
     cones = []

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import count, islice
 
 import numpy as np
@@ -11,6 +10,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.scenario.cones import entries, margins
 from ctrlrobust.scenario.finite import size
+from ctrlrobust.scenario.scenarios import lowest
 from ctrlrobust.scenario.support import Stage, examine
 from ctrlrobust.scenario.working_set import Optimum, WorkingSetSolver
 
@@ -72,11 +72,10 @@ def lower_level(solver: WorkingSetSolver, stage: Stage, rank: int) -> Stage:
     """Lower the cost variable of a min-max program to the ``rank``-th highest scenario cost."""
     x, noise = stage.optimum.x, stage.optimum.noise
     low = _level_below(solver, stage, rank)
-    numbers, steps = solver.scenarios.highest(
-        partial(entries, start=low, end=x, tolerance=noise), rank, stage.removed
-    )
+    steps = solver.scenarios.entries(low, x, noise)
+    numbers, negated = lowest(map(np.negative, steps), rank, stage.removed)
     fixed = (solver.fixed.rows, *solver.fixed.cones)
-    step = max(steps[-1], entries([cone[None] for cone in fixed], low, x, noise)[0])
+    step = max(-negated[-1], entries([cone[None] for cone in fixed], low, x, noise)[0])
     lowered = low + step * (x - low)
     above = numbers[margins(solver.scenarios.cones(numbers), lowered) < -noise]
     return Stage(

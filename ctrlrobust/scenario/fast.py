@@ -1,12 +1,9 @@
 """The second step of FAST: retreat from an optimum towards a point that is always feasible."""
 
-from functools import partial
-
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
-from ctrlrobust.scenario.cones import entries, margins
 from ctrlrobust.scenario.finite import FiniteProgram, size
-from ctrlrobust.scenario.scenarios import Scenarios
+from ctrlrobust.scenario.scenarios import Scenarios, lowest
 from ctrlrobust.scenario.working_set import Optimum
 
 _ROUNDING = 1e-9
@@ -18,12 +15,11 @@ def require_anchor(anchor: Vector, fixed: FiniteProgram, scenarios: Scenarios) -
     tolerance = _ROUNDING * size(anchor)
     if fixed.violation(anchor) > tolerance:
         raise ModelError(f"anchor violates the bounds or a fixed constraint. {advice}")
-    [worst], [margin] = scenarios.lowest(partial(margins, x=anchor), 1)
+    [worst], [margin] = lowest(scenarios.margins(anchor), 1)
     if margin < -tolerance:
         raise ModelError(f"anchor violates the constraints of scenario {worst}. {advice}")
 
 
 def detune(optimum: Optimum, anchor: Vector, scenarios: Scenarios) -> float:
     """Return the least step towards ``anchor`` that satisfies all scenarios."""
-    steps = partial(entries, start=optimum.x, end=anchor, tolerance=optimum.noise)
-    return max(float(chunk.max()) for _, chunk in scenarios.scores(steps))
+    return max(float(steps.max()) for steps in scenarios.entries(optimum.x, anchor, optimum.noise))

@@ -20,17 +20,19 @@ class Precision:
     solver : the tolerance that the solver is asked for.
     feasible : the most by which an accepted point violates a constraint.
     moved : the least violation that shows that removing a constraint changed the optimum.
+    drift : how far an optimum can stray along a curved constraint at no visible cost.
     tight : the margin below which a constraint may be active.
     """
 
     solver: float
     feasible: float
     moved: float
+    drift: float
     tight: float
 
 
-SIMPLEX = Precision(solver=1e-10, feasible=1e-8, moved=2e-10, tight=1e-9)
-INTERIOR_POINT = Precision(solver=1e-8, feasible=1e-7, moved=2e-8, tight=1e-5)
+SIMPLEX = Precision(solver=1e-10, feasible=1e-8, moved=2e-10, drift=0, tight=1e-9)
+INTERIOR_POINT = Precision(solver=1e-8, feasible=1e-7, moved=2e-8, drift=1e-3, tight=1e-5)
 
 # The largest duality gap and dual residual, relative to the cost, of an accepted optimum.
 _GAP = 1e-6
@@ -89,18 +91,19 @@ class FiniteProgram:
         return max(-margin, np.abs(self.A @ x - self.b).max(initial=0))
 
     def minimise(self, radius: float) -> Point:
-        """Return a checked optimum, or one with no entry beyond ``radius`` if there is none."""
+        """Return a checked optimum, or, if there is none, the best point within about ``radius``."""
         solution = self.solve()
         if self._is_optimal(solution):
             return Point(solution.x, solution.linear_duals)
         if solution.status != "unbounded":
             self._require_feasible()
-        identity = np.eye(len(self.c)) / radius
-        boxed = self.adding([Rows(np.ones(2 * len(self.c)), np.vstack([identity, -identity]))])
-        within = boxed.solve()
-        if boxed._is_optimal(within):
-            far = size(within.x) > 0.999 * radius
-            return Point(within.x, within.linear_duals[: len(self.rows.offset)], far)
+        signs = np.vstack([np.eye(len(self.c)), -np.eye(len(self.c))])
+        for side in (radius, 1e3 * radius):  # the first box may miss the feasible set
+            boxed = self.adding([Rows(np.ones(len(signs)), signs / side)])
+            within = boxed.solve()
+            if boxed._is_optimal(within):
+                far = size(within.x) > 0.999 * side
+                return Point(within.x, within.linear_duals[: len(self.rows.offset)], far)
         self._require_feasible()
         raise InconclusiveError(
             f"The scenario program's optimum could not be confirmed ({solution.reason}). This "
@@ -153,7 +156,7 @@ class FiniteProgram:
         for cone, dual in zip(cones, duals, strict=True):
             z = dual.ravel() + max(-float(cone.depth(dual.ravel())), 0) * cone.centre()
             gradient = gradient + z @ cone.slope
-            gap += abs(z @ cone.slack(x))
+            gap += abs(float(z @ cone.slack(x)))
         error = max(gap / size(x), np.abs(gradient).max())
         return error <= _GAP and self.violation(x) <= self.precision.feasible * size(x)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.models.checks import as_choice, as_count, as_probability, as_vector
 from ctrlrobust.scenario import discarding, fast, theorems
 from ctrlrobust.scenario.bounds import FIRST_STEP_PER_VARIABLE, binomial_limits
-from ctrlrobust.scenario.cones import margins
 from ctrlrobust.scenario.constraints import Constraint, Equality
 from ctrlrobust.scenario.finite import SIMPLEX
 from ctrlrobust.scenario.guarantee import INDEPENDENT, Guarantee
@@ -251,8 +249,8 @@ class ScenarioProgram:
         x, samples = as_vector(x, "x", self.dimension), as_samples(samples)
         N, beta = len(samples), as_probability(beta, "beta")
         with self._statement.scaled(samples, executor, time_limit, progress) as (_, scenarios):
-            chunks = scenarios.scores(partial(margins, x=x / scenarios.scale))
-            violations = sum(int((margin < -SIMPLEX.feasible).sum()) for _, margin in chunks)
+            chunks = scenarios.margins(x / scenarios.scale)
+            violations = sum(int((margin < -SIMPLEX.feasible).sum()) for margin in chunks)
         lower, upper = binomial_limits(violations, N, beta)
         assumptions = (INDEPENDENT, "they played no part in choosing the point")
         guarantee = Guarantee(upper, beta, N, "Clopper and Pearson's binomial limits", assumptions)

@@ -14,7 +14,7 @@ from ctrlrobust.runtime.notices import progress_bar, warn
 from ctrlrobust.scenario.chunks import as_executor, map_chunks, seeded_spans
 
 # These fix the random stream: changing either changes what a seed draws.
-_CHUNKS = 256
+_CHUNKS = 64
 _SMALLEST_CHUNK = 32
 
 

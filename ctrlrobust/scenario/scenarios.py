@@ -1,22 +1,19 @@
 """The sampled constraints, built a chunk at a time so that they never all lie in memory."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ctrlrobust.errors import CtrlRobustError, InconclusiveError, ModelError
-from ctrlrobust.linalg.types import Indices, Vector
+from ctrlrobust.linalg.types import Indices, Matrix, Vector
 from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.scenario.chunks import map_chunks, spans
-from ctrlrobust.scenario.cones import Cone
+from ctrlrobust.scenario.cones import Cone, entries, margins
 from ctrlrobust.scenario.constraints import scenario_cones
-
-Score: TypeAlias = Callable[[Sequence[Cone]], Vector]
-"""Maps the constraints of some scenarios to a number for each."""
 
 _CHUNK_BYTES = 4e6
 _LARGEST_CHUNK = 16384
@@ -39,7 +36,7 @@ def as_samples(samples: Any) -> np.ndarray:
 
 
 def build(
-    constraints: Callable[..., Any], dimension: int, numbers: Sequence[int], samples: np.ndarray
+    constraints: Callable[..., Any], dimension: int, numbers: range | Indices, samples: np.ndarray
 ) -> list[Cone]:
     """Return the checked constraints of ``samples``, which are the scenarios ``numbers``."""
     try:
@@ -59,20 +56,16 @@ def build(
     return scenario_cones(stated, numbers, dimension)
 
 
-def _normalised(
-    constraints: Callable[..., Any], scale: Vector, numbers: Any, samples: np.ndarray
-) -> list[Cone]:
-    return [cone.normalised(scale) for cone in build(constraints, len(scale), numbers, samples)]
-
-
 def _score_chunk(
-    constraints: Callable[..., Any], scale: Vector, score: Score, chunk: tuple[range, np.ndarray]
+    constraints: Callable[..., Any],
+    scale: Vector,
+    span: Matrix,
+    score: Callable[..., Vector],
+    chunk: tuple[range, np.ndarray],
 ) -> Vector:
-    return score(_normalised(constraints, scale, *chunk))
-
-
-def _negated(score: Score, cones: Sequence[Cone]) -> Vector:
-    return -score(cones)
+    """Return ``score(cones, *span)``, having reduced the constraints to those points first."""
+    cones = [cone.normalised(scale, span) for cone in build(constraints, len(scale), *chunk)]
+    return score(cones, *np.eye(len(span)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,37 +85,26 @@ class Scenarios:
 
     def cones(self, numbers: Indices) -> list[Cone]:
         """Return the constraints of a few scenarios."""
-        return _normalised(self.constraints, self.scale, numbers, self.samples[numbers])
+        cones = build(self.constraints, len(self.scale), numbers, self.samples[numbers])
+        return [cone.normalised(self.scale) for cone in cones]
 
-    def scores(self, score: Score, stop: int | None = None) -> Iterator[tuple[int, Vector]]:
-        """Yield the number of each chunk's first scenario and its scores, up to ``stop``."""
+    def margins(self, x: Vector, stop: int | None = None) -> Iterator[Vector]:
+        """Yield the scenarios' margins at ``x``, a chunk at a time, up to scenario ``stop``."""
+        return self._scores(margins, x[None], len(self) if stop is None else stop)
+
+    def entries(self, start: Vector, end: Vector, tolerance: float) -> Iterator[Vector]:
+        """Yield how far each scenario needs ``start`` to move towards ``end``, from 0 to 1."""
+        return self._scores(
+            partial(entries, tolerance=tolerance), np.array([start, end]), len(self)
+        )
+
+    def _scores(self, score: Callable[..., Vector], span: Matrix, stop: int) -> Iterator[Vector]:
         length = int(np.clip(_CHUNK_BYTES // self.bytes_each, 1, _LARGEST_CHUNK))
-        parts = spans(len(self) if stop is None else stop, length)
-        chunks = ((part, self.samples[part.start : part.stop]) for part in parts)
-        work = partial(_score_chunk, self.constraints, self.scale, score)
-        for part, values in zip(parts, map_chunks(work, chunks, self.executor), strict=True):
-            self.tick(len(part))
-            yield part.start, values
-
-    def lowest(
-        self, score: Score, count: int, without: Collection[int] = (), stop: int | None = None
-    ) -> tuple[Indices, Vector]:
-        """Return the ``count`` scenarios of lowest score and their scores, in ascending order."""
-        numbers, values = np.zeros(0, int), np.zeros(0)
-        for start, scores in self.scores(score, stop):
-            fresh = np.flatnonzero(scores < (values[-1] if len(values) == count else np.inf))
-            fresh = fresh[~np.isin(start + fresh, list(without))]
-            numbers, values = np.append(numbers, start + fresh), np.append(values, scores[fresh])
-            best = np.argsort(values, kind="stable")[:count]
-            numbers, values = numbers[best], values[best]
-        return numbers, values
-
-    def highest(
-        self, score: Score, count: int, without: Collection[int] = ()
-    ) -> tuple[Indices, Vector]:
-        """Return the ``count`` scenarios of highest score and their scores, in descending order."""
-        numbers, values = self.lowest(partial(_negated, score), count, without)
-        return numbers, -values
+        chunks = ((part, self.samples[part.start : part.stop]) for part in spans(stop, length))
+        work = partial(_score_chunk, self.constraints, self.scale, span, score)
+        for values in map_chunks(work, chunks, self.executor):
+            self.tick(len(values))
+            yield values
 
     def tick(self, checked: int) -> None:
         """Report progress, and stop if the time is up."""
@@ -132,3 +114,17 @@ class Scenarios:
                 "time_limit ran out before every scenario had been checked against the optimum, "
                 "and no guarantee holds until then. Allow more time."
             )
+
+
+def lowest(
+    chunks: Iterable[Vector], count: int, without: Collection[int] = ()
+) -> tuple[Indices, Vector]:
+    """Return the places and values of the ``count`` lowest in a stream, in ascending order."""
+    numbers, values, start = np.zeros(0, int), np.zeros(0), 0
+    for chunk in chunks:
+        fresh = np.flatnonzero(chunk < (values[-1] if len(values) == count else np.inf))
+        fresh = fresh[~np.isin(start + fresh, list(without))]
+        numbers, values = np.append(numbers, start + fresh), np.append(values, chunk[fresh])
+        best = np.argsort(values, kind="stable")[:count]
+        numbers, values, start = numbers[best], values[best], start + len(chunk)
+    return numbers, values

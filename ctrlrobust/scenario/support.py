@@ -47,39 +47,38 @@ def examine(solver: WorkingSetSolver, optimum: Optimum, removed: frozenset[int])
         return Stage(optimum, removed, certain, certain)
 
     basis = candidates
-    doubtful = np.setdiff1d(candidates, certain)
-    for spare in doubtful[::-1]:
+    for spare in np.setdiff1d(candidates, certain)[::-1]:
         if _suffice(solver, optimum, basis[basis != spare], candidates):
             basis = basis[basis != spare]
     if len(active) == len(basis):
         return Stage(optimum, removed, basis, basis)
     others = np.union1d(active, optimum.working)
-    supporting = [
-        number
-        for number in np.intersect1d(basis, doubtful)
-        if _moves(solver, solver.among(others[others != number], optimum), np.array([number]))
-    ]
-    if crowded:
-        supporting = [number for number in supporting if _moves_all(solver, removed, number)]
-    return Stage(optimum, removed, np.union1d(certain, supporting).astype(int), basis)
+
+    def supports(number: int) -> bool:
+        if crowded:  # a second solver, because passes over all scenarios would refill this pool
+            trial = WorkingSetSolver(solver.fixed, solver.scenarios).search(
+                removed | {number}, None
+            )
+        else:
+            trial = solver.among(others[others != number], optimum)
+        return _moved(solver, optimum, trial, np.array([number]))
+
+    support = [number for number in basis.tolist() if number in certain or supports(number)]
+    return Stage(optimum, removed, np.array(support, dtype=int), basis)
 
 
-def _suffice(solver: WorkingSetSolver, optimum: Optimum, few: Indices, all_: Indices) -> bool:
-    """Tell whether ``few`` scenarios give the same optimum as ``all_``."""
-    rest = np.setdiff1d(all_, few)
-    return not len(rest) or not _moves(solver, solver.among(few, optimum), rest)
+def _suffice(solver: WorkingSetSolver, optimum: Optimum, few: Indices, many: Indices) -> bool:
+    """Tell whether ``few`` scenarios give the same optimum as ``many``."""
+    rest = np.setdiff1d(many, few)
+    return not len(rest) or not _moved(solver, optimum, solver.among(few, optimum), rest)
 
 
-def _moves(solver: WorkingSetSolver, trial: Optimum, left_out: Indices) -> bool:
-    """Tell whether an optimum found without some scenarios violates one of them."""
-    least = max(solver.precision.moved, 2 * trial.noise)
-    return trial.far or margins(solver.cones(left_out), trial.x).min() < -least
-
-
-def _moves_all(solver: WorkingSetSolver, removed: frozenset[int], number: int) -> bool:
-    """Remove one scenario from the whole program, on a pool of its own."""
-    apart = WorkingSetSolver(solver.fixed, solver.scenarios)
-    return _moves(solver, apart.search(removed | {number}, None), np.array([number]))
+def _moved(solver: WorkingSetSolver, optimum: Optimum, trial: Optimum, left_out: Indices) -> bool:
+    """Tell whether leaving out some scenarios gave another optimum, which then violates one."""
+    precision, c = solver.precision, solver.fixed.c
+    cheaper = c @ (optimum.x - trial.x) > precision.moved * size(c @ optimum.x)
+    noise = max(precision.moved, 2 * trial.noise, 0 if cheaper else precision.drift)
+    return trial.far or margins(solver.cones(left_out), trial.x).min() < -noise
 
 
 def _indispensable(
@@ -101,7 +100,7 @@ def _indispensable(
         leverage, directions = np.linalg.eigh(U[part] @ U[part].T)
         determined = directions[:, leverage > 1 - 1e-9].T
         doubt = error * np.linalg.norm(determined @ U[part] / values, axis=1)
-        return bool((np.abs(determined @ multipliers[part]) > 10 * doubt).any())
+        return bool((np.abs(determined @ multipliers[part]) > doubt).any())
 
     return candidates[[is_needed(position) for position in np.searchsorted(active, candidates)]]
 

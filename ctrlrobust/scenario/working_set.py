@@ -8,7 +8,6 @@ point that is optimal for the working set and survives a pass is optimal for the
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ctrlrobust.errors import InconclusiveError, InfeasibleError, ModelError
 from ctrlrobust.linalg.types import Indices, Mask, Vector
 from ctrlrobust.scenario.cones import Cone, Rows, margins
 from ctrlrobust.scenario.finite import INTERIOR_POINT, SIMPLEX, FiniteProgram, size
-from ctrlrobust.scenario.scenarios import Scenarios
+from ctrlrobust.scenario.scenarios import Scenarios, lowest
 from ctrlrobust.scenario.tiebreak import least_optimum
 
 _POOL_BYTES = 16e6
@@ -54,7 +53,9 @@ class WorkingSetSolver:
         linear = not fixed.cones and all(isinstance(cone, Rows) for cone in self._cones)
         self.precision = SIMPLEX if linear else INTERIOR_POINT
         rows = sum(cone.offset.shape[1] for cone in self._cones)
-        self._batch = max((2 * self.dimension + 100) // rows, 4) if linear else 8
+        self._batch = (
+            max((2 * self.dimension + 100) // rows, 4) if linear else max(8, self.dimension // 5)
+        )
 
     @property
     def holds_all(self) -> bool:
@@ -90,10 +91,11 @@ class WorkingSetSolver:
         self, without: Collection[int], start: Optimum | None, radius: float | None = None
     ) -> Optimum:
         """Return the optimum over all scenarios but those ``without``, or a far point."""
-        while True:
+        for _ in range(_MOST_ROUNDS):
             start = self.among(np.setdiff1d(self.pool, list(without)), start, radius)
             if self.holds_all or self._survives_a_pass(start, without):
                 return start
+        raise InconclusiveError(f"The optimum did not settle in {_MOST_ROUNDS} passes.")
 
     def among(
         self, allowed: Indices, start: Optimum | None, radius: float | None = None
@@ -108,19 +110,24 @@ class WorkingSetSolver:
             violated = permitted & ~working & (margin < -optimum.noise)
             if not violated.any():
                 return optimum
-            cost = self.fixed.c @ optimum.x
-            if not optimum.far and cost > highest + self.precision.tight * size(optimum.x):
+            cost = float(self.fixed.c @ optimum.x)
+            if cost > highest + self.precision.tight * size(optimum.x):
                 highest = cost  # the cost has risen for good, so letting go cannot cycle
-                tight = margin < self.precision.tight * size(optimum.x)
-                working &= tight | _lowest(margin, working & ~tight, self._batch)
-            working |= _lowest(margin, violated, self._batch)
+                working = self._pruned(working, margin, optimum)
+            working |= _mark_lowest(margin, violated, self._batch)
         raise InconclusiveError(f"The working set did not settle in {_MOST_ROUNDS} rounds.")
 
     def _first_working_set(self, permitted: Mask, start: Optimum | None) -> Mask:
         if start is None:
-            return _lowest(self.pool.astype(float), permitted, self._batch)
-        working = permitted & np.isin(self.pool, start.working)
-        return working | _lowest(self.margins(start.x), permitted & ~working, self._batch)
+            return _mark_lowest(self.pool.astype(float), permitted, self._batch)
+        margin = self.margins(start.x)
+        working = self._pruned(permitted & np.isin(self.pool, start.working), margin, start)
+        return working | _mark_lowest(margin, permitted & ~working, self._batch)
+
+    def _pruned(self, working: Mask, margin: Vector, optimum: Optimum) -> Mask:
+        """Keep the scenarios that hold the optimum in place, and a few that nearly do."""
+        tight = optimum.far | (margin < self.precision.tight * size(optimum.x))
+        return working & (tight | _mark_lowest(margin, working & ~tight, self._batch))
 
     def _solve(self, working: Mask, permitted: Mask, radius: float) -> tuple[Optimum, Vector]:
         """Solve on the working set. Ties are broken only once that is all there is left to do."""
@@ -157,13 +164,13 @@ class WorkingSetSolver:
 
     def _survives_a_pass(self, optimum: Optimum, without: Collection[int]) -> bool:
         """Check all scenarios, and refill the pool with those of least margin."""
-        total, score = len(self.scenarios), partial(margins, x=optimum.x)
+        total = len(self.scenarios)
         while True:
             stop = total
             while stop > _GROWTH * self._seen:
                 stop = -(-stop // _GROWTH)
             self._seen = stop
-            nearest, _ = self.scenarios.lowest(score, self._capacity, without, stop)
+            nearest, _ = lowest(self.scenarios.margins(optimum.x, stop), self._capacity, without)
             # The pool's own margins decide, since the next solve will go by those.
             self._fill(np.union1d(nearest, optimum.working))
             margin = self.margins(optimum.x)[np.isin(self.pool, nearest)]
@@ -176,7 +183,7 @@ class WorkingSetSolver:
         self.pool, self._cones = numbers, self.scenarios.cones(numbers)
 
 
-def _lowest(values: Vector, eligible: Mask, count: int) -> Mask:
+def _mark_lowest(values: Vector, eligible: Mask, count: int) -> Mask:
     """Mark the ``count`` eligible entries of lowest value."""
     positions = np.flatnonzero(eligible)
     chosen = np.zeros_like(eligible)
