@@ -43,6 +43,7 @@ class Response:
         T, U = scipy.linalg.rsf2csf(schur.T, schur.U) if schur.T.size else (schur.T, schur.U)
         self.discrete, self.D = schur.discrete, D
         self.B, self.C = U.conj().T @ (B / schur.scaling[:, None]), (C * schur.scaling) @ U
+        self._basis = schur.scaling[:, None] * U
         self._diagonal = np.diag(T).astype(complex)
         self._shifted = np.asfortranarray(-T, dtype=complex)
         poles = schur.eigenvalues
@@ -50,6 +51,10 @@ class Response:
 
     def __call__(self, frequency: float) -> ComplexArray:
         return self.C @ self.resolve(frequency, self.B) + self.D
+
+    def states(self, frequency: float) -> ComplexArray:
+        """Return ``(sI - A)⁻¹ B`` in the system's own states."""
+        return self._basis @ self.resolve(frequency, self.B)
 
     def point(self, frequency: float) -> complex:
         """Return the point of the stability boundary at a frequency."""

@@ -13,6 +13,7 @@ from ctrlrobust.linalg.types import Matrix, Vector, symmetric
 
 _CONVERGED, _ACCEPTED = 1e-13, 1e-7
 _NEWTON_STEPS = 8
+_SMALL = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,9 @@ def solve_riccati(
             return RiccatiSolution(np.zeros(A.shape), np.zeros(B.T.shape), open_loop)
     inputs = 1 / power_of_two(np.sqrt(np.abs(np.diag(R))))
     equation = _Equation(A, B * inputs, Q, R * np.outer(inputs, inputs), S * inputs, discrete)
-    for first_guess in (equation.by_schur, equation.by_pencil):
+    # Eigenvalues on the boundary also spoil the first guess, and then a large QZ is time lost.
+    try_pencil = len(A) <= _SMALL or not R.size or np.linalg.cond(equation.R) > 1e8
+    for first_guess in (equation.by_schur, equation.by_pencil)[: 1 + int(try_pencil)]:
         with suppress(ValueError, InconclusiveError), np.errstate(all="ignore"):
             P = first_guess()
             if P is None:

@@ -1,9 +1,11 @@
 """Robust stability and robust feedback, with certificates that can be checked again."""
 
+from ctrlrobust.lmi.analysis.bands import BandCertificate
 from ctrlrobust.lmi.analysis.certificate import LyapunovCertificate
 from ctrlrobust.lmi.analysis.decay import decay_rate
 from ctrlrobust.lmi.analysis.radius import robust_stability, stability_radius
 from ctrlrobust.lmi.analysis.results import DecayRate, RobustStability, StabilityRadius
+from ctrlrobust.lmi.counterpart import robust_lmi
 from ctrlrobust.lmi.dissipation.certificates import (
     FeedbackCertificate,
     GainCertificate,
@@ -15,8 +17,10 @@ from ctrlrobust.lmi.feedback import (
     max_radius_feedback,
     robust_feedback,
 )
+from ctrlrobust.lmi.worst_case import WorstCaseNorm, worst_case_h2, worst_case_hinf
 
 __all__ = [
+    "BandCertificate",
     "DecayRate",
     "FeedbackCertificate",
     "GainCertificate",
@@ -26,9 +30,13 @@ __all__ = [
     "RobustFeedback",
     "RobustStability",
     "StabilityRadius",
+    "WorstCaseNorm",
     "decay_rate",
     "max_radius_feedback",
     "robust_feedback",
+    "robust_lmi",
     "robust_stability",
     "stability_radius",
+    "worst_case_h2",
+    "worst_case_hinf",
 ]

@@ -97,11 +97,14 @@ class LyapunovCertificate:
 
 
 def supply(C: Lifted, D: Lifted, S: Lifted, G: Lifted, level: float) -> Lifted:
-    """Return a matrix of the form ``level² z' S z - w' S w + 2 z' G w`` in (x, w)."""
+    """Return a matrix in (x, w) whose Hermitian part is ``level² z* S z - w* S w + 2 Re z* G w``.
+
+    It is linear in S and G, so their real and imaginary parts can be passed separately.
+    """
     S_z = level * (level * S)
     from_w = S_z @ D + G
-    xw = C.T @ from_w
-    return block([[C.T @ (S_z @ C), xw], [xw.T, D.T @ (from_w + G) - S]])
+    xw = 2 * (C.T @ from_w)
+    return block([[C.T @ (S_z @ C), xw], [0 * xw.T, D.T @ (from_w + G) - S]])
 
 
 def is_hermitian(matrix: Any, order: int) -> bool:

@@ -63,7 +63,7 @@ def decay_rate(
     if isinstance(system, PolytopicSystem):
         from ctrlrobust.lmi.polytope import polytope_decay
 
-        return polytope_decay(system, level=level)
+        return polytope_decay(system, level=level, time_limit=time_limit)
     loop = Loop.of(system)
     if not loop.A.size:
         none = loop.structure.split(np.zeros(loop.D.shape))

@@ -134,7 +134,7 @@ def robust_stability(
     if isinstance(system, PolytopicSystem):
         from ctrlrobust.lmi.polytope import polytope_stability
 
-        return polytope_stability(system, level=level)
+        return polytope_stability(system, level=level, time_limit=time_limit)
     loop = Loop.of(system)
     with blas_threads(len(loop.A)), progress_bar(progress, "Robust stability") as bar:
         return _stability(Study(loop, deadline), level, time_varying, partial(_show, bar))
@@ -158,14 +158,15 @@ def _radius(study: Study, time_varying: bool, report: Callable[[float], None]) -
     search, lower = study.search, 0.0 if certificate is None else certificate.level
     study.destabilise(search, _TIGHT * lower, 0.7 if time_varying else 0.15)
     reachable = study.hunt.level
-    if search.values.size and reachable > _TIGHT * lower:
+    if search.scanned and reachable > _TIGHT * lower:
         deadline = share(study.deadline, 0.8 if time_varying else 0.05)
         reachable = min(reachable, best_possible_level(search, _TIGHT * lower, deadline))
     lyapunov_upper = max(factor * reachable, lower)
     if not time_varying and certificate is not None and study.hunt.level > _TIGHT * lower:
         cover = Cover(study, certificate)
         certificate = cover.prove(math.inf, report)
-        search, lower, reachable = cover.limiting, certificate.level, cover.reachable
+        search, lower = cover.limiting, certificate.level
+        reachable = cover.best_possible_level(_TIGHT * lower)
     radius = StabilityRadius(
         lower=lower,
         upper=study.hunt.level,
@@ -173,7 +174,7 @@ def _radius(study: Study, time_varying: bool, report: Callable[[float], None]) -
         lyapunov_upper=min(lyapunov_upper, study.hunt.level),
         tightness=factor,
         converged=reachable <= _CONVERGED * lower,
-        sensitivity=search.sensitivity() if search.values.size else np.zeros(0),
+        sensitivity=search.sensitivity() if search.scanned else np.zeros(0),
         **_witness(study),
     )
     return _unproved(radius) if certificate is None else radius

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
+from ctrlrobust.linalg.types import ComplexArray, Vector
 from ctrlrobust.lmi.analysis.multipliers import (
     Chart,
     Multipliers,
@@ -16,7 +16,7 @@ from ctrlrobust.lmi.analysis.multipliers import (
     times,
     worst_directions,
 )
-from ctrlrobust.lmi.analysis.sweep import WHOLE_AXIS, Band, OutOfTime, Sweep
+from ctrlrobust.lmi.analysis.sweep import WHOLE_AXIS, Band, OutOfTime, Profile, Sweep
 from ctrlrobust.runtime.limits import Deadline
 
 SHARPNESS = (6, 40, 300, 2000)
@@ -33,25 +33,32 @@ class Search:
     ----------
     multipliers
         The best so far.
-    grid, values
-        The frequencies that have been looked at, and β² there. Empty before the first scan.
+    profile
+        β² at the frequencies that have been looked at. Empty before the first scan.
+    confirmed
+        Whether a Hamiltonian matrix has shown that the profile misses no peak.
     """
 
     def __init__(
         self, sweep: Sweep, chart: Chart, multipliers: Multipliers, band: Band = WHOLE_AXIS
     ) -> None:
         self.sweep, self.chart, self.multipliers, self.band = sweep, chart, multipliers, band
-        self.grid, self.values = sweep.grid(band), np.zeros(0)
+        self.profile, self.confirmed = Profile(), False
         self.tolerance = 1e-8 if chart.size == 1 else 2e-4
         self.floor = 0.0
         self._working = np.zeros(0)
 
     @property
+    def scanned(self) -> bool:
+        """Whether there has been time for a first scan."""
+        return bool(self.profile.grid.size)
+
+    @property
     def gain(self) -> float:
         """The highest β that has been seen; infinite before the first scan."""
-        return (
-            max(math.sqrt(max(self.values.max(), 0)), self.floor) if self.values.size else math.inf
-        )
+        if not self.scanned:
+            return math.inf
+        return max(math.sqrt(max(self.profile.values.max(), 0)), self.floor)
 
     @property
     def level(self) -> float:
@@ -61,92 +68,98 @@ class Search:
     @property
     def peak(self) -> float:
         """The frequency of that gain."""
-        return float(self.grid[np.argmax(self.values)])
+        return float(self.profile.grid[np.argmax(self.profile.values)])
 
     def scan(self, deadline: Deadline, extra: Vector | None = None) -> None:
-        """Find the peaks under the present multipliers."""
-        grid = self.grid if extra is None else np.union1d(self.grid, extra)
-        self.grid, self.values = self.sweep.scan(grid, self.multipliers, self.tolerance, deadline)
+        """Find the peaks under the present multipliers, starting from the band's own grid."""
+        extra = self.sweep.grid(self.band) if extra is None else extra
+        self.profile = self.sweep.scan(
+            self.profile, extra, self.multipliers, self.tolerance, deadline
+        )
         self.floor = self.floor or self.gain / _LARGEST_IMPROVEMENT or self.sweep.noise
 
-    def optimise(
-        self, deadline: Deadline, enough: float = 0.0, report: Callable[[], None] = lambda: None
-    ) -> bool:
-        """Improve until the gain is ``enough`` or least. Tell whether it is the true peak."""
+    def optimise(self, deadline: Deadline, enough: float, report: Callable[[float], None]) -> None:
+        """Improve a scanned search until the gain is ``enough`` or least, and confirm its peak."""
         with suppress(OutOfTime):
-            if not self.values.size:
-                self.scan(deadline)
             for sharpness in SHARPNESS:
                 self.improve(sharpness, deadline, enough)
-                report()
+                report(self.level)
             for _ in range(_CONFIRMATIONS):
-                if deadline.expired:
-                    break
-                if self.confirm(deadline):
-                    return True
+                if deadline.expired or self.confirm():
+                    return
                 self.improve(SHARPNESS[-1], deadline, enough)
-        return False
 
     def improve(self, sharpness: float, deadline: Deadline, enough: float) -> None:
         """Alternate between the multipliers and the peaks, at one sharpness of the p-norm."""
         enough, slack = max(enough, self.floor), 0.3 / sharpness
-        multipliers, grid, values = self.multipliers, self.grid, self.values
-        self._working = np.zeros(0)
+        multipliers, profile = self.multipliers, self.profile
+        if self.chart.size == 1 or self.gain <= enough:
+            return
+        # Skew terms overfit a few frequencies, so there the earlier ones stay in play.
+        self._working = self._working if self.chart.constant else np.zeros(0)
         for _ in range(_ROUNDS):
-            if self.chart.size == 1 or self.gain <= enough:
-                return
-            self._working = np.union1d(self._working, _highest(grid, values))
+            self._working = np.union1d(self._working, profile.highest())
             samples = self.sweep.samples(self._working, multipliers.T, deadline)
-            before = values.max()
             multipliers = descend(
                 self.chart, samples, multipliers,
                 sharpness=sharpness, enough=0.98 * enough, steps=_STEPS, deadline=deadline,
             )  # fmt: skip
-            expected = samples.squared_gains(multipliers).max()
-            grid, values = self.sweep.scan(grid, multipliers, self.tolerance, deadline)
-            if values.max() < self.values.max() * (1 + slack):
-                self.multipliers, self.grid, self.values = multipliers, grid, values
-            if values.max() < expected * (1 + slack) and expected > before * (1 - 10 * slack):
+            before, expected = profile.values.max(), samples.squared_gains(multipliers).max()
+            profile = self.sweep.scan(
+                Profile(), profile.grid, multipliers, self.tolerance, deadline
+            )
+            found = profile.values.max()
+            if found < self.profile.values.max() * (1 + slack):
+                self.multipliers, self.profile, self.confirmed = multipliers, profile, False
+            settled = found < expected * (1 + slack) and expected > before * (1 - 10 * slack)
+            if settled or self.gain <= enough:
                 return
 
-    def confirm(self, deadline: Deadline) -> bool:
-        """Tell whether no peak has been missed. If one has, add it."""
-        gain = self.gain * (1 + 2 * self.tolerance)
+    def confirm(self, gain: float = 0.0) -> bool:
+        """Tell whether no peak above the present one, or above ``gain``, has been missed.
+
+        A peak that has been missed is added. That is never cut short, or the work would be lost.
+        """
+        gain = max(gain, self.gain * (1 + 2 * self.tolerance))
         suspects = self.sweep.suspects(self.multipliers, gain, self.band)
         if suspects.size:
-            self.scan(deadline, suspects)
-        return self.gain <= gain
+            self.scan(Deadline(), suspects)
+        self.confirmed = self.gain <= gain
+        return self.confirmed
 
     def settle(self, deadline: Deadline) -> None:
         """Find the true peak of the present multipliers."""
-        with suppress(OutOfTime):
-            for _ in range(_CONFIRMATIONS):
-                if deadline.expired or self.confirm(deadline):
-                    return
+        for _ in range(_CONFIRMATIONS):
+            if self.confirmed or deadline.expired or self.confirm():
+                return
 
     def worst(self, sharpness: float = SHARPNESS[-1]) -> tuple[Vector, Worst]:
         """Return the frequencies that limit the gain, and the directions there."""
-        frequencies = np.union1d(self._working, _highest(self.grid, self.values))
+        frequencies = np.union1d(self._working, self.profile.highest())
         T = self.multipliers.T
         scaled = self.sweep.samples(frequencies, T, Deadline()).scaled(T)
         return frequencies, worst_directions(scaled, self.multipliers.G, sharpness)
 
-    def signals(self) -> Iterator[tuple[float, float, ComplexArray, ComplexArray]]:
+    def signals(
+        self, peaks: int | None = None
+    ) -> Iterator[tuple[float, float, ComplexArray, ComplexArray]]:
         """Yield β, the frequency and unscaled signals w and z at the ends and then at each peak."""
-        if not self.values.size:
-            return
+        grid, values = self.profile
         T, G = self.multipliers.T, self.multipliers.G
-        rng, last = np.random.default_rng(0), len(self.grid) - 1
-        for k in dict.fromkeys([0, last, *_summits(self.values)]):
-            if self.values[k] <= 0:
+        rng, last = np.random.default_rng(0), len(grid) - 1
+        places = (
+            [0, last, *self.profile.summits()] if peaks is None else self.profile.summits()[:peaks]
+        )
+        for k in dict.fromkeys(places if self.scanned else []):
+            if values[k] <= 0:
                 continue
-            sample = self.sweep.samples([self.grid[k]], T, Deadline())
+            sample = self.sweep.samples([grid[k]], T, Deadline())
             worst = worst_directions(sample.scaled(T), G, SHARPNESS[1])
             w, z = (times(inverse(T), signal[0]) for signal in (worst.w, worst.z))
             # At the optimum the largest gain is often multiple, and a mixture fits Δ better.
             mixtures = rng.standard_normal((2 if w.shape[1] > 1 else 0, w.shape[1]))
             for mixture in (np.eye(w.shape[1])[-1], *mixtures):
-                yield math.sqrt(self.values[k]), float(self.grid[k]), w @ mixture, z @ mixture
+                yield math.sqrt(values[k]), float(grid[k]), w @ mixture, z @ mixture
 
     def sensitivity(self) -> Vector:
         """Return how the gain depends on the size of each block, as shares that sum to one."""
@@ -154,19 +167,3 @@ class Search:
         push = (worst.z + times(self.multipliers.G, worst.w)) * worst.z.conj()
         shares = np.maximum(self.sweep.loop.structure.total(push.real.sum(axis=(0, 2))), 0)
         return shares / (shares.sum() or 1.0)
-
-
-def _summits(values: Vector) -> Indices:
-    """Return the local maxima, the highest first."""
-    padded = np.pad(values, 1, constant_values=-np.inf)
-    summits = np.flatnonzero((values > padded[:-2]) & (values >= padded[2:]))
-    return summits[np.argsort(-values[summits])]
-
-
-def _highest(grid: Vector, values: Vector) -> Vector:
-    """Return the local maxima that could become the peak, and a few points on their flanks."""
-    summits, top = _summits(values)[:40], values.max()
-    high = np.flatnonzero(values >= top - 0.5 * abs(top))
-    return grid[
-        np.union1d(summits[values[summits] >= top - 0.8 * abs(top)], high[:: 1 + len(high) // 6])
-    ]

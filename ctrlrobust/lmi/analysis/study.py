@@ -58,9 +58,10 @@ class Study:
         search = self.search = Search(sweep, chart, start or sweep.first_multipliers())
         with suppress(OutOfTime):
             search.scan(self._proof_deadline())
-        deadline = share(self.deadline, fraction, 1.6 * self.proof_seconds)
-        confirmed = search.optimise(deadline, 1 / enough, lambda: report(search.level))
-        if not confirmed and search.values.size:
+        if search.scanned:
+            search.optimise(
+                share(self.deadline, fraction, 1.6 * self.proof_seconds), 1 / enough, report
+            )
             search.settle(self._proof_deadline())
         return search.level
 
@@ -68,6 +69,7 @@ class Study:
         """Prove the largest level that the multipliers, rounding and the time allow."""
         search, deadline = self.search, self._proof_deadline()
         least = 2 * search.tolerance if len(self.loop.A) < _LARGE else 5e-4
+        least = least if search.confirmed else 0.01
         retreats = [retreat for retreat in RETREATS if retreat > least]
         best = prove_best(self.loop, search.multipliers, search.level, retreats, deadline)
         if best is not None and best.level > search.level / 2:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from ctrlrobust.linalg.balancing import balance
 from ctrlrobust.linalg.hinf import between, crossings
 from ctrlrobust.linalg.riccati import hamiltonian
-from ctrlrobust.linalg.types import EPS, ComplexArray, Vector
+from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Vector
 from ctrlrobust.lmi.analysis.loop import Loop
 from ctrlrobust.lmi.analysis.multipliers import Array, Multipliers, Samples, adjoint
 from ctrlrobust.runtime.limits import Deadline
@@ -21,10 +22,31 @@ _DENSE_CHANNELS = 32
 _CACHE_BYTES = 4e8
 _BATCH_BYTES = 3e7
 _REFINEMENTS = 40
+_SUMMITS = 40
 
 
 class OutOfTime(Exception):
     """The deadline passed in the middle of a sweep."""
+
+
+class Profile(NamedTuple):
+    """Ascending frequencies, and β² at each."""
+
+    grid: Vector = np.zeros(0)
+    values: Vector = np.zeros(0)
+
+    def summits(self) -> Indices:
+        """Return the local maxima, the highest first."""
+        padded = np.concatenate([[-np.inf], self.values, [-np.inf]])
+        summits = np.flatnonzero((self.values > padded[:-2]) & (self.values >= padded[2:]))
+        return summits[np.argsort(-self.values[summits])]
+
+    def highest(self) -> Vector:
+        """Return the summits that could become the peak, and a few points on their flanks."""
+        summits, top = self.summits()[:_SUMMITS], self.values.max()
+        summits = summits[self.values[summits] >= top - 0.8 * abs(top)]
+        high = np.flatnonzero(self.values >= top - 0.5 * abs(top))
+        return self.grid[np.union1d(summits, high[:: 1 + len(high) // 6])]
 
 
 class Sweep:
@@ -42,6 +64,7 @@ class Sweep:
         self._factors_are_exact = n <= 2 * _RANK and not self._has_direct_term
         self._cache: dict[float, tuple[Samples, Array]] = {}
         self._bytes = 16 * m * (4 * _RANK if self.thin else m)
+        self._batch = 1 + int(_BATCH_BYTES / self._bytes)
 
     @property
     def noise(self) -> float:
@@ -54,7 +77,7 @@ class Sweep:
         resonances = self.response.resonances()
         inside = np.unique([*band, *resonances[(resonances > band[0]) & (resonances < band[1])]])
         gaps = zip(between(inside), np.diff(inside), strict=True)
-        wide = [f for f, gap in gaps if gap > self.response.width(f) or len(inside) == 2]
+        wide = [f for f, gap in gaps if gap > self.response.width(f) or len(inside) <= 3]
         return np.unique([*inside, *wide])
 
     def first_multipliers(self) -> Multipliers:
@@ -68,41 +91,55 @@ class Sweep:
                 sizes = np.maximum(sizes, np.maximum.reduceat(M, starts, axis=1))
         return Multipliers.diagonal(1 / balance(sizes)[structure.group], structure)
 
-    def samples(self, frequencies: Iterable[float], T: Array, deadline: Deadline) -> Samples:
-        """Return the responses, accurate under the scaling T."""
+    def samples(
+        self, frequencies: Iterable[float], T: Array, deadline: Deadline, *, fresh: bool = True
+    ) -> Samples:
+        """Return the responses. Fresh factors are accurate under the scaling T."""
         found = []
         for frequency in frequencies:
             if deadline.expired:
                 raise OutOfTime
-            found.append(self._sample(frequency, T))
+            found.append(self._sample(frequency, T, fresh))
         left, right = zip(*found, strict=True)
         return Samples(np.array(left), np.array(right) if self.thin else None)
 
     def squared_gains(
         self, frequencies: Vector, multipliers: Multipliers, deadline: Deadline
     ) -> Vector:
-        """Return β² at each frequency."""
-        batches = np.array_split(
-            frequencies,
-            min(1 + int(len(frequencies) * self._bytes / _BATCH_BYTES), len(frequencies)),
-        )
-        return np.concatenate(
-            [self.samples(f, multipliers.T, deadline).squared_gains(multipliers) for f in batches]
-        )
+        """Return β² at each frequency: accurately where it is high."""
+
+        def evaluate(chosen: Vector, fresh: bool) -> Vector:
+            parts = np.array_split(chosen, min(1 + len(chosen) // self._batch, len(chosen)))
+            stacks = (self.samples(part, multipliers.T, deadline, fresh=fresh) for part in parts)
+            return np.concatenate([stack.squared_gains(multipliers) for stack in stacks])
+
+        values = evaluate(frequencies, fresh=False)
+        if self.thin and not self._factors_are_exact:
+            high = values >= 0.4 * values.max()
+            values[high] = evaluate(frequencies[high], fresh=True)
+        return values
 
     def scan(
-        self, grid: Vector, multipliers: Multipliers, tolerance: float, deadline: Deadline
-    ) -> tuple[Vector, Vector]:
-        """Add frequencies until each high peak is resolved. Return the new grid and its β²."""
-        values = self.squared_gains(grid, multipliers, deadline)
+        self,
+        profile: Profile,
+        extra: Vector,
+        multipliers: Multipliers,
+        tolerance: float,
+        deadline: Deadline,
+    ) -> Profile:
+        """Add frequencies to a profile, and then more until each high peak is resolved."""
+        grid, values = profile
         for _ in range(_REFINEMENTS):
-            extra = np.setdiff1d(self._summits(grid, values, tolerance), grid)
+            extra = np.setdiff1d(extra, grid)
             if not extra.size:
                 break
             values = np.append(values, self.squared_gains(extra, multipliers, deadline))
             grid = np.append(grid, extra)
             grid, values = np.sort(grid), values[np.argsort(grid)]
-        return grid, values
+            # A skew term can make a narrow peak rise out of a deep trough.
+            lowest = -math.inf if multipliers.G.any() else 0.55 * values.max()
+            extra = self._towards_summits(Profile(grid, values), lowest, tolerance)
+        return Profile(grid, values)
 
     def suspects(self, multipliers: Multipliers, gain: float, band: Band) -> Vector:
         """Return a frequency in every part of the band where β may exceed ``gain``.
@@ -127,9 +164,9 @@ class Sweep:
             return adjoint(adjoint(state) @ M.B) + direct
         return M.C @ M.resolve(frequency, M.B @ w) + (M.D @ w if self._has_direct_term else 0)
 
-    def _sample(self, frequency: float, T: Array) -> Samples:
+    def _sample(self, frequency: float, T: Array, fresh: bool) -> Samples:
         sample, made_for = self._cache.get(frequency, (None, T))
-        if sample is not None and not self._is_stale(made_for, T):
+        if sample is not None and not (fresh and self._is_stale(made_for, T)):
             return sample
         if not self.thin:
             sample = Samples(self.response(frequency))
@@ -158,12 +195,13 @@ class Sweep:
             inputs = self.apply(frequency, T * outputs, back=True) / T
         return Samples(outputs / T, adjoint(T * inputs))
 
-    def _summits(self, grid: Vector, values: Vector, tolerance: float) -> list[float]:
+    def _towards_summits(self, profile: Profile, lowest: float, tolerance: float) -> Vector:
         """Propose frequencies nearer to the top of each local maximum that could be the highest."""
-        padded, top = np.pad(values, 1, constant_values=-np.inf), values.max()
-        is_summit = (values > padded[:-2]) & (values >= padded[2:]) & (values > 0.4 * top)
+        (grid, values), top = profile, profile.values.max()
         proposals: list[float] = []
-        for k in np.flatnonzero(is_summit & np.isfinite(grid)):
+        for k in profile.summits():
+            if values[k] < lowest or math.isinf(grid[k]):
+                continue
             around = slice(max(k - 1, 0), k + 2)
             near, width = grid[around], self.response.width(grid[k])
             steps = [grid[k] + np.sign(f - grid[k]) * width / 3 for f in near]
@@ -175,6 +213,6 @@ class Sweep:
             curvature = (above / b - below / a) / (b - a)
             step = b / 2 - above / b / (2 * curvature)
             rise = -curvature * step**2
-            if rise > tolerance * top and values[k] + 4 * rise > 0.9 * top:
+            if rise > tolerance * abs(top) and values[k] + 4 * rise > top - 0.1 * abs(top):
                 proposals.append(grid[k] + step)
-        return proposals
+        return np.array(proposals)

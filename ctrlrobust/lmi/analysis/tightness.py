@@ -5,14 +5,13 @@ what is lost by using multipliers at all.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
+from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
 from ctrlrobust.lmi.analysis.loop import Loop, Structure
-from ctrlrobust.lmi.analysis.multipliers import adjoint, inverse, times
+from ctrlrobust.lmi.analysis.multipliers import Array, inverse, times
 from ctrlrobust.lmi.analysis.search import SHARPNESS, Search
 from ctrlrobust.runtime.limits import Deadline
 
@@ -44,12 +43,13 @@ def tightness_factor(loop: Loop) -> float:
 
 
 def best_possible_level(search: Search, goal: float, deadline: Deadline) -> float:
-    """Return a level that no real multipliers can prove; stop looking once it is below ``goal``.
+    """Return a level that no multipliers of this search can prove; stop once below ``goal``.
 
     Take inputs w at several frequencies, with outputs z. If in every block ``level² Re Σ z z*``
     covers ``Re Σ w w*`` (in trace, for a full block) and ``Re Σ z w*`` is symmetric (for a scalar
     one), then the multipliers' form sums to something nonnegative, so it is not negative
     everywhere. The optimiser's worst directions nearly do that, and are repaired until they do.
+    For complex multipliers, read the same without ``Re``.
     """
     best = math.inf
     for sharpness in SHARPNESS[:-3:-1]:
@@ -69,7 +69,11 @@ class _Signals:
     """Scaled inputs w at the limiting frequencies, and their true outputs z."""
 
     def __init__(self, search: Search, sharpness: float) -> None:
-        self.sweep, self.T = search.sweep, search.multipliers.T
+        self.sweep, self.T, self.constant = (
+            search.sweep,
+            search.multipliers.T,
+            search.chart.constant,
+        )
         self.structure: Structure = search.sweep.loop.structure
         self.inverse = inverse(self.T)
         frequencies, worst = search.worst(sharpness)
@@ -85,7 +89,7 @@ class _Signals:
         with np.errstate(divide="ignore"):
             levels = np.sqrt(inputs / np.where(inputs > 0, outputs, 1))
         for part in self.structure.repeated:
-            w, z = _columns(self.w[:, part]), _columns(self.z[:, part])
+            w, z = self._columns(self.w[:, part]), self._columns(self.z[:, part])
             mixing = scipy.linalg.lstsq(z, w, cond=1e-10)[0]  # the least F with z F = w
             covered = np.abs(z @ mixing - w).max() <= 1e-9 * np.abs(w).max()
             levels[self.structure.owner[part.start]] = (
@@ -101,8 +105,11 @@ class _Signals:
         self.z = self._respond(self.w)
 
     def symmetrise(self) -> bool:
-        """Make ``Re Σ z w*`` symmetric in the repeated blocks by Gauss-Newton steps on w."""
-        i, j = np.nonzero(np.tril(self.structure.free, -1)) if self.structure.repeated else ([], [])
+        """Make ``Σ z w*`` orthogonal to every skew term G, by Gauss-Newton steps on w."""
+        # Each skew term is a pair of entries: G[i, j] = unit, G[j, i] = -conj(unit).
+        real, imaginary = np.tril(self.structure.free, -1), np.tril(self.structure.free)
+        kind, i, j = np.nonzero([real, imaginary & self.constant])
+        unit = np.where(kind, 1j, 1)
         if not len(i):
             return True
         if len(i) * self.w.size > _LARGEST_JACOBIAN:
@@ -110,20 +117,20 @@ class _Signals:
         identity = np.eye(len(self.T))
         M = self._respond(np.broadcast_to(identity + 0j, (len(self.w), *identity.shape)))
         live = (self._energy(self.w) > 0)[self.structure.owner, None]
+
+        def slope(a: Indices, b: Indices, unit: ComplexArray) -> ComplexArray:
+            """The gradient of ``Re Σ conj(z_a) unit w_b``."""
+            through_z = np.einsum("p,fpm,fpr->pfmr", unit, M[:, a].conj(), self.w[:, b])
+            return through_z + np.einsum("p,pm,fpr->pfmr", unit.conj(), identity[b], self.z[:, a])
+
         for _ in range(8):
-            w, z = self.w, self.z
-            cross = (z @ adjoint(w)).sum(axis=0).real
-            fault = cross[i, j] - cross[j, i]
-            if np.abs(fault).max() <= _SYMMETRIC * np.linalg.norm(z) * np.linalg.norm(w):
+            cross = (self.z.conj() @ self.w.mT).sum(axis=0)
+            fault = (unit * cross[i, j] - unit.conj() * cross[j, i]).real
+            if np.abs(fault).max() <= _SYMMETRIC * np.linalg.norm(self.z) * np.linalg.norm(self.w):
                 return True
-
-            def slope(a: Any, b: Any, w: ComplexArray = w, z: ComplexArray = z) -> ComplexArray:
-                through_z = np.einsum("fpm,fpr->pfmr", M[:, a].conj(), w[:, b])
-                return np.asarray(through_z + np.einsum("pm,fpr->pfmr", identity[b], z[:, a]))
-
-            jacobian = np.ascontiguousarray((slope(i, j) - slope(j, i)) * live)
+            jacobian = np.ascontiguousarray((slope(i, j, unit) - slope(j, i, unit.conj())) * live)
             step = np.linalg.lstsq(jacobian.reshape(len(i), -1).view(float), fault)[0]
-            self.w = w - step.view(complex).reshape(w.shape)
+            self.w = self.w - step.view(complex).reshape(self.w.shape)
             self.z = M @ self.w
         return False
 
@@ -134,7 +141,6 @@ class _Signals:
     def _energy(self, signal: ComplexArray) -> Vector:
         return self.structure.total((np.abs(signal) ** 2).sum(axis=(0, 2)))
 
-
-def _columns(stack: ComplexArray) -> Matrix:
-    """Return F with ``F F' = Re Σ s s*``."""
-    return np.hstack([*stack.real, *stack.imag])
+    def _columns(self, stack: ComplexArray) -> Array:
+        """Return F with ``F F* = Σ s s*``, or with its real part for real multipliers."""
+        return np.hstack([*stack] if self.constant else [*stack.real, *stack.imag])
