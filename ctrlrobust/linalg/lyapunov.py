@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.balancing import rescale
@@ -20,6 +20,7 @@ from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector, symme
 
 _Array: TypeAlias = NDArray[Any]  # real in continuous time, complex in discrete time
 _LEAF = 48
+_LARGE = 200
 
 
 class Lyapunov:
@@ -74,10 +75,24 @@ class Lyapunov:
         return self.T, self.U
 
     def _solve(self, T: _Array, U: _Array, Q: Matrix) -> Matrix:
-        X = U.conj().T @ Q @ U
+        X = _congruence(U.conj().T, Q)
         if X.size:
             _triangular_lyapunov(T, X, self.discrete)
-        return symmetric((U @ X @ U.conj().T).real)
+        return symmetric(_congruence(U, X).real)
+
+
+def _congruence(U: _Array, X: _Array) -> _Array:
+    """Return ``U X U'`` for Hermitian X. A large real one is formed from one triangle."""
+    if len(X) < _LARGE or np.iscomplexobj(U):
+        return U @ X @ U.conj().T
+    diagonal = np.diag(X)
+    if np.count_nonzero(X) == np.count_nonzero(diagonal > 0):
+        root = U[:, diagonal > 0] * np.sqrt(diagonal[diagonal > 0])
+        return root @ root.T
+    triangle = X.copy()
+    np.fill_diagonal(triangle, diagonal / 2)
+    half = blas.dtrmm(1.0, triangle.T, U, side=1) @ U.T
+    return np.asarray(half + half.T)
 
 
 def _schur(A: Matrix) -> tuple[Matrix, Matrix]:

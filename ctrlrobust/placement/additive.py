@@ -9,7 +9,8 @@ import numpy as np
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
 from ctrlrobust.placement.constraints import Choice
-from ctrlrobust.placement.exact import Outcome, maximise, second_best, value
+from ctrlrobust.placement.exact import maximise, second_best
+from ctrlrobust.placement.integer import Outcome, value
 from ctrlrobust.placement.relaxation import largest
 from ctrlrobust.placement.rules import NOTHING, Rules
 from ctrlrobust.runtime.limits import Deadline

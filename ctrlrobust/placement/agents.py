@@ -10,7 +10,8 @@ from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
 from ctrlrobust.placement.additive import Decision, describe
 from ctrlrobust.placement.constraints import Choice
-from ctrlrobust.placement.exact import Outcome, maximise
+from ctrlrobust.placement.exact import maximise
+from ctrlrobust.placement.integer import Outcome
 from ctrlrobust.placement.rules import Rules
 from ctrlrobust.runtime.limits import Deadline
 

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.linalg import blas
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric
@@ -110,7 +111,10 @@ class Signals(Candidates):
         return self._positions.get(member) if isinstance(member, str) else None
 
     def scores(self, B: Matrix, P: Matrix) -> Vector:
-        return np.maximum(np.einsum("ij,ij->j", B, P @ B), 0)
+        """Use ``b' P b = 2 b' L b``, where L is a triangle of P with its diagonal halved."""
+        triangle = P - np.diag(np.diag(P) / 2)
+        products = blas.dtrmm(2.0, triangle.T, B.T, side=1)
+        return np.maximum(np.einsum("ij,ij->i", B.T, products), 0)
 
     def wiring(self, chosen: Indices) -> tuple[Matrix, list[str]]:
         return _picker(len(self), chosen), [self.names[index] for index in chosen]

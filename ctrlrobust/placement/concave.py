@@ -19,6 +19,7 @@ from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric
 from ctrlrobust.placement.relaxation import Relaxation, largest, relax
 from ctrlrobust.placement.rules import Rules
 from ctrlrobust.placement.spectra import Objective, Spectrum
+from ctrlrobust.runtime.limits import Deadline
 
 _ROUNDS = 30
 _ENTERING = 60
@@ -110,7 +111,7 @@ def _highest(objective: Objective, planes: list[Plane], rules: Rules) -> tuple[f
         slopes, heights = slopes.mean(axis=0, keepdims=True), heights.mean(keepdims=True)
     scale = float(slopes.max()) or 1.0
     offsets = np.minimum((heights - heights.min()) / scale, rules.count)
-    vertex = relax(slopes / scale, offsets, rules)
+    vertex = relax(slopes / scale, offsets, rules, Deadline())
     return float(heights.min() + scale * vertex.bound), vertex
 
 

@@ -161,14 +161,7 @@ def compile_constraints(
     candidates: Candidates, count: int, constraints: list[Constraint]
 ) -> Choice:
     """Translate constraints to rows, and take out the candidates whose fate is already fixed."""
-    required, forbidden = (
-        np.unique(
-            np.concatenate(
-                [NOTHING, *(_members(c, candidates) for c in constraints if isinstance(c, kind))]
-            )
-        )
-        for kind in (Require, Forbid)
-    )
+    required, forbidden = (_listed(kind, constraints, candidates) for kind in (Require, Forbid))
     both = np.intersect1d(required, forbidden)
     if both.size:
         raise InfeasibleError(f"The candidate {candidates[both[0]]!r} is required and forbidden.")
@@ -186,21 +179,23 @@ def compile_constraints(
 
 def _rules(candidates: Candidates, count: int, constraints: list[Constraint]) -> Rules:
     fixed = [repr(c) for c in constraints if isinstance(c, Require | Forbid)]
-    everyone = _row(np.ones(len(candidates)))
-    blocks = [(everyone, count, count, "; ".join([f"count={count}", *fixed]))]
-    blocks += [
-        (*_rows(c, candidates, count), repr(c))
-        for c in constraints
-        if not isinstance(c, Require | Forbid)
-    ]
+    limits = [c for c in constraints if isinstance(c, TerminalLimit)]
+    others = [c for c in constraints if isinstance(c, Quota | Budget)]
+    rowed: list[TerminalLimit | Quota | Budget] = [*limits, *others]
+    blocks = [(_row(np.ones(len(candidates))), count, count, "; ".join([f"count={count}", *fixed]))]
+    blocks += [(*_rows(c, candidates, count), repr(c)) for c in rowed]
     low, high, names = (
         np.concatenate([np.broadcast_to(block[part], block[0].shape[0]) for block in blocks])
         for part in (1, 2, 3)
     )
-    matrix = scipy.sparse.vstack([block[0] for block in blocks], format="csc")
-    matching = all(isinstance(c, TerminalLimit | Require | Forbid) for c in constraints)
-    links = candidates.pairs if matching and isinstance(candidates, Links) else None
-    return Rules(matrix, low.astype(float), high.astype(float), tuple(names.tolist()), links)
+    return Rules(
+        scipy.sparse.vstack([block[0] for block in blocks], format="csc"),
+        low.astype(float),
+        high.astype(float),
+        tuple(names.tolist()),
+        terminals=range(1, 1 + blocks[1][0].shape[0]) if limits else range(0),
+        links=candidates.pairs if isinstance(candidates, Links) and not others else None,
+    )
 
 
 def _rows(
@@ -227,6 +222,12 @@ def _rows(
         (np.ones(len(ends)), ends, np.arange(0, len(ends) + 1, 2)), (len(limits), len(candidates))
     )
     return incidence, 0, np.minimum(limits, count)
+
+
+def _listed(kind: type[_OnMembers], constraints: list[Constraint], among: Candidates) -> Indices:
+    """Return the members of all the constraints of one kind."""
+    members = [_members(c, among) for c in constraints if isinstance(c, kind)]
+    return np.unique(np.concatenate([NOTHING, *members]))
 
 
 def _members(constraint: _OnMembers, candidates: Candidates) -> Indices:

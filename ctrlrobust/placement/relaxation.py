@@ -14,6 +14,7 @@ from ctrlrobust.conic.highs import solve_linear_program
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
 from ctrlrobust.placement.rules import Rules
+from ctrlrobust.runtime.limits import Deadline
 
 RESOLUTION = 1e-13
 """Differences below this, in scores scaled to at most one, are rounding."""
@@ -41,8 +42,9 @@ def largest(values: Vector, count: int) -> Indices:
     if not 0 < count < len(values):
         return np.arange(min(count, len(values)))
     threshold = np.partition(values, -count)[-count]
-    above = np.flatnonzero(values > threshold)
-    return np.union1d(above, np.flatnonzero(values == threshold)[: count - len(above)])
+    taken = values > threshold
+    taken[np.flatnonzero(values == threshold)[: count - np.count_nonzero(taken)]] = True
+    return np.flatnonzero(taken)
 
 
 def program(
@@ -62,8 +64,11 @@ def program(
     return {"c": c, "linear": linear, "equality": (count, rules.low[:1]), "bounds": (0, top)}, signs
 
 
-def relax(scores: Matrix, offsets: Vector, rules: Rules) -> Relaxation:
-    """Solve the LP for scores between zero and one. Raise `InfeasibleError` if it has no point."""
+def relax(scores: Matrix, offsets: Vector, rules: Rules, deadline: Deadline) -> Relaxation:
+    """Solve the LP for scores between zero and one. Raise `InfeasibleError` if it has no point.
+
+    Out of time, pricing stops early. The point is still feasible and the bound still true.
+    """
     working = largest(scores.sum(axis=0), 2 * rules.count + _BATCH)
     checked = False
     while True:
@@ -80,7 +85,7 @@ def relax(scores: Matrix, offsets: Vector, rules: Rules) -> Relaxation:
         prices[0] = solution.equality_duals[0] / _MAGNIFIED
         reduced, bound = _dual(mixture @ scores, prices, rules)
         entering = _entering(reduced, working, rules, RESOLUTION / 10)
-        if not entering.size:
+        if not entering.size or deadline.expired:
             point = np.zeros(rules.size)
             point[working] = solution.x[: len(working)]
             return Relaxation(point, bound + float(mixture @ offsets), reduced)
@@ -95,19 +100,17 @@ def _dual(scores: Vector, prices: Vector, rules: Rules) -> tuple[Vector, float]:
 
 
 def _entering(reduced: Vector, working: Indices, rules: Rules, threshold: float) -> Indices:
-    """Return candidates worth adding: the best ones, and the best in each row for variety."""
+    """Return candidates worth adding: the best ones, and a sample of the others that would gain.
+
+    The best tend to crowd into one row, whose price then rises. The sample prices all rows at once.
+    """
     gain = reduced > threshold
     gain[working] = False
-    outside = np.flatnonzero(gain)
-    if len(outside) <= _BATCH:
+    outside, batch = np.flatnonzero(gain), _BATCH + 4 * min(rules.count, len(rules.low))
+    if len(outside) <= 2 * batch:
         return outside
-    # A slight shuffle spreads equal gains over the rows.
-    gains = reduced[outside] * np.random.default_rng(0).uniform(1, 1 + 1e-6, len(outside))
-    entries = rules.matrix[:, outside].tocoo()
-    best = np.zeros(len(rules.low))
-    np.maximum.at(best, entries.row, gains[entries.col])
-    leaders = entries.col[gains[entries.col] == best[entries.row]]
-    return outside[np.union1d(leaders, largest(gains, _BATCH))]
+    sample = np.random.default_rng(0).choice(outside, batch, replace=False)
+    return np.union1d(outside[largest(reduced[outside], batch)], sample)
 
 
 def _feasible_set(rules: Rules, working: Indices) -> Indices:

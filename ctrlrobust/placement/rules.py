@@ -22,6 +22,8 @@ class Rules:
     ----------
     names
         The constraint that each row stands for.
+    terminals
+        The rows that hold one limit for each terminal, if there are any.
     links
         Each candidate's two terminals, if all other rows are terminal limits.
     """
@@ -30,6 +32,7 @@ class Rules:
     low: Vector
     high: Vector
     names: tuple[str, ...]
+    terminals: range = range(0)
     links: Indices | None = None
 
     @property
@@ -77,13 +80,15 @@ class Rules:
         """Return the rules for the candidates ``free`` once ``taken`` are in and the rest out."""
         usage = self.usage(taken)
         links = None if self.links is None else self.links[free]
-        return Rules(self.matrix[:, free], self.low - usage, self.high - usage, self.names, links)
+        low, high = self.low - usage, self.high - usage
+        return Rules(self.matrix[:, free], low, high, self.names, self.terminals, links)
 
     def extended(self, rows: scipy.sparse.csc_array, low: ArrayLike, high: ArrayLike) -> "Rules":
         """Return the rules with more rows, which have no name."""
         matrix = scipy.sparse.vstack([self.matrix, rows], format="csc")
         names = self.names + ("",) * rows.shape[0]
-        return Rules(matrix, np.append(self.low, low), np.append(self.high, high), names)
+        lows, highs = np.append(self.low, low), np.append(self.high, high)
+        return Rules(matrix, lows, highs, names, self.terminals)
 
     def excluding(self, chosen: Indices) -> "Rules":
         """Return the rules with this one selection made infeasible."""

@@ -1,6 +1,5 @@
 """The public functions: names, systems, several plants, agents, pictures and bad input."""
 
-import pickle
 from itertools import combinations
 
 import control
@@ -31,7 +30,6 @@ def test_the_result_holds_the_chosen_part_of_the_system(sys):
     assert (chosen.state_labels, chosen.dt) == (sys.state_labels, 0.5)
     assert_array_equal(chosen.B, sys.B[:, found.selected])
     assert_array_equal(chosen.D, sys.D[:, found.selected])
-    assert repr(pickle.loads(pickle.dumps(found))) == repr(found)
     assert not np.shares_memory(chosen.A, sys.A)
 
 

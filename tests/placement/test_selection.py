@@ -14,7 +14,7 @@ from ctrlrobust.placement import (
     Require,
     TerminalLimit,
     additive,
-    exact,
+    integer,
     relaxation,
 )
 from ctrlrobust.placement.candidates import Links, Signals
@@ -99,7 +99,7 @@ def test_worst_case_equals_brute_force(kind):
 @pytest.mark.parametrize("plants", [1, 2])
 def test_pricing_from_a_tiny_working_set_equals_brute_force(monkeypatch, plants):
     monkeypatch.setattr(relaxation, "_BATCH", 1)
-    monkeypatch.setattr(exact, "_FIRST_COLUMNS", 1)
+    monkeypatch.setattr(integer, "_FIRST_COLUMNS", 1)
     rng = np.random.default_rng(plants)
     for _ in range(20):
         constraints = random_constraints(rng, 15, 2, True)
@@ -207,9 +207,23 @@ def test_the_shortlist_keeps_the_two_best_selections(monkeypatch, seed):
     check_against_brute_force(scores[None], links, 2, [limits, Forbid([int(scores.argmax())])])
 
 
-def test_out_of_time_is_never_called_optimal_or_infeasible():
+def test_out_of_time_gives_a_true_bound_or_says_so(monkeypatch):
     rng = np.random.default_rng(0)
-    costs = rng.uniform(1, 2, (5, 80))
-    problem = costs.sum(axis=0), signals(80), 20, [Budget(row, at_most=30) for row in costs]
+    costs = rng.uniform(1, 2, (2, 16))
+    problem = costs.sum(axis=0), signals(16), 5, [Budget(row, at_most=7.5) for row in costs]
+    best = decide(*problem).objective
+    monkeypatch.setattr(integer, "_FIRST_COLUMNS", 2)
+    hurried = decide(*problem, time_limit=0)
+    assert not hurried.optimal
+    assert hurried.objective <= best <= hurried.bound
+    monkeypatch.setattr(integer, "_GRACE", 0)
     with pytest.raises(InconclusiveError, match="time_limit"):
         decide(*problem, time_limit=0)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_odd_sets_cut_off_no_selection(monkeypatch, seed):
+    monkeypatch.setattr(integer, "_FIRST_COLUMNS", 1)
+    rng, links = np.random.default_rng(seed), Links(signals(7))
+    limits = [Quota([0, 20], at_most=1), TerminalLimit(rng.choice([1, 1, 1, 2], 7))]
+    check_against_brute_force(link_scores(rng, links, "triangles")[None], links, 3, limits)
