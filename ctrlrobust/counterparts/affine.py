@@ -64,7 +64,8 @@ class Affine:
     def _take(self, positions: Indices) -> "Affine":
         return Affine(self.constant.ravel()[positions], self.linear[np.ravel(positions)])
 
-    def _mapped(self, operator: Any, shape: tuple[int, ...]) -> "Affine":
+    def mapped(self, operator: Any, shape: tuple[int, ...]) -> "Affine":
+        """Apply a matrix to the flattened entries."""
         operator = sp.csr_array(operator)
         return Affine((operator @ self.constant.ravel()).reshape(shape), operator @ self.linear)
 
@@ -86,19 +87,19 @@ class Affine:
     def __mul__(self, factor: Any) -> "Affine":
         shape = np.broadcast_shapes(self.shape, np.shape(factor))
         diagonal = np.broadcast_to(factor, shape).astype(float).ravel()
-        return self.broadcast(shape)._mapped(sp.diags_array(diagonal), shape)
+        return self.broadcast(shape).mapped(sp.diags_array(diagonal), shape)
 
     def __matmul__(self, matrix: Any) -> "Affine":
         if matrix.ndim == 1:
             return (self @ matrix[:, None]).reshape(*self.shape[:-1])
         rows = sp.eye_array(int(np.prod(self.shape[:-1])))
         operator = sp.kron(rows, sp.csr_array(matrix).T, format="csr")
-        return self._mapped(operator, (*self.shape[:-1], matrix.shape[1]))
+        return self.mapped(operator, (*self.shape[:-1], matrix.shape[1]))
 
     def __rmatmul__(self, matrix: Matrix) -> "Affine":
         columns = sp.eye_array(int(np.prod(self.shape[1:])))
         operator = sp.kron(sp.csr_array(np.atleast_2d(matrix)), columns, format="csr")
-        return self._mapped(operator, (*matrix.shape[:-1], *self.shape[1:]))
+        return self.mapped(operator, (*matrix.shape[:-1], *self.shape[1:]))
 
     def __neg__(self) -> "Affine":
         return Affine(-self.constant, -self.linear)

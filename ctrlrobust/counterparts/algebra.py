@@ -1,16 +1,16 @@
-"""Sets made of other sets: intersections, sums, products and scaled copies."""
+"""Sets made of other sets: intersections, sums, products and affine images."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from ctrlrobust.counterparts.affine import Affine, concatenate
 from ctrlrobust.counterparts.conic_set import as_set
 from ctrlrobust.counterparts.program import Program
-from ctrlrobust.counterparts.sets import Ellipsoids, UncertaintySet
+from ctrlrobust.counterparts.sets import Sections, UncertaintySet
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
 
@@ -64,8 +64,8 @@ class Intersection(UncertaintySet):
         )
         return sum(bounds, first._bounds(program, directions - sum(shares)))
 
-    def _ellipsoids(self) -> Ellipsoids | None:
-        parts = [part for member in self._sets if (part := member._ellipsoids())]
+    def _sections(self) -> Sections | None:
+        parts = [part for member in self._sets if (part := member._sections())]
         if not self._symmetric or len(parts) < len(self._sets):
             return None
         # ξ of the first set serves all. A flat set confines it to a subspace.
@@ -81,7 +81,7 @@ class Intersection(UncertaintySet):
             for part, shape in zip(parts, shapes, strict=True)
             for section in part.sections
         ]
-        return Ellipsoids(self.center, units * common, sections)
+        return Sections(self.center, units * common, sections)
 
 
 class Sum(UncertaintySet):
@@ -102,29 +102,30 @@ class Sum(UncertaintySet):
         return self._first._maximisers(directions) + self._second._maximisers(directions)
 
 
-class Scaled(UncertaintySet):
-    """The points ``offset + scale * ζ`` for ζ in a set."""
+class Image(UncertaintySet):
+    """The points ``offset + matrix @ ζ`` for ζ in a set."""
 
-    def __init__(self, base: UncertaintySet, offset: Vector, scale: Vector) -> None:
-        self._base, self._offset, self._scale = base, offset, scale
-        self.dimension, self._symmetric = base.dimension, base._symmetric
-
-    @cached_property
-    def center(self) -> Vector:
-        return self._offset + self._scale * self._base.center
+    def __init__(self, base: UncertaintySet, offset: Vector, matrix: Matrix) -> None:
+        self._base, self._offset, self._matrix = base, offset, matrix
+        self.dimension, self._symmetric = len(offset), base._symmetric
+        self.center = offset + matrix @ base.center
 
     def _points(self, program: Program, count: int) -> Affine:
-        return self._base._points(program, count) * self._scale + self._offset
+        return self._base._points(program, count) @ self._matrix.T + self._offset
 
     def _bounds(self, program: Program, directions: Affine) -> Affine:
-        return directions @ self._offset + self._base._bounds(program, directions * self._scale)
+        return directions @ self._offset + self._base._bounds(program, directions @ self._matrix)
 
     def _maximisers(self, directions: Matrix) -> Matrix:
-        return self._offset + self._scale * self._base._maximisers(directions * self._scale)
+        return self._offset + self._base._maximisers(directions @ self._matrix) @ self._matrix.T
 
-    def _ellipsoids(self) -> Ellipsoids | None:
-        base = self._base._ellipsoids()
-        return base and Ellipsoids(self.center, self._scale[:, None] * base.shape, base.sections)
+    def _sections(self) -> Sections | None:
+        base = self._base._sections()
+        return base and Sections(self.center, self._matrix @ base.shape, base.sections)
+
+    def _vertices(self) -> Matrix | None:
+        base = self._base._vertices()
+        return None if base is None else self._offset + base @ self._matrix.T
 
 
 class Product(UncertaintySet):
@@ -139,10 +140,6 @@ class Product(UncertaintySet):
         self.dimension = int(ends[-1])
         self._symmetric = all(factor._symmetric for factor, _ in factors)
         self.center = np.concatenate([np.tile(f.center, copies) for f, copies in factors])
-        self._limits = tuple(  # type: ignore[assignment]
-            np.concatenate([np.tile(f._limits[side], copies) for f, copies in factors])
-            for side in (0, 1)
-        )
 
     def _points(self, program: Program, count: int) -> Affine:
         parts = [f._points(program, count * n).reshape(count, -1) for f, n, _ in self._factors]
@@ -155,8 +152,9 @@ class Product(UncertaintySet):
             # Causality leaves half of the parts zero, and those need no variables.
             used = np.flatnonzero((parts.varies | (parts.constant != 0)).any(axis=1))
             if len(used):
-                owners = used // copies == np.arange(len(directions))[:, None]
-                total = total + owners.astype(float) @ factor._bounds(program, parts[used])
+                places = used // copies, np.arange(len(used))
+                owners = sp.csr_array((np.ones(len(used)), places), (len(directions), len(used)))
+                total = total + factor._bounds(program, parts[used]).mapped(owners, total.shape)
         return total
 
     def _maximisers(self, directions: Matrix) -> Matrix:
@@ -166,12 +164,12 @@ class Product(UncertaintySet):
         ]
         return np.hstack([part.reshape(len(directions), -1) for part in parts])
 
-    def _ellipsoids(self) -> Ellipsoids | None:
-        found = [f._ellipsoids() for f, copies, _ in self._factors for _ in range(copies)]
+    def _sections(self) -> Sections | None:
+        found = [f._sections() for f, copies, _ in self._factors for _ in range(copies)]
         if len(parts := [part for part in found if part]) < len(found):
             return None
         shape = scipy.linalg.block_diag(*(part.shape for part in parts))
         ends = np.cumsum([part.shape.shape[1] for part in parts])
         axes = np.split(np.eye(shape.shape[1]), ends[:-1])
         sections = [S @ own for part, own in zip(parts, axes, strict=True) for S in part.sections]
-        return Ellipsoids(self.center, shape, sections)
+        return Sections(self.center, shape, sections)

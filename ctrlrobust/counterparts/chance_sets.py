@@ -36,7 +36,10 @@ class EntropySet(UncertaintySet):
     def _bounds(self, program: Program, directions: Affine) -> Affine:
         alpha = program.variables(len(directions), 1)
         cumulants = program.variables(*directions.shape)
-        up, down = (program.variables(*directions.shape) for _ in range(2))
+        up = program.variables(*directions.shape)
+        # QICS's time grows with the square of the variables, and zero means fix a third of them.
+        fair = not (self._means.low.any() or self._means.high.any())
+        down = 2 * alpha - up if fair else program.variables(*directions.shape)
         program.require("exponential", stack([up, alpha, directions - cumulants]))
         program.require("exponential", stack([down, alpha, -directions - cumulants]))
         for mean in np.unique([self._means.low, self._means.high], axis=0):

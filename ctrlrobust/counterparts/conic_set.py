@@ -1,4 +1,4 @@
-"""Sets to and from PICOS's robust-optimisation module, which compiles conic descriptions."""
+"""Sets described in PICOS, which brings their constraints to conic form."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ctrlrobust.counterparts.affine import Affine, concatenate
-from ctrlrobust.counterparts.picos_model import PicosModel, require_qics
+from ctrlrobust.counterparts.picos_model import require_qics
 from ctrlrobust.counterparts.program import Program
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import ModelError
@@ -34,6 +34,7 @@ class ConicSet(UncertaintySet):
 
     def __init__(self, dimension: int, constraints: Callable[[Any], Any]) -> None:
         import picos
+        from picos.constraints import ConicConstraint
 
         self.dimension = as_count(dimension, "dimension", 1)
         if not callable(constraints):
@@ -46,7 +47,8 @@ class ConicSet(UncertaintySet):
             problem.add_list_of_constraints(
                 list(given) if isinstance(given, list | tuple) else [given]
             )
-            problem = problem.conic_form
+            if not all(isinstance(c, ConicConstraint) for c in problem.constraints.values()):
+                problem = problem.conic_form
         except (TypeError, AttributeError, picos.modeling.NoStrategyFound) as error:
             raise ModelError(f"constraints must return conic PICOS constraints: {error}") from error
         if not problem.continuous:
@@ -77,25 +79,6 @@ def as_set(value: Any, name: str) -> UncertaintySet:
             f"of PICOS, not {type(value).__name__}."
         )
     return ConicSet(value.parameter.dim, lambda zeta: _membership(value, zeta))
-
-
-def as_perturbation(uncertainty: UncertaintySet) -> Any:
-    """Return a PICOS perturbation that ranges over the set.
-
-    PICOS allows a set no variables besides its element, so the set's own follow ζ in a longer one.
-    """
-    from picos.uncertain import ConicPerturbationSet
-
-    probe = Program()
-    uncertainty._points(probe, 1)
-    lifted = ConicPerturbationSet("ζ", uncertainty.dimension + probe.size)
-    model = PicosModel()
-    zeta = model.take_vector(lifted.element, "ζ")[: uncertainty.dimension]
-    model.size = uncertainty.dimension  # the next variables are the rest of the element
-    model.require("zero", zeta - uncertainty._points(model, 1)[0])
-    for constraint in model.constraints(1.0):
-        lifted.bound(constraint)
-    return lifted.compile()[: uncertainty.dimension]
 
 
 def _membership(compiled: Any, zeta: Any) -> list[Any]:

@@ -44,6 +44,35 @@ def robust_constraint(w0: Any, w: Any, uncertainty: Any) -> Counterpart:
     return model.constraints(1.0)
 
 
+def for_all(*inequalities: Any) -> Counterpart:
+    """Return the robust counterparts of inequalities that are written in a set's ``parameter``.
+
+    Parameters
+    ----------
+    *inequalities : PICOS constraints
+        Linear, and each in the parameter of one `UncertaintySet` or one ``ConicPerturbationSet``.
+        A constraint with no uncertainty passes through.
+
+    Examples
+    --------
+    >>> import picos
+    >>> from ctrlrobust.counterparts import Box
+    >>> x, problem = picos.RealVariable("x"), picos.Problem()
+    >>> problem.maximize = x
+    >>> problem += for_all(Box(1, 3).parameter * x <= 6)
+    >>> round(problem.solve(solver="cvxopt").value, 5)
+    2.0
+    """
+    from ctrlrobust.counterparts.perturbation import uncertain_body
+
+    result = Counterpart()
+    for inequality in inequalities:
+        body = uncertain_body(inequality)
+        result += [inequality] if body is None else robust_constraint(*body)
+    result.tightness = 1.0
+    return result
+
+
 def globalised_constraint(
     w0: Any, w: Any, normal_range: Any, sensitivity: Any, *, norm: float = 2, cone: Any = None
 ) -> Counterpart:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ctrlrobust.conic import Solution, solve_picos
+from ctrlrobust.conic.sparse import to_cvxopt
 from ctrlrobust.counterparts.affine import Affine
 from ctrlrobust.counterparts.program import Cone, Program
-from ctrlrobust.counterparts.sparse_cones import to_cvxopt
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models.checks import as_array

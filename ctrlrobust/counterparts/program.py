@@ -15,8 +15,8 @@ from ctrlrobust.conic import (
     solve_cone_program,
     solve_linear_program,
 )
+from ctrlrobust.conic.sparse import solve_sparse_cone_program
 from ctrlrobust.counterparts.affine import Affine, as_affine, concatenate, stack
-from ctrlrobust.counterparts.sparse_cones import solve_sparse_cone_program
 from ctrlrobust.linalg.types import Mask, Vector
 
 Cone: TypeAlias = Literal["zero", "nonnegative", "second-order", "exponential", "semidefinite"]
@@ -25,6 +25,7 @@ exponential if ``x >= y exp(z / y)``. Semidefinite matrices take the last two ax
 
 _AXES = {"zero": 0, "nonnegative": 0, "second-order": 1, "exponential": 1, "semidefinite": 2}
 _FINEST_EXPONENT = 1024
+_DENSE = 0.1  # the share of nonzeros from which a dense factorisation is faster
 
 
 class Program:
@@ -42,6 +43,10 @@ class Program:
         self.size += len(rows)
         linear = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(count, self.size))
         return Affine(np.zeros(shape), linear)
+
+    def leading(self, count: int) -> Affine:
+        """Return the first variables as a vector."""
+        return Affine(np.zeros(count), sp.eye_array(count, format="csr"))
 
     def symmetric(self, *shape: int) -> Affine:
         """Return new variables that form symmetric matrices in the last two axes."""
@@ -139,8 +144,10 @@ class Program:
         equality = self._rows("zero")
         if self.uses("second-order"):
             sizes = [m.shape[1] for m in self._of("second-order") for _ in range(len(m))]
-            inequality = self._rows("nonnegative", "second-order")
-            return solve_sparse_cone_program(c, inequality, sizes, equality)
+            G, h = self._rows("nonnegative", "second-order")
+            if G.nnz > _DENSE * math.prod(G.shape) and not len(equality[1]):
+                return self._minimise_dense(c)
+            return solve_sparse_cone_program(c, (G, h), sizes, equality)
         return solve_linear_program(c, linear=self._rows("nonnegative"), equality=equality)
 
     def _of(self, *cones: Cone) -> Iterator[Affine]:

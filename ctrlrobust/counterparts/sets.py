@@ -20,7 +20,7 @@ from ctrlrobust.models.checks import as_array
 
 
 @dataclass(frozen=True, eq=False)
-class Ellipsoids:
+class Sections:
     """The points ``center + shape @ ξ`` with ``norm(S @ ξ) <= 1`` for every S in ``sections``."""
 
     center: Vector
@@ -41,7 +41,7 @@ class UncertaintySet(ABC):
     _symmetric = False  # about its center
 
     def support(self, directions: Any) -> Any:
-        """Return the largest ``ζ @ direction`` over the set, for a vector or each row of a matrix."""
+        """Return the largest ``ζ @ direction`` over the set, for a vector or for each row."""
         return (self.maximiser(directions) * as_array(directions, "directions")).sum(axis=-1)
 
     def maximiser(self, directions: Any) -> Matrix:
@@ -52,8 +52,9 @@ class UncertaintySet(ABC):
                 f"directions must have {self.dimension} columns, like the set, "
                 f"but its shape is {directions.shape}."
             )
-        rows = directions.reshape(-1, self.dimension)
-        return (self._maximisers(rows) if len(rows) else rows).reshape(directions.shape)
+        if not directions.size:
+            return directions
+        return self._maximisers(directions.reshape(-1, self.dimension)).reshape(directions.shape)
 
     @cached_property
     def center(self) -> Vector:
@@ -67,10 +68,10 @@ class UncertaintySet(ABC):
 
     @cached_property
     def parameter(self) -> Any:
-        """ζ as a `picos.uncertain` perturbation: a constraint that holds it holds for the set."""
-        from ctrlrobust.counterparts.conic_set import as_perturbation
+        """ζ as a PICOS column, to write uncertain inequalities with and pass to `for_all`."""
+        from ctrlrobust.counterparts.perturbation import Placeholder
 
-        return as_perturbation(self)
+        return Placeholder(self).parameter
 
     def __and__(self, other: "UncertaintySet") -> "UncertaintySet":
         from ctrlrobust.counterparts.algebra import Intersection
@@ -115,8 +116,12 @@ class UncertaintySet(ABC):
     def _require_point(self) -> None:
         self._search(np.zeros((1, self.dimension)))
 
-    def _ellipsoids(self) -> Ellipsoids | None:
+    def _sections(self) -> Sections | None:
         """Return the set as an intersection of ellipsoids with one center, if it is one."""
+        return None
+
+    def _vertices(self) -> Matrix | None:
+        """Return a short list of points whose hull is the set, if there is one."""
         return None
 
     @cached_property

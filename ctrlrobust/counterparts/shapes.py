@@ -9,10 +9,17 @@ import scipy.sparse as sp
 
 from ctrlrobust.counterparts.affine import Affine
 from ctrlrobust.counterparts.program import Program, rational_exponent
-from ctrlrobust.counterparts.sets import Ellipsoids, UncertaintySet
+from ctrlrobust.counterparts.sets import Sections, UncertaintySet
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import Matrix, Vector
-from ctrlrobust.models.checks import as_array, as_count, as_matrix, as_number, as_vector
+from ctrlrobust.linalg.types import Matrix, Vector, square_root
+from ctrlrobust.models.checks import (
+    as_array,
+    as_count,
+    as_matrix,
+    as_number,
+    as_symmetric,
+    as_vector,
+)
 
 
 class _Ball(UncertaintySet):
@@ -38,10 +45,7 @@ class _Ball(UncertaintySet):
         return unit @ self._shape.T + self.center
 
     def _bounds(self, program: Program, directions: Affine) -> Affine:
-        # Unit-sized entries go into the cones, so that their variables share the directions' scale.
-        radius = np.abs(self._shape.data).max(initial=0) or 1.0
-        spread = program.norms(directions @ (self._shape / radius), self._dual)
-        return directions @ self.center + radius * spread
+        return directions @ self.center + program.norms(directions @ self._shape, self._dual)
 
     def _maximisers(self, directions: Matrix) -> Matrix:
         slopes = directions @ self._shape
@@ -52,12 +56,16 @@ class _Ball(UncertaintySet):
             unit /= np.maximum(np.linalg.norm(unit, self._p, axis=1, keepdims=True), 1)
         return self.center + unit @ self._shape.T
 
-    def _ellipsoids(self) -> Ellipsoids | None:
+    def _sections(self) -> Sections | None:
         axes = np.eye(self._shape.shape[1])
         if self._p != 2 and self._p != math.inf and len(axes) > 1:
             return None
         sections = [axes] if self._p == 2 and len(axes) else list(axes[:, None])
-        return Ellipsoids(self.center, self._shape.toarray(), sections)
+        return Sections(self.center, self._shape.toarray(), sections)
+
+    def _vertices(self) -> Matrix | None:
+        axes = self._shape.toarray().T
+        return self.center + np.vstack([axes, -axes]) if self._p == 1 and len(axes) else None
 
 
 class Box(_Ball):
@@ -103,6 +111,39 @@ class Ellipsoid(_Ball):
         shape = np.diag(shape.ravel()) if shape.ndim < 2 else as_matrix(shape, "shape")
         dimension = as_count(len(shape), "The number of rows of shape", 1)
         super().__init__(as_vector(center, "center", dimension), shape, 2)
+
+
+class EllipsoidIntersection(UncertaintySet):
+    """The vectors with ``(ζ - center)' Q (ζ - center) <= 1`` for every Q in ``forms``.
+
+    Parameters
+    ----------
+    forms : sequence of array_like
+        Positive semidefinite, with a definite sum. A singular one gives a cylinder or a slab.
+    center : float or array_like, optional
+    """
+
+    _symmetric = True
+
+    def __init__(self, forms: Any, *, center: Any = 0.0) -> None:
+        forms = as_array(forms, "forms")
+        if forms.ndim != 3 or not forms.size:
+            raise ModelError(f"forms must be a list of matrices, but its shape is {forms.shape}.")
+        self.dimension = n = forms.shape[1]
+        self.center = as_vector(center, "center", n)
+        roots = [square_root(as_symmetric(Q, "Each of forms", n, "semidefinite")) for Q in forms]
+        total = as_symmetric(forms.sum(axis=0), "The sum of forms", n, "definite")
+        self._scale = 1 / np.sqrt(np.diag(total))
+        self._roots = [root * self._scale for root in roots if len(root)]
+
+    def _points(self, program: Program, count: int) -> Affine:
+        unit = program.variables(count, self.dimension)
+        for root in self._roots:
+            program.at_most(program.norms(unit @ root.T, 2), 1)
+        return unit * self._scale + self.center
+
+    def _sections(self) -> Sections:
+        return Sections(self.center, np.diag(self._scale), self._roots)
 
 
 class NormBall(_Ball):
@@ -230,6 +271,9 @@ class ScenarioSet(UncertaintySet):
 
     def _maximisers(self, directions: Matrix) -> Matrix:
         return self.points[np.argmax(directions @ self.points.T, axis=1)]
+
+    def _vertices(self) -> Matrix:
+        return self.points
 
 
 def as_points(value: Any, name: str) -> Matrix:

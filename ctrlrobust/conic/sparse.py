@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ctrlrobust.conic import Solution, Status
+from ctrlrobust.conic.solution import Solution, Status
 from ctrlrobust.linalg.types import Vector
 
 _STATUS: dict[str, Status] = {

@@ -1,0 +1,1 @@
+"""Control laws that are affine in the purified outputs: what is measured beyond the model."""

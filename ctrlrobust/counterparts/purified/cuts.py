@@ -1,0 +1,79 @@
+"""The scenario program of a `Problem`. Few scenarios decide it, so they are added as they bind."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ctrlrobust.conic import Solution
+from ctrlrobust.counterparts.affine import Affine, concatenate
+from ctrlrobust.counterparts.program import Program
+from ctrlrobust.counterparts.purified.problem import Problem
+from ctrlrobust.counterparts.purified.synthesis import UNBOUNDED, Choice, Proof, Synthesis
+from ctrlrobust.counterparts.shapes import ScenarioSet
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Matrix, Vector
+
+_TIE_BREAK = 1e-5  # the weight of the squared law, which makes the optimum unique
+_RUNAWAY = 0.01 / _TIE_BREAK  # a law this large may be held by the tie-break alone
+_VIOLATION = 1e-7
+_CUTS_PER_ROUND = 3
+
+
+class ScenarioSynthesis(Synthesis):
+    """Minimise the expected cost, or the worst over ``samples``, while the limits hold for all."""
+
+    def __init__(self, problem: Problem, samples: Matrix, worst: bool) -> None:
+        super().__init__(problem, ScenarioSet(samples), ScenarioSet(samples[:1]) if worst else None)
+        self._samples, self._costliest = samples, [0]
+        sides = np.concatenate([problem.high, -problem.low])
+        finite = np.isfinite(sides)
+        signs = np.kron([[1], [-1]], np.eye(len(problem.high)))[finite]
+        self._rows, self._ceilings = problem.limited.combined(signs), sides[finite]
+        self._cuts = {(row, 0) for row in range(len(signs))}
+
+    def _attempt(self, stretching: bool) -> Choice | Solution:
+        while isinstance(choice := super()._attempt(stretching), Choice):
+            costlier = not stretching and self.cost_region and self._add_costliest(choice)
+            if self._add_cuts(choice) or costlier:
+                continue
+            if self.problem.objective.kind == "linear" and np.abs(choice.nominal).max() > _RUNAWAY:
+                raise ModelError(UNBOUNDED)
+            if self.cost_region:
+                return replace(choice, cost=lambda *rows: float(self._costs(*rows).max()))
+            break
+        return choice
+
+    def _require_limits(
+        self, program: Program, law: tuple[Affine, Affine], stretch: Affine
+    ) -> None:
+        rows, scenarios = np.array(sorted(self._cuts), int).reshape(-1, 2).T
+        offsets, slopes = self._rows.under(*law)
+        excess = offsets + (stretch - 1) * self._rows.free - stretch * self._ceilings
+        program.at_most(excess[rows] + (slopes[rows] * self._samples[scenarios]).sum(), 0)
+
+    def _goal(self, program: Program, nominal: Affine, response: Affine) -> tuple[Affine, Proof]:
+        cost, proof = super()._goal(program, nominal, response)
+        square, law = program.variables(1), program.leading(self.problem.laws.dimension)
+        program.require("second-order", concatenate([square + 1, square - 1, 2 * law]))
+        return cost + _TIE_BREAK * square[0], proof
+
+    def _add_cuts(self, choice: Choice) -> bool:
+        offsets, slopes = self._rows.under(choice.nominal, choice.response)
+        offsets += (choice.stretch - 1) * self._rows.free - choice.stretch * self._ceilings
+        before = len(self._cuts)
+        for row, (offset, slope) in enumerate(zip(offsets, slopes, strict=True)):
+            excess = offset + self._samples @ slope
+            violated = np.flatnonzero(excess > _VIOLATION)
+            worst = violated[np.argsort(-excess[violated])[:_CUTS_PER_ROUND]]
+            self._cuts.update((row, int(scenario)) for scenario in worst)
+        return len(self._cuts) > before
+
+    def _add_costliest(self, choice: Choice) -> bool:
+        costs = self._costs(*self.problem.costed.under(choice.nominal, choice.response))
+        costlier = np.flatnonzero(costs > costs[self._costliest].max() + _VIOLATION)
+        self._costliest += costlier[np.argsort(-costs[costlier])[:_CUTS_PER_ROUND]].tolist()
+        self.cost_region = ScenarioSet(self._samples[self._costliest])
+        return len(costlier) > 0
+
+    def _costs(self, offsets: Vector, slopes: Matrix) -> Vector:
+        return np.asarray(self.problem.objective.of_rows(offsets + self._samples @ slopes.T))

@@ -1,0 +1,161 @@
+"""Choose the best law of a `Problem`: over sets by duality, over scenarios by cuts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ctrlrobust.conic import Solution
+from ctrlrobust.counterparts.affine import Affine, concatenate
+from ctrlrobust.counterparts.least_squares import certified_norm, require_norm_over
+from ctrlrobust.counterparts.program import Program
+from ctrlrobust.counterparts.purified.infeasible import SpecificationError
+from ctrlrobust.counterparts.purified.problem import Problem
+from ctrlrobust.counterparts.sets import Sections, UncertaintySet
+from ctrlrobust.counterparts.shapes import Box
+from ctrlrobust.errors import InconclusiveError, ModelError
+from ctrlrobust.linalg.types import Matrix, Vector
+
+UNBOUNDED = "The cost has no lower bound. Add input_bounds or state_bounds."
+
+Proof: TypeAlias = Callable[[Vector, Vector, Matrix], float]
+"""Proves a cost from the solver's point, and the offsets and slopes of the cost's rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The corrections ``nominal + response @ ξ``, for limits multiplied by ``stretch``."""
+
+    nominal: Vector
+    response: Matrix
+    stretch: float
+    cost: Callable[[Vector, Matrix], float]
+
+
+class Synthesis:
+    """Minimise the cost while the limits hold over ``region``.
+
+    ``cost_region`` is the set for a worst-case cost, and None for the expected cost.
+    """
+
+    def __init__(
+        self, problem: Problem, region: UncertaintySet, cost_region: UncertaintySet | None
+    ) -> None:
+        self.problem, self.region, self.cost_region = problem, region, cost_region
+
+    def solve(self) -> Choice:
+        if isinstance(best := self._attempt(stretching=False), Choice):
+            return best
+        relaxed, failure = self._attempt(stretching=True), "No affine law meets the limits"
+        if isinstance(relaxed, Choice) and relaxed.stretch > 1 + 1e-7:
+            raise SpecificationError.shrink(1 / relaxed.stretch, failure)
+        if isinstance(relaxed, Solution) and relaxed.status == "infeasible":
+            raise SpecificationError.shrink(0, failure)
+        if best.status == "unbounded":
+            raise ModelError(UNBOUNDED)
+        raise InconclusiveError(
+            f"The solver found no law ({best.reason}). The limits may be only just feasible, "
+            "or the plant may need a stabilising K."
+        )
+
+    def _attempt(self, stretching: bool) -> Choice | Solution:
+        """Minimise the cost, or else the s >= 1 by which the region must shrink.
+
+        Shrinking the region by s is the same as multiplying the nominal trajectory and the limits
+        by s, and that is linear in s and the law together.
+        """
+        program = Program()
+        nominal, response = self.problem.laws.variables(program)
+        stretch = program.variables() if stretching else Affine(1.0)
+        program.at_most(1, stretch)
+        self._require_limits(program, (nominal, response), stretch)
+        goal, proof = (stretch, _no_cost) if stretching else self._goal(program, nominal, response)
+        if not (solution := program.minimise(goal)).found:
+            return solution
+        x = solution.x
+        return Choice(nominal.at(x), response.at(x), float(stretch.at(x)), partial(proof, x))
+
+    def _require_limits(
+        self, program: Program, law: tuple[Affine, Affine], stretch: Affine
+    ) -> None:
+        problem = self.problem
+        offsets, slopes = problem.limited.under(*law)
+        offsets = offsets + (stretch - 1) * problem.limited.free
+        above, below = np.isfinite(problem.high), np.isfinite(problem.low)
+        up, down = self._spreads(program, slopes, self.region, above, below)
+        program.at_most(offsets[above] + up, stretch * problem.high[above])
+        program.at_most(stretch * problem.low[below], offsets[below] - down)
+
+    def _spreads(
+        self, program: Program, slopes: Affine, region: UncertaintySet, above: Any, below: Any
+    ) -> tuple[Affine, Affine]:
+        """Bound how far the rows ``above`` rise over the region, and the rows ``below`` fall."""
+        if not len(slopes):
+            return Affine(np.zeros(0)), Affine(np.zeros(0))
+        if region._symmetric:
+            spread = region._bounds(program, slopes)
+            return spread[above], spread[below]
+        spread = region._bounds(program, concatenate([slopes[above], -slopes[below]]))
+        return spread[: above.sum()], spread[above.sum() :]
+
+    def _goal(self, program: Program, nominal: Affine, response: Affine) -> tuple[Affine, Proof]:
+        offsets, slopes = self.problem.costed.under(nominal, response)
+        kind, region = self.problem.objective.kind, self.cost_region
+        if region is None:
+            return self._expected_cost(program, offsets, slopes)
+        if kind == "quadratic":
+            return self._worst_squares(program, offsets, slopes, region)
+        above, below = np.ones(len(offsets), bool), np.full(len(offsets), kind == "peak")
+        up, down = self._spreads(program, slopes, region, above, below)
+        cost = program.variables()
+        program.at_most(offsets + up, cost)
+        program.at_most(down - offsets[below], cost)
+
+        def worst(_: Vector, offsets: Vector, slopes: Matrix) -> float:
+            rises = offsets + region.support(slopes)
+            return float(np.max([*rises, *(region.support(-slopes[below]) - offsets[below])]))
+
+        return cost, worst
+
+    def _expected_cost(
+        self, program: Program, offsets: Affine, slopes: Affine
+    ) -> tuple[Affine, Proof]:
+        if self.problem.objective.kind == "linear":
+            return offsets[0], lambda _, offsets, slopes: float(offsets[0])
+        root = self.problem.cause.root
+        parts = concatenate([offsets, (slopes @ root).reshape(-1)])
+        fixed = np.linalg.norm(parts.constant[~parts.varies])
+        cost = program.norms(concatenate([parts[parts.varies], [fixed]])[None], 2)[0]
+        return cost, lambda _, offsets, slopes: offsets @ offsets + ((slopes @ root) ** 2).sum()
+
+    def _worst_squares(
+        self, program: Program, offsets: Affine, slopes: Affine, region: UncertaintySet
+    ) -> tuple[Affine, Proof]:
+        cost, vertices = program.variables(1), region._vertices()
+        if vertices is not None:
+            cases = vertices @ slopes.T + offsets
+            program.require(
+                "second-order", concatenate([cost.broadcast((len(cases), 1)), cases], 1)
+            )
+            return cost[
+                0
+            ], lambda _, offsets, slopes: ((vertices @ slopes.T + offsets) ** 2).sum(1).max()
+        sections = _enclosing(region)
+        multipliers = require_norm_over(program, offsets, slopes, cost, sections)
+
+        def proof(x: Vector, offsets: Vector, slopes: Matrix) -> float:
+            return certified_norm(offsets, slopes, cost.at(x)[0], multipliers.at(x), sections) ** 2
+
+        return cost[0], proof
+
+
+def _no_cost(x: Vector, offsets: Vector, slopes: Matrix) -> float:
+    return np.nan
+
+
+def _enclosing(region: UncertaintySet) -> Sections:
+    sections = region._sections() or Box(*region._limits)._sections()
+    assert sections is not None
+    return sections
