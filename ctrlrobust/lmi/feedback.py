@@ -12,7 +12,8 @@ from ctrlrobust.lmi.dissipation.certificates import FeedbackCertificate
 from ctrlrobust.lmi.dissipation.design import Designer
 from ctrlrobust.lmi.dissipation.plant import Model
 from ctrlrobust.lmi.dissipation.specification import as_specification
-from ctrlrobust.lmi.dissipation.widest import default_weights, natural_level, widest_design
+from ctrlrobust.lmi.dissipation.weights import default_weights, natural_level
+from ctrlrobust.lmi.dissipation.widest import widest_design
 from ctrlrobust.models import PolytopicSystem, UncertainSystem
 from ctrlrobust.models.checks import Seed, as_count, as_number, as_rng
 from ctrlrobust.models.systems import SystemLike

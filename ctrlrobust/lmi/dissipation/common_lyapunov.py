@@ -1,5 +1,7 @@
 """The search for a Lyapunov matrix that all vertices of a polytope share."""
 
+import math
+
 import numpy as np
 
 from ctrlrobust.linalg.types import Matrix
@@ -10,7 +12,7 @@ from ctrlrobust.lmi.dissipation.certificates import PolytopeCertificate
 from ctrlrobust.lmi.dissipation.frames import Frame
 from ctrlrobust.lmi.dissipation.inequality import Region, dissipation
 from ctrlrobust.lmi.dissipation.plant import plants_of
-from ctrlrobust.lmi.dissipation.program import Program, is_affordable
+from ctrlrobust.lmi.dissipation.program import WALKS, Program, is_affordable
 from ctrlrobust.models import PolytopicSystem, UncertainSystem
 from ctrlrobust.models.systems import sampling_time
 from ctrlrobust.runtime.limits import Deadline
@@ -42,10 +44,19 @@ class CommonLyapunov:
             return proof
         if self._P is None or not is_affordable(*self._size, self.deadline):
             return None
-        program, frame, P = self._program(self._P, level, decay)
-        program.require(-P)
-        x = program.deepest_point(self.deadline)
-        return None if x is None else self._adopt(frame.restore(P.at(x)), level, decay)
+        guess, depth = self._P, -math.inf
+        for _ in range(WALKS):
+            program, frame, P = self._program(guess, level, decay)
+            program.bound(P, 1e-2, 1e2)
+            if (x := program.deepest_point(self.deadline)) is None:
+                break
+            guess = frame.restore(P.at(x))
+            if x[-1] > 0:
+                return self._adopt(guess, level, decay)
+            if np.linalg.cond(P.at(x)) < 5e3 or x[-1] < depth / 2:  # the bounds are not the cause
+                break
+            depth = x[-1]
+        return None
 
     def is_refuted(self, level: float) -> bool:
         """Tell whether a dual certificate shows that the vertices share no Lyapunov matrix."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrlrobust.linalg.types import Matrix, symmetric, unit_diagonal
+from ctrlrobust.linalg.types import Matrix, Vector, symmetric, unit_diagonal
 from ctrlrobust.lmi.dissipation.plant import Plant
 
 
@@ -36,8 +36,13 @@ class Frame(NamedTuple):
         return symmetric(self.inverse.T @ P @ self.inverse)
 
 
+def ratios(P: Matrix, guess: Matrix) -> Vector:
+    """Return the sizes of the eigenvalues of ``guess⁻¹ P``."""
+    scaled, d = unit_diagonal(guess)
+    return np.abs(np.linalg.eigvals(np.linalg.lstsq(scaled, P / d[:, None] / d, rcond=0)[0]))
+
+
 def is_near(P: Matrix, guess: Matrix) -> bool:
     """Tell whether a guess was good enough for its scaling to have been right."""
-    scaled, d = unit_diagonal(guess)
-    ratios = np.abs(np.linalg.eigvals(np.linalg.lstsq(scaled, P / d[:, None] / d, rcond=0)[0]))
-    return bool(ratios.min(initial=1) > 1e-2 and ratios.max(initial=1) < 1e2)
+    sizes = ratios(P, guess)
+    return bool(((sizes > 1e-2) & (sizes < 1e2)).all())

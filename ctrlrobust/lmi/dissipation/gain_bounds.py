@@ -16,10 +16,11 @@ from ctrlrobust.lmi.arithmetic import Enclosure
 from ctrlrobust.lmi.dissipation.affine import Affine
 from ctrlrobust.lmi.dissipation.certificates import GainCertificate
 from ctrlrobust.lmi.dissipation.frames import Frame, is_near
-from ctrlrobust.lmi.dissipation.game import Game, balanced_weights, state_weights
+from ctrlrobust.lmi.dissipation.game import Game, balanced_weights
 from ctrlrobust.lmi.dissipation.inequality import Multiplier, Region, dissipation, impulse_energy
 from ctrlrobust.lmi.dissipation.plant import Model, Plant, plants_of
 from ctrlrobust.lmi.dissipation.program import MARGINS, Program, multiplier_unknowns, value_of
+from ctrlrobust.lmi.dissipation.weights import state_weights
 from ctrlrobust.models import FullBlock, UncertainSystem
 from ctrlrobust.models.systems import is_discrete, sampling_time
 from ctrlrobust.runtime.limits import Deadline

@@ -11,14 +11,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.riccati import RiccatiSolution, solve_riccati
 from ctrlrobust.linalg.spectrum import unstable_eigenvalue
 from ctrlrobust.linalg.types import Matrix, Vector, symmetric, unit_diagonal
-from ctrlrobust.lmi.dissipation.descent import Scalings, descend
+from ctrlrobust.lmi.dissipation.descent import Sample, descend
 from ctrlrobust.lmi.dissipation.inequality import Multiplier, Region
 from ctrlrobust.lmi.dissipation.plant import Channel, Plant
+from ctrlrobust.lmi.dissipation.scalings import Scalings
 from ctrlrobust.runtime.limits import Deadline
 
 # A larger multiplier makes the cost matter less, and so is feasible wherever a smaller one is.
@@ -74,7 +75,7 @@ class Game:
     def play(self, level: float, scalings: Scalings, padding: Vector | float = 0) -> Play | None:
         """Solve the game, if it has a saddle point at which u stabilises on its own."""
         x, w, u, rest = self._x, self._w, self._u, slice(self._w.start, None)
-        motion, _, form = self._data(level, scalings.multiplier)
+        motion, form = self._data(level, scalings.multiplier)
         if not np.isfinite(form).all():
             return None
         A, B, p = motion[:, x], motion[:, rest], w.stop - w.start
@@ -88,9 +89,9 @@ class Game:
             return None
         stored = motion[:, w].T @ solution.P @ motion[:, w] if self.plant.discrete else 0
         controlled = A - motion[:, u] @ solution.K[p:]
-        if not _is_negative(form[w, w] + stored) or (
-            p and unstable_eigenvalue(controlled, self.plant.discrete) is not None
-        ):
+        if self.plant.discrete and not _is_negative(form[w, w] + stored):
+            return None
+        if p and unstable_eigenvalue(controlled, self.plant.discrete) is not None:
             return None
         return Play(level, scalings, solution)
 
@@ -118,18 +119,18 @@ class Game:
         if E is not None and (cost := np.vdot(E, play.P @ E)) > 0:
             source = E @ E.T / cost + 1e-8 * source  # keeps P bounded where E does not see it
 
-        def evaluate(point: Vector) -> tuple[float, Vector, Play] | None:
+        def evaluate(point: Vector) -> Sample[Play] | None:
             trial = self.play(play.level, replace(play.scalings, point=point))
-            if trial is None or not (value := np.vdot(source, trial.P)) > 0:
-                return None
-            return math.log(value), self._gradient(trial, source) / value, trial
+            return trial and self._sample(trial, source)
 
-        best, converged = descend(evaluate, play.scalings.point, tolerance, deadline)
-        return replace(best or play, converged=converged)
+        if (start := self._sample(play, source)) is None:
+            return play
+        best, converged = descend(evaluate, play.scalings.point, start, tolerance, deadline)
+        return replace(best, converged=converged)
 
     def strict_plays(self, play: Play) -> Iterator[Play]:
         """Yield plays whose inequality has ever more room for rounding, at ever more cost."""
-        motion, _, form = self._data(play.level, play.scalings.multiplier)
+        motion, form = self._data(play.level, play.scalings.multiplier)
         loop = np.abs(np.vstack([np.eye(len(play.P)), play.solution.K]))
         moved, P = np.abs(motion) @ loop, np.abs(play.P)
         terms = moved.T @ P @ moved + P if self.plant.discrete else 2 * symmetric(P @ moved)
@@ -141,20 +142,26 @@ class Game:
             if strict := self.play(play.level, scalings, padding * dominant):
                 yield strict
 
-    def _data(self, level: float, multiplier: Multiplier) -> tuple[Matrix, Matrix, Matrix]:
-        """Return x', z and the game's stage cost, as matrices on ``(x, w, u)``."""
-        scale = np.ones(len(self._stage))
-        scale[self._w] = level
-        z, w = self._z * scale, np.eye(len(scale))[self._w]
-        form = z.T @ (multiplier.on_z @ z + 2 * multiplier.cross @ w) - w.T @ multiplier.on_w @ w
-        return self._motion * scale, z, symmetric(form) + self._stage * np.outer(scale, scale)
+    def _data(self, level: float, multiplier: Multiplier) -> tuple[Matrix, Matrix]:
+        """Return x' and the game's stage cost, as matrices on ``(x, w, u)``."""
+        w, scale = self._w, np.ones(len(self._stage))
+        scale[w] = level
+        z = self._z * scale
+        weighted = multiplier.on_z @ z
+        weighted[:, w] += 2 * multiplier.cross
+        form = z.T @ weighted + self._stage * np.outer(scale, scale)
+        form[w, w] -= multiplier.on_w
+        return self._motion * scale, symmetric(form)
 
-    def _gradient(self, play: Play, source: Matrix) -> Vector:
-        """Differentiate ``trace(source P)``: it is the change of the form along the play."""
+    def _sample(self, play: Play, source: Matrix) -> Sample[Play] | None:
+        """Return ``log trace(source P)``. It changes as the multiplier's form does along a play."""
+        if not (value := float(np.vdot(source, play.P))) > 0:
+            return None
         loop = np.vstack([np.eye(len(source)), -play.solution.K])
-        z, w = self._data(play.level, play.scalings.multiplier)[1] @ loop, loop[self._w]
-        gramian = play.solution.closed_loop.controllability(source)
-        return play.scalings.pull_back(z @ gramian @ z.T, w @ gramian @ w.T, z @ gramian @ w.T)
+        w = loop[self._w].copy()
+        loop[self._w] *= play.level
+        gramian = play.solution.closed_loop.controllability(source / value)
+        return Sample(math.log(value), *play.scalings.derivatives(self._z @ loop, w, gramian), play)
 
     def _first_play(self, level: float, deadline: Deadline) -> Play | None:
         """Start from the multiplier that is best for small levels, and lower the level to suit."""
@@ -198,16 +205,6 @@ def balanced_weights(channels: Sequence[Channel], on_w: Vector, on_z: Vector) ->
     return weights
 
 
-def state_weights(A: Matrix, B: Matrix, Q: Matrix) -> Vector:
-    """Return a diagonal weight on the states, of the size of Q, that follows their units."""
-    d = balance(A, B, np.sqrt(np.abs(np.diag(Q)))[None])
-    size = (np.diag(Q) * d * d).max(initial=0)
-    if size <= 0:  # without Q, use the weight at which control starts to move the poles
-        push = np.abs(B / d[:, None]).max(initial=0)
-        size = ((np.abs(rescale(A, d)).max(initial=0) or 1) / (push or 1)) ** 2
-    return np.asarray(size / (d * d))
-
-
 def _diagonal(P: Matrix) -> Vector:
     """Return P's diagonal, made safe to divide by."""
     diagonal = np.diag(P)
@@ -215,4 +212,6 @@ def _diagonal(P: Matrix) -> Vector:
 
 
 def _is_negative(form: Matrix) -> bool:
-    return bool(np.linalg.eigvalsh(unit_diagonal(form)[0]).max(initial=-1) < -1e-12)
+    return (
+        not form.size or not lapack.dpotrf(-unit_diagonal(form)[0] - 1e-12 * np.eye(len(form)))[1]
+    )

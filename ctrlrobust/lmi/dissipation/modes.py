@@ -13,9 +13,9 @@ from ctrlrobust.linalg.spectrum import (
     rounding_margin,
     uncontrollable_eigenvalues,
 )
-from ctrlrobust.lmi.dissipation.game import state_weights
 from ctrlrobust.lmi.dissipation.plant import Model
 from ctrlrobust.lmi.dissipation.specification import Specification
+from ctrlrobust.lmi.dissipation.weights import state_weights
 from ctrlrobust.models import PolytopicSystem
 from ctrlrobust.models.systems import is_discrete, sampling_time
 

@@ -16,6 +16,8 @@ from ctrlrobust.runtime.limits import Deadline
 
 MARGINS = (1e-7, 1e-5, 1e-3)
 """Strictness to ask for in turn, relative to the terms on an inequality's diagonal."""
+WALKS = 5
+"""How often a search for any solution may move its coordinates, far from a poor guess."""
 
 _QUICK_SECONDS = 10.0
 _LONGEST_SECONDS = 600.0
@@ -61,6 +63,7 @@ class Program:
 
     def __init__(self) -> None:
         self.guess: list[float] = []
+        self._limits: list[Affine] = []
         self._always: list[Affine] = []
         self._on_demand: list[Affine] = []
 
@@ -113,22 +116,18 @@ class Program:
         c = objective.padded(1 + len(self.guess))[1:, 0, 0]
         return self._solve(c, lambda form: form + Affine.of(margin * _identity(form)), deadline)[0]
 
-    def deepest_point(self, deadline: Deadline) -> Vector | None:
-        """Return the point with the greatest margin, if that is positive.
+    def bound(self, unknown: Affine, lowest: float, highest: float) -> None:
+        """Keep a symmetric unknown's eigenvalues within limits, to which no margin applies."""
+        identity = Affine.of(_identity(unknown))
+        self._limits += [identity - unknown * (1 / lowest), unknown * (1 / highest) - identity]
 
-        The program must be homogeneous. Its solutions are normalised to the size of the guess.
-        """
-        guess = np.array(self.guess)
+    def deepest_point(self, deadline: Deadline) -> Vector | None:
+        """Return the point with the greatest margin, up to one. That margin is its last entry."""
         margin = self.number(0)
-        c = -margin.padded(1 + len(self.guess))[1:, 0, 0]
-        size = np.append(np.divide(1, guess, out=np.zeros_like(guess), where=guess != 0), 0)
-        solution, _ = self._solve(
-            c,
-            lambda form: form + margin.times(_identity(form)),
-            deadline,
-            equality=(size[None], np.array([float(np.count_nonzero(guess))])),
-        )
-        return solution.x if solution.found and solution.x[-1] > 0 else None
+        self._limits.append(margin - Affine.of(np.ones((1, 1))))
+        c = -margin.terms[1:, 0, 0]
+        solution, _ = self._solve(c, lambda form: form + margin.times(_identity(form)), deadline)
+        return solution.x if solution.found else None
 
     def is_refuted(self, deadline: Deadline) -> bool:
         """Tell whether a dual certificate, checked here, shows that there is no solution."""
@@ -154,10 +153,9 @@ class Program:
         c: Vector,
         tightened: Callable[[Affine], Affine],
         deadline: Deadline,
-        equality: tuple[Matrix, Vector] | None = None,
     ) -> tuple[Solution, list[Matrix]]:
         """Solve on a growing working set. Also return the inequalities that were posed."""
-        posed = [tightened(form).padded(1 + len(c)) for form in self._always]
+        posed = [form.padded(1 + len(c)) for form in (*self._limits, *map(tightened, self._always))]
         waiting = [tightened(form) for form in self._on_demand]
         solution = Solution("inaccurate", np.array(self.guess))
         for count in itertools.count():
@@ -169,7 +167,7 @@ class Program:
                 return Solution("unknown", reason="time_limit ran out"), posed
             posed += [waiting.pop(k).padded(1 + len(c)) for k in sorted(worst, reverse=True)]
             lmis = [(terms[0], terms[1:]) for terms in posed]
-            solution = solve_cone_program(c, semidefinite=lmis, equality=equality, iterations=60)
+            solution = solve_cone_program(c, semidefinite=lmis, iterations=60)
             if not solution.found:
                 break
         return solution, posed

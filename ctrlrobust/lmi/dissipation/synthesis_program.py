@@ -84,15 +84,30 @@ class SynthesisProgram:
         self.program.require(Affine.of(1e-6 * self.identity) - self.X)
         return self._solve(scale, margin, deadline)
 
+    def most_feasible(
+        self, limited: Specification | None, reach: float, deadline: Deadline
+    ) -> tuple[float, Candidate] | None:
+        """Return the greatest margin near the guess, whatever the cost, and P and K there."""
+        self._require_feasible(limited, reach)
+        self.program.bound(self.X, 1e-2, 1e2)
+        if (x := self.program.deepest_point(deadline)) is None:
+            return None
+        inverse = symmetric(np.linalg.inv(self.X.at(x)))
+        K = self.Y.at(x) @ inverse @ self.frame.inverse
+        return float(x[-1]), Candidate(self.frame.restore(inverse), K, {})
+
     def is_refuted(self, limited: Specification | None, reach: float, deadline: Deadline) -> bool:
         """Tell whether the claims, and the input limit of ``limited``, provably conflict."""
-        self._require_claims(None)
+        self._require_feasible(limited, reach)
         if limited is None:
             self.program.require(Affine.of(self.identity) - self.X)
-        else:
+        return self.program.is_refuted(deadline)
+
+    def _require_feasible(self, limited: Specification | None, reach: float) -> None:
+        self._require_claims(None)
+        if limited is not None:
             one = Affine.of(np.ones((1, 1)))
             self._require_limits(limited, reach, one, one)
-        return self.program.is_refuted(deadline)
 
     def _solve(self, objective: Affine, margin: float, deadline: Deadline) -> Candidate | None:
         solution = self.program.minimise(objective, margin, deadline)

@@ -1,0 +1,146 @@
+"""Semidefinite programs for a state feedback, solved again until their scaling is right."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ctrlrobust.linalg.lyapunov import Lyapunov
+from ctrlrobust.linalg.types import EPS, Matrix, Vector, unit_diagonal
+from ctrlrobust.lmi.dissipation.certificates import FeedbackCertificate
+from ctrlrobust.lmi.dissipation.frames import is_near, ratios
+from ctrlrobust.lmi.dissipation.game import Game
+from ctrlrobust.lmi.dissipation.plant import Model
+from ctrlrobust.lmi.dissipation.program import MARGINS, WALKS
+from ctrlrobust.lmi.dissipation.specification import Specification
+from ctrlrobust.lmi.dissipation.synthesis_program import Candidate, SynthesisProgram
+from ctrlrobust.lmi.dissipation.weights import default_weights
+from ctrlrobust.models.systems import is_discrete
+from ctrlrobust.runtime.limits import Deadline
+
+_WORTHWHILE = 1 - 1e-3  # a round that leaves more of the cost than this is the last
+
+
+class SynthesisSearch:
+    """The requirements at one level: the claims in their order, and last any input limit."""
+
+    def __init__(
+        self, system: Model, wanted: Specification, level: float, floor: Vector, deadline: Deadline
+    ) -> None:
+        self.system, self.wanted, self.level, self.deadline = system, wanted, level, deadline
+        self._floored = replace(wanted, Q=wanted.Q + 1e-8 * np.diag(floor))
+        self._claims = self._floored.claims(system, level)
+        self._count = len(self._claims) + (wanted.input_limit is not None)
+        self._blocked: Candidate | None = None
+
+    def designs(self, guess: Candidate) -> list[FeedbackCertificate]:
+        """Return checked designs, if any are found.
+
+        A solver takes solutions that are very far from its guess for none at all. So before
+        giving up, walk towards them from the guess, or else from a neutral one.
+        """
+        if not self.is_refuted(guess, self._count) and (found := self._optimise(guess)):
+            return found
+        for start in filter(None, (guess, self._neutral_guess())):
+            feasible = self._walk(start)
+            if feasible is not None and (found := self._optimise(feasible)):
+                return found
+            if self._blocked is not None:
+                break
+        return []
+
+    def conflict(self) -> list[str] | None:
+        """After `designs` found none, name the first options that provably conflict."""
+        for count in range(1, self._count + 1):
+            if self._blocked is not None and self.is_refuted(self._blocked, count):
+                return self.names(count)
+        return None
+
+    def names(self, count: int) -> list[str]:
+        """Return the options behind the first requirements."""
+        others = [*(claim.name for claim in self._claims[1:]), "input_limit"]
+        return ["decay"] * bool(self.wanted.decay) + others[: count - 1]
+
+    def is_refuted(self, guess: Candidate, count: int) -> bool:
+        """Tell whether a dual certificate rules out the first requirements."""
+        limited = self.wanted if count > len(self._claims) else None
+        program = SynthesisProgram(self._claims[:count], guess.P, guess.K)
+        return program.is_refuted(limited, _reach(self.wanted, guess), self.deadline)
+
+    def _optimise(self, guess: Candidate) -> list[FeedbackCertificate]:
+        """Solve again in the coordinates of each answer, for as long as that helps."""
+        limited = self.wanted.input_limit is not None
+        margins, found = list(MARGINS), list[FeedbackCertificate]()
+        for count in range(8):
+            program = SynthesisProgram(self._claims, guess.P, guess.K)
+            solve = program.least_reach if limited and not found else program.least_cost
+            candidate = solve(self.wanted, _reach(self.wanted, guess), margins[0], self.deadline)
+            if candidate is None:
+                break
+            settled, guess = is_near(candidate.P, guess.P), candidate
+            if certificate := certify(self.system, self.wanted, self.level, candidate):
+                stalled = bool(found) and certificate.cost > _WORTHWHILE * found[-1].cost
+                found.append(certificate)
+                if stalled or (settled and not limited):
+                    break
+            elif settled or count:
+                margins.pop(0)
+                if not margins:
+                    break
+        return found
+
+    def _walk(self, start: Candidate) -> Candidate | None:
+        """Move towards the solutions, a few orders of magnitude at a time, whatever the cost."""
+        limited = None if self.wanted.input_limit is None else self.wanted
+        guess, depth = start, -math.inf
+        for count in range(WALKS):
+            program = SynthesisProgram(self._claims, guess.P, guess.K)
+            step = program.most_feasible(limited, _reach(self.wanted, guess), self.deadline)
+            if step is None:
+                break
+            margin, guess = step
+            if margin > 1e-7:
+                self._blocked = None
+                return self._scaled_to_cost(guess)
+            self._blocked = start if count else None
+            if count and margin < depth / 2:
+                break
+            depth = margin
+        return None
+
+    def _neutral_guess(self) -> Candidate | None:
+        """Return the regulator that weighs every state, in its natural units."""
+        Q, R = default_weights(self.system.nominal)
+        cost = replace(self.wanted, Q=Q, R=R).claims(self.system, 0)[0]
+        assert cost.weight is not None
+        regulator = Game(cost.plants[0], cost.region, cost.weight, np.zeros(len(Q))).nominal()
+        return regulator and self._scaled_to_cost(Candidate(regulator.P, regulator.K, {}))
+
+    def _scaled_to_cost(self, guess: Candidate) -> Candidate:
+        """Scale P so that it just bounds the nominal cost of the gain."""
+        sys, K = self.system.nominal, guess.K
+        stage = self._floored.Q + K.T @ self.wanted.R @ K
+        cost = Lyapunov(sys.A - sys.B @ K, is_discrete(sys)).observability(stage)
+        return guess._replace(P=guess.P * ratios(cost, guess.P).max())
+
+
+def certify(
+    system: Model, wanted: Specification, level: float, candidate: Candidate
+) -> FeedbackCertificate | None:
+    """Return the candidate's certificate, if it passes its check."""
+    (P, K, multipliers, hinf_scale), E = candidate, wanted.disturbance
+    rounding = 4 * (sum(E.shape) + 4) * EPS * np.vdot(np.abs(E), np.abs(P) @ np.abs(E))
+    cost, reach = float(np.vdot(E, P @ E) + rounding), _reach(wanted, candidate)
+    proof = FeedbackCertificate(system, level, P, K, cost, wanted, multipliers, hinf_scale, reach)
+    return proof if proof.verify() else None
+
+
+def _reach(wanted: Specification, design: Candidate) -> float:
+    """Return a value of ``x' P x`` that holds every start, within the input limit if it can."""
+    if wanted.input_limit is None:
+        return math.inf
+    least = float(np.linalg.eigvalsh(wanted.initial_state.T @ design.P @ wanted.initial_state)[-1])
+    scaled, d = unit_diagonal(design.P)
+    rows: Matrix = design.K / d / wanted.input_limit[:, None]
+    usage = least * (rows * np.linalg.lstsq(scaled, rows.T, rcond=0)[0].T).sum(axis=1).max()
+    return least / math.sqrt(np.clip(usage, 0.25, 1))
