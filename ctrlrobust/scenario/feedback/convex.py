@@ -140,7 +140,7 @@ def _solve(request: Request, frames: list[Frame], plants: Plants) -> _Solution:
     for frame in frames:
         try:
             return _solve_in(frame, request, plants)
-        except (InfeasibleError, InconclusiveError) as error:
+        except CtrlRobustError as error:
             if request.deadline.expired or isinstance(error.__cause__, BrokenExecutor):
                 raise
             if isinstance(error, InfeasibleError) or frame is frames[-1]:

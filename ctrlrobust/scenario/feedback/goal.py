@@ -49,14 +49,16 @@ class Goal:
     def claim(self) -> str:
         """What a plant's loop must be, in words."""
         limits = [f"decaying at rate {self.decay:g} or more"] * (self.decay > 0)
-        limits += [f"damped by {self.damping:g} or more"] * (self.damping > 0)
-        return " and ".join(["stable", *limits])
+        limits += [f"damped with ratio {self.damping:g} or more"] * (self.damping > 0)
+        *others, last = "stable", *limits
+        return f"{', '.join(others)} and {last}" if others else last
 
     def continuous(self, poles: ComplexArray) -> ComplexArray:
         """Map poles to the s-plane, where decay rate and damping ratio are defined."""
         if not self.discrete:
             return poles
-        return np.log(np.where(np.abs(poles) < _ORIGIN, _ORIGIN, poles)) / self.shape.dt
+        away = np.where(np.abs(poles) < _ORIGIN, _ORIGIN, poles).astype(complex)
+        return np.log(away) / self.shape.dt
 
     def shortfalls(self, poles: ComplexArray) -> Matrix:
         """Return by what share each pole misses each limit, along a new last axis.

@@ -91,8 +91,10 @@ class Loops:
 
     def __init__(self, plants: Plants, K: Matrix, goal: Goal, shift: float = 0.0) -> None:
         self._goal = goal
-        identity = np.eye(goal.shape.states)
+        identity: Matrix = np.eye(goal.shape.states)
         # u = -F x, and a change dK of the gain changes F by `factor @ dK @ measured`.
+        factor: Matrix
+        self._F: Matrix
         if goal.output_feedback:
             factor, well_posed = input_factor(K, plants.D)
             self._F = factor @ K @ plants.C

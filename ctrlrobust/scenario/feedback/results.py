@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, Context
 from typing import TYPE_CHECKING
 
 import control
@@ -175,7 +176,8 @@ def package(
     held_out: bool,
 ) -> ScenarioDesign:
     """Build the result of a design, and put its promise into words."""
-    claim = f"a new plant's closed loop is {goal.claim}, with cost at most {cost:.6g}"
+    shown = float(Context(6, ROUND_CEILING).create_decimal(cost))
+    claim = f"a new plant's closed loop is {goal.claim}, with cost at most {shown:g}"
     return ScenarioDesign(
         K,
         cost,
