@@ -40,6 +40,9 @@ class ScenarioProgram:
         Limits on ``x``: numbers or vectors, with None or infinity for no limit.
     fixed : constraint or list of constraints, optional
         Those that do not depend on the scenario, `Equality` included.
+    scale : float or array_like, optional
+        The typical size of each variable, which sets the tolerances. By default it is estimated
+        from the coefficients, which can mislead where they span many orders within one row.
 
     Examples
     --------
@@ -63,8 +66,9 @@ class ScenarioProgram:
         *,
         bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         fixed: Constraint | Equality | Sequence[Constraint | Equality] = (),
+        scale: ArrayLike | None = None,
     ) -> None:
-        self._statement = Statement.checked(c, constraints, bounds, fixed)
+        self._statement = Statement.checked(c, constraints, bounds, fixed, scale)
 
     @property
     def dimension(self) -> int:

@@ -42,9 +42,12 @@ class Statement:
     high: Vector
     fixed: tuple[Cone, ...]
     equations: tuple[Cone, ...]
+    scale: Vector | None
 
     @classmethod
-    def checked(cls, c: Any, constraints: Any, bounds: Any, fixed: Any) -> "Statement":
+    def checked(
+        cls, c: Any, constraints: Any, bounds: Any, fixed: Any, scale: Any = None
+    ) -> "Statement":
         c = as_vector(c, "c")
         if not len(c):
             raise ModelError("c must have an entry for each variable, but it is empty.")
@@ -59,7 +62,9 @@ class Statement:
         given.append(Equality(np.eye(len(c))[low == high], low[low == high]))
         cones = [fixed_cone(one, len(c)) for one in given if not isinstance(one, Equality)]
         equations = [fixed_cone(one, len(c)) for one in given if isinstance(one, Equality)]
-        return cls(c, constraints, low, high, tuple(cones), tuple(equations))
+        return cls(
+            c, constraints, low, high, tuple(cones), tuple(equations), _as_scale(scale, len(c))
+        )
 
     @contextmanager
     def scaled(
@@ -75,7 +80,9 @@ class Statement:
         cones = build(self.constraints, len(self.c), range(len(few)), few)
         bytes_each = sum(cone.slope[0].nbytes + cone.offset[0].nbytes for cone in cones)
         with blas_threads(len(self.c)), progress_bar(progress, "Checking", unit="scenario") as bar:
-            scale = variable_scales(self.c, cones, self.fixed + self.equations, self._bounds())
+            scale = self.scale
+            if scale is None:
+                scale = variable_scales(self.c, cones, self.fixed + self.equations, self._bounds())
             yield (
                 self._fixed_program(scale),
                 Scenarios(self.constraints, samples, scale, bytes_each, executor, deadline, bar),
@@ -97,6 +104,15 @@ class Statement:
         A, b = _independent(equations.slope, equations.offset)
         cones = (cone.normalised(scale) for cone in (self._bounds(), *self.fixed))
         return replace(empty, A=A, b=b).adding(cones)
+
+
+def _as_scale(scale: Any, dimension: int) -> Vector | None:
+    if scale is None:
+        return None
+    sizes = as_vector(scale, "scale", dimension)
+    if sizes.min() <= 0:
+        raise ModelError(f"scale must be positive, but it holds {sizes.min():g}.")
+    return sizes
 
 
 def _as_bounds(bounds: Any, dimension: int) -> tuple[Vector, Vector]:
