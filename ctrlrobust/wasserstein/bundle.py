@@ -10,12 +10,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
 
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import Matrix, Vector, unit_diagonal
+from ctrlrobust.linalg.types import EPS, Matrix, Vector
 from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.wasserstein.distribution import WorstCase
+from ctrlrobust.wasserstein.proximal import Step, proximal_step
 
 _BOLDNESS = 1e3  # the stopping test tries a step this many times as long as the decision's scale
 
@@ -75,7 +75,8 @@ def descend(
         metric = space.curvature + natural if metric is None else metric
         move, gain, used = _model_step(cuts, best, metric, space)
         enough = tolerance * scale + best.worst.upper - best.worst.lower
-        converged = gain <= enough and _model_step(cuts, best, softest, space)[1] <= enough
+        enough += 16 * EPS * float(best.steepness @ abs(best.x))
+        converged = gain <= enough and _model_step(cuts, best, softest, space).gain <= enough
         if converged or deadline.expired:
             break
         if gain <= enough / _BOLDNESS:  # Only the metric holds the step back.
@@ -86,28 +87,32 @@ def descend(
         metric = _bfgs(metric, trial.x - best.x, trial.subgradient - best.subgradient)
         recent = np.arange(len(cuts)) >= len(cuts) - 2 * len(best.x) - 5
         cuts = [cut for cut, kept in zip(cuts, used | recent, strict=True) if kept] + [trial]
+        if trial.worst.upper < best.worst.upper - 0.9 * gain:  # The cuts alone predicted well.
+            metric = softest + metric / 4
         if trial.worst.upper < best.worst.upper:
             best, steepness = trial, steepness / 2
         if best.worst.upper < -1e20 * first_scale:
             raise ModelError("The worst-case cost falls without limit. Pass bounds=(low, high).")
     memory = Memory(metric if converged or deadline.expired else None, steepness)
-    return Descent(best, memory, bool(converged and best.worst.converged))
+    tight = best.worst.converged or best.worst.upper - best.worst.lower <= tolerance * scale
+    return Descent(best, memory, bool(converged and tight))
 
 
 def _reach(x: Vector, scale: float, steepness: Vector, space: Space) -> Vector:
     """Return how far each variable must move to matter, in its own units."""
     reach = np.divide(scale, steepness, out=np.ones_like(x), where=steepness > 0)
     width = np.where(space.high > space.low, space.high - space.low, np.inf)
-    return np.clip(np.minimum(np.maximum(reach, abs(x)), width), 1e-100, 1e100)
+    return np.clip(np.minimum(np.maximum(reach, 1e-6 * abs(x)), width), 1e-100, 1e100)
 
 
 def _finite_trial(
     evaluate: Callable[[Vector, Matrix], Trial], best: Trial, move: Vector, space: Space
 ) -> Trial:
-    """Take the move, shortened for as long as it leaves the cost's domain."""
+    """Take the move, shortened for as long as it leaves the cost's domain or goes wild."""
+    ceiling = best.worst.upper + 1e6 * (best.worst.scale or np.inf)
     for fraction in 0.25 ** np.arange(40):
         trial = evaluate(np.clip(best.x + fraction * move, space.low, space.high), best.worst.shift)
-        if trial.finite and trial.worst.lower < best.worst.upper + 1e6 * (best.worst.scale or np.inf):
+        if trial.finite and trial.worst.lower < ceiling:
             return trial
     return best
 
@@ -125,38 +130,12 @@ def _require_convex(one: Trial, other: Trial) -> None:
             )
 
 
-def _model_step(
-    cuts: list[Trial], best: Trial, metric: Matrix, space: Space
-) -> tuple[Vector, float, np.ndarray]:
-    """Minimise ``max(cuts) + d' metric d / 2`` over the moves d that stay in the box.
-
-    Return the move, the fall in the highest cut, and which cuts matter. With r for the height of
-    the highest cut, ``(r + K)² / 2K`` is nearly r plus a constant when K is large. That makes this
-    a least-distance problem, which non-negative least squares solves exactly.
-    """
+def _model_step(cuts: list[Trial], best: Trial, metric: Matrix, space: Space) -> Step:
+    """Return the step that the cuts and the metric suggest from the best decision."""
     slopes = np.array([cut.subgradient for cut in cuts])
     heights = np.array([cut.worst.lower + cut.subgradient @ (best.x - cut.x) for cut in cuts])
     drops = np.maximum(best.worst.lower - heights, 0)
-    scaled, units = unit_diagonal(metric)
-    values, vectors = linalg.eigh(scaled, check_finite=False)
-    basis = vectors / np.sqrt(np.maximum(values, 1e-14)) / units[:, None]
-    K = 1e3 * np.sum((best.subgradient @ basis) ** 2)
-    if not K > 0:
-        return 0 * best.x, 0.0, np.ones(len(cuts), bool)
-
-    # Find the shortest v with G v >= h, where d = basis @ v[:-1] and r = K (v[-1] - 1).
-    basis *= np.sqrt(K)
-    G = np.block([[-slopes @ basis / K, np.ones((len(cuts), 1))], [basis, 0 * units[:, None]]])
-    G = np.vstack([G, -G[len(cuts) :]])
-    h = np.r_[1 - drops / K, space.low - best.x, best.x - space.high]
-    rows = np.c_[G, h][np.isfinite(h)]
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    last = np.eye(rows.shape[1])[-1]
-    multipliers = optimize.nnls(rows.T, last, maxiter=30 * sum(rows.shape))[0]
-    residual = multipliers @ rows - last
-    move = np.clip(basis @ residual[:-2] / -residual[-1], space.low - best.x, space.high - best.x)
-    gain = K * (1 + residual[-2] / residual[-1])
-    return move, float(gain), multipliers[: len(cuts)] > 0
+    return proximal_step(slopes, drops, metric, space.low - best.x, space.high - best.x)
 
 
 def _bfgs(metric: Matrix, move: Vector, change: Vector) -> Matrix:

@@ -24,6 +24,7 @@ class Cost(ABC):
 
     decisions: int
     dimension: int
+    _concave = True  # in the sample
 
     def __call__(self, x: Any, samples: Any) -> Vector:
         """Return the cost of the decision ``x`` for each sample."""
@@ -149,6 +150,8 @@ class PiecewiseAffineCost(Cost):
     >>> PiecewiseAffineCost([[1], [-3]], [[-1], [3]])([5], [4, 7])
     array([1., 6.])
     """
+
+    _concave = False
 
     def __init__(self, a: Any, b: Any, c: Any = 0, *, B: Any = None) -> None:
         self._a = as_array(a, "a")

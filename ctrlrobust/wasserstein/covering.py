@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ctrlrobust.linalg.types import Matrix, Vector
-from ctrlrobust.wasserstein.distribution import Distribution
+from ctrlrobust.wasserstein.distribution import Ball, Distribution
 
 _CHUNK = 1024
 
@@ -24,6 +24,7 @@ class Covering:
 
     centres: Matrix
     counts: Vector
+    sums: Matrix  # of the samples that each centre stands for
     reach: float | None
     capacity: int
     moved: float = 0.0
@@ -32,14 +33,23 @@ class Covering:
     def count(self) -> int:
         return int(self.counts.sum())
 
-    def distribution(self) -> Distribution:
-        return Distribution(self.centres, self.counts / max(self.count, 1))
+    def ball(self, radius: float, concave: bool) -> Ball:
+        """Return a ball whose worst case is no better than that of ``radius`` around the samples.
+
+        For any cost, the larger ball around the centres will do, since it contains that one. For a
+        cost that is ``concave`` in the sample, merging samples into their mean can only raise the
+        cost and lower the transport, by Jensen's inequality, so the radius need not grow.
+        """
+        weights = self.counts / self.count
+        if concave:
+            return Ball(Distribution(self.sums / self.counts[:, None], weights), float(radius))
+        return Ball(Distribution(self.centres, weights), float(radius + self.moved / self.count))
 
     def extended(self, samples: Matrix) -> Covering:
         """Return the covering that also holds these samples, taken in order."""
         if self.reach is None:
             centres = np.vstack([self.centres, samples])
-            return replace(self, centres=centres, counts=np.ones(len(centres)))
+            return replace(self, centres=centres, counts=np.ones(len(centres)), sums=centres)
         covering = self
         for start in range(0, len(samples), _CHUNK):
             covering = covering._absorb(samples[start : start + _CHUNK], self.reach)
@@ -57,4 +67,7 @@ class Covering:
             founders.append(first)
         centres = np.vstack([self.centres, samples[founders]])
         counts = np.pad(self.counts, (0, len(founders))) + np.bincount(nearest, None, len(centres))
-        return replace(self, centres=centres, counts=counts, moved=self.moved + distance.sum())
+        sums = np.vstack([self.sums, np.zeros_like(samples[founders])])
+        np.add.at(sums, nearest, samples)
+        moved = self.moved + distance.sum()
+        return replace(self, centres=centres, counts=counts, sums=sums, moved=moved)

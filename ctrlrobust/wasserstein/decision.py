@@ -30,9 +30,10 @@ class Decision:
     worst_case : Distribution
         A distribution in that ball.
     nominal : Distribution
-        The samples, or the centres that cover them.
+        The samples, or with covering a point for each group of them.
     radius : float
-        The radius of the rule, plus the mean distance by which covering moved the samples.
+        The radius of the rule. With covering and a piecewise-affine cost, it includes the mean
+        distance by which the samples were moved.
     samples : int
         How many samples the certificate rests on.
     confidence : float or None
@@ -60,7 +61,7 @@ class Decision:
         self.x.flags.writeable = False
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the data and its worst case, in the two components that the worst case moves most."""
+        """Plot the data and its worst case, in the two components that differ most."""
         from ctrlrobust.wasserstein.plot import plot_worst_case
 
         return plot_worst_case(self, ax)

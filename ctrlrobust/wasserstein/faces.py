@@ -53,7 +53,7 @@ def face_maximum(
 
 
 def _enlarged_face(y: Matrix, g: Matrix, price: float) -> Matrix:
-    """Return the signs of y, with each point's steepest idle coordinate if it is worth its price."""
+    """Return the signs of y, with each point's steepest idle coordinate if above the price."""
     signs, steepness = np.sign(y), np.where(y == 0, abs(g), 0)
     rows = np.flatnonzero(steepness.max(axis=1) > price)
     columns = steepness[rows].argmax(axis=1)

@@ -33,7 +33,7 @@ def maximise(
 ) -> WorstCase:
     """Bracket the worst expected cost, starting from the ``shift`` of an earlier problem."""
     points, weights = ball.centre.points, ball.centre.weights
-    y, nominal = ball.fit(shift), weights @ f.values(points)
+    y, nominal = ball.fit(shift), float(weights @ f.values(points))
     steepest = ball.radius * abs(f.gradients(points)).max()
     lower, upper, damping, stalled = -np.inf, np.inf, _LEAST_DAMPING, 0
     for iterations_left in reversed(range(200 + 5 * points.shape[1])):
@@ -41,7 +41,8 @@ def maximise(
         value = float(weights @ values)
         premium = max(value - nominal, 0)
         scale = float(weights @ abs(values) + premium)
-        tangent_peak = value + max(ball.radius * abs(g).max() - weights @ np.vecdot(g, y), 0)
+        gap = float(ball.radius * abs(g).max() - weights @ np.vecdot(g, y))
+        tangent_peak = value + max(gap, 0)
         stalled = 0 if value > lower or tangent_peak < upper else stalled + 1
         lower, upper = max(lower, value), min(upper, tangent_peak)
         converged = bool(upper - value <= tolerance * premium + 64 * EPS * (scale + steepest))
@@ -80,12 +81,12 @@ def _step(f: Concave, ball: Ball, y: Matrix, g: Matrix, direction: Matrix) -> tu
     The search uses slopes, since values stop changing long before the certificate is tight.
     """
     start, weighted = ball.centre.points + y, ball.centre.weights[:, None] * direction
-    initial, rounding = np.vdot(weighted, g), 64 * EPS * ball.radius * abs(g).max()
+    initial, rounding = float(np.vdot(weighted, g)), 64 * EPS * ball.radius * abs(g).max()
     if not initial > -rounding:
         return 0.0, 0 * direction
-    low, rising, high, falling, t = 0.0, max(initial, 0), 1.0, -np.inf, 1.0
+    low, rising, high, falling, t = 0.0, max(initial, 0.0), 1.0, -np.inf, 1.0
     for attempt in range(100):
-        slope = np.vdot(weighted, f.gradients(start + t * direction))
+        slope = float(np.vdot(weighted, f.gradients(start + t * direction)))
         if abs(slope) <= 0.01 * initial + rounding or (t == 1 and 0 < slope < np.inf):
             return t, t * direction
         if 0 < slope < np.inf:

@@ -16,7 +16,7 @@ from ctrlrobust.wasserstein.bundle import Descent, Memory, Space, Trial, descend
 from ctrlrobust.wasserstein.costs import Cost, as_samples
 from ctrlrobust.wasserstein.covering import Covering
 from ctrlrobust.wasserstein.decision import Decision
-from ctrlrobust.wasserstein.distribution import Ball
+from ctrlrobust.wasserstein.distribution import Ball, Distribution
 from ctrlrobust.wasserstein.radius import Choice, FixedRadius, RadiusRule
 
 if TYPE_CHECKING:
@@ -49,8 +49,8 @@ class OnDA:
         The decision until the first sample, clipped to the bounds. By default the middle of the
         bounds where both are finite, and otherwise zero.
     cover : float, optional
-        Merge each sample into a centre within this distance in the 1-norm, and enlarge the radius
-        by the mean distance moved. By default every sample is kept, and the work grows with them.
+        Merge each sample into a centre within this distance in the 1-norm. The certificate still
+        bounds the one on all the samples. By default all are kept, and the work grows with them.
     max_centres : int
         With ``cover``, once there are this many centres every sample goes to the nearest.
     time_limit : float, optional
@@ -94,10 +94,10 @@ class OnDA:
         reach = None if cover is None else as_number(cover, "cover", at_least=0)
         self._shift: Matrix = np.zeros((0, cost.dimension))
         capacity = as_count(max_centres, "max_centres", 1)
-        self._data = Covering(self._shift, np.zeros(0), reach, capacity)
+        self._data = Covering(self._shift, np.zeros(0), self._shift, reach, capacity)
         self._memory = Memory(None, np.zeros(cost.decisions))
         self._history: list[tuple[int, float]] = []
-        x, empty = _as_start(start, self._space), self._data.distribution()
+        x, empty = _as_start(start, self._space), Distribution(self._shift, np.zeros(0))
         self._decision = Decision(
             x, np.inf, np.inf, empty, empty, np.inf, 0, None, "none: there are no samples", False
         )
@@ -125,7 +125,9 @@ class OnDA:
         """
         deadline = Deadline(self._time_limit)
         batch = as_samples(samples, "samples", self._cost.dimension)
-        return self._assimilate(self._data.extended(batch), deadline)
+        with np.errstate(all="ignore"):
+            data = self._data.extended(batch)
+        return self._assimilate(data, deadline)
 
     def refine(self, *, time_limit: float | None = None) -> Decision:
         """Go on with the work that an update's time limit cut short, by default to its end."""
@@ -183,7 +185,7 @@ class OnDA:
         return self._decision
 
     def _solve(self, data: Covering, deadline: Deadline, radius: float) -> _Solved:
-        ball = Ball(data.distribution(), float(radius + data.moved / data.count))
+        ball = data.ball(radius, self._cost._concave)
         first = self._first_trial(ball, deadline, self._decision.x, self._shift)
         evaluate = partial(self._trial, ball, deadline)
         in_time = first.worst.converged or not deadline.expired

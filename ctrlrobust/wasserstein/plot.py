@@ -38,7 +38,8 @@ def plot_worst_case(decision: Decision, ax: Axes | None) -> Axes:
         if len(shown) == 1:
             ax.ecdf(points[:, 0], weights, label=label)
         else:
-            ax.scatter(*points.T, s=30 * weights / typical, marker=marker, alpha=0.6, label=label)
+            across, up = points.T
+            ax.scatter(across, up, s=30 * weights / typical, marker=marker, alpha=0.6, label=label)
     vertical = f"component {shown[1]}" if len(shown) == 2 else "cumulative probability"
     ax.set(xlabel=f"component {shown[0]}", ylabel=vertical)
     ax.legend()

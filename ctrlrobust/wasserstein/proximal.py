@@ -1,0 +1,54 @@
+"""The small quadratic program behind each decision step."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ctrlrobust.linalg.types import Mask, Matrix, Vector, unit_diagonal
+
+
+class Step(NamedTuple):
+    """A move, how far it lowers the highest cut, and which cuts decide it."""
+
+    move: Vector
+    gain: float
+    used: Mask
+
+
+def proximal_step(slopes: Matrix, drops: Vector, metric: Matrix, low: Vector, high: Vector) -> Step:
+    """Minimise ``max(slopes @ d - drops) + d' metric d / 2`` over ``low <= d <= high``.
+
+    With r for the maximum, ``(r + K)² / 2K`` is nearly r plus a constant if K is far above the
+    gain. That turns the program into finding the shortest vector in a polyhedron, which at
+    this size is far quicker than an interior-point method.
+    """
+    scaled, units = unit_diagonal(metric)
+    values, vectors = np.linalg.eigh(scaled)
+    whitening = vectors / np.sqrt(np.maximum(values, 1e-14)) / units[:, None]
+    K = 1e3 * np.min(np.sum((slopes @ whitening) ** 2, axis=1) + 2 * drops)
+    step = Step(np.zeros_like(low), 0.0, np.ones(len(drops), bool))
+    for _ in range(2 if K > 0 else 0):
+        # The vector v has d = basis @ v[:-1] and r = K (v[-1] - 1).
+        basis = np.sqrt(K) * whitening
+        walls = np.c_[basis, np.zeros_like(low)]
+        G = np.vstack([np.c_[-slopes @ basis / K, np.ones_like(drops)], walls, -walls])
+        v, binding = _shortest(G, np.r_[1 - drops / K, low, -high])
+        step = Step(np.clip(basis @ v[:-1], low, high), K * (1 - v[-1]), binding[: len(drops)])
+        if step.gain > 1e-10 * K:
+            break
+        K *= 1e-7  # The gain was lost in rounding.
+    return step
+
+
+def _shortest(G: Matrix, h: Vector) -> tuple[Vector, Mask]:
+    """Return the shortest v with ``G v >= h``, and which rows with a finite h bind.
+
+    It is read off the residual of a non-negative least-squares problem, the program's dual.
+    """
+    rows = np.c_[G, h][np.isfinite(h)]
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    last = np.eye(rows.shape[1])[-1]
+    multipliers = nnls(rows.T, last, maxiter=30 * sum(rows.shape))[0]
+    residual = multipliers @ rows - last
+    return residual[:-1] / -residual[-1], multipliers > 0
