@@ -1,6 +1,7 @@
 """Plants with their uncertainty pulled out, and the loops that can be closed around them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
@@ -32,6 +33,12 @@ class Partition(NamedTuple):
     right_input: Matrix
     left_output: Matrix
     feedthrough: Matrix
+
+
+def portable(sys: control.StateSpace) -> Callable[[], control.StateSpace]:
+    """Return a function that rebuilds ``sys``. Unlike a StateSpace, it can be pickled."""
+    names = {"states": sys.state_labels, "inputs": sys.input_labels, "outputs": sys.output_labels}
+    return partial(state_space, sys.A, sys.B, sys.C, sys.D, sys.dt, **names)
 
 
 def system_matrix(sys: control.StateSpace) -> Matrix:
@@ -114,7 +121,7 @@ def close_loop(
     if K.D.shape != (driven.shape[1], len(measured)):
         raise ModelError(
             f"controller must have {len(measured)} inputs and {driven.shape[1]} outputs, but it "
-            f"has {K.ninputs} and {K.noutputs}. Say which signals it uses with inputs= and outputs=."
+            f"has {K.ninputs} and {K.noutputs}. Choose its signals with inputs= and outputs=."
         )
     u = solve_loop(
         sign * driven @ K.D @ direct,

@@ -1,6 +1,7 @@
 """Polytopes of plants."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import control
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models.checks import Seed, as_rng, as_vector
-from ctrlrobust.models.interconnection import Signals, close_loop, partition, select, system_matrix
+from ctrlrobust.models.interconnection import Signals, close_loop, partition, portable, select, system_matrix
 from ctrlrobust.models.systems import SystemLike, as_system, sampling_time, with_matrices
 
 
@@ -50,6 +51,9 @@ class PolytopicSystem:
 
     def __repr__(self) -> str:
         return f"<PolytopicSystem: {self.nominal.nstates} states, {len(self.vertices)} vertices>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, ([portable(vertex) for vertex in self.vertices],)
 
     def at(self, weights: ArrayLike) -> control.StateSpace:
         """Return the plant for one weight per vertex, the weights summing to one.
@@ -109,6 +113,10 @@ class PolytopicSystem:
                     "strictly proper controller, or describe the plant as an UncertainSystem."
                 )
         return closed
+
+
+def _restore(vertices: Iterable[Callable[[], SystemLike]]) -> PolytopicSystem:
+    return PolytopicSystem(vertex() for vertex in vertices)
 
 
 def _require_alike(vertices: Sequence[control.StateSpace]) -> None:

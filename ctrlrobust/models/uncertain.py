@@ -13,7 +13,7 @@ from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models import interconnection, parameters
 from ctrlrobust.models.blocks import Block, FullBlock, ScalarBlock, draw, read_only
 from ctrlrobust.models.checks import Seed, as_count, as_matrix, as_number, as_rng
-from ctrlrobust.models.interconnection import Partition, Signals
+from ctrlrobust.models.interconnection import Partition, Signals, portable
 from ctrlrobust.models.polytope import PolytopicSystem
 from ctrlrobust.models.systems import SystemLike, as_system, with_matrices
 
@@ -83,6 +83,10 @@ class UncertainSystem:
         shown = ", ".join(repr(block)[1:-1] for block in self.blocks[:3]) or "no blocks"
         more = f" and {len(self.blocks) - 3} more" if len(self.blocks) > 3 else ""
         return f"<UncertainSystem: {self.nominal.nstates} states; {shown}{more}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = (portable(self.nominal), self.blocks, self.feedthrough)
+        return _restore, parts, {"ranges": self.ranges}
 
     @classmethod
     def from_intervals(
@@ -316,6 +320,10 @@ def as_uncertain(value: Any, name: str = "system") -> UncertainSystem | Polytopi
             f"between them, or pass it to scenario_feedback if they are random samples."
         )
     return UncertainSystem(as_system(value, name), [])
+
+
+def _restore(sys: Callable[[], SystemLike], blocks: Sequence[Block], feedthrough: Matrix) -> UncertainSystem:
+    return UncertainSystem(sys(), blocks, feedthrough=feedthrough)
 
 
 def _assemble(

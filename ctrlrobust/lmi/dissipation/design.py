@@ -28,7 +28,9 @@ class Designer:
         self._plays: list[Play] = []
         self._stalled = False
         self._guess: Candidate | None = None
-        self._floor = state_floor(system.nominal, wanted.Q, wanted.R)
+        self._floor = 1e-8 * state_floor(system.nominal, wanted.Q, wanted.R)
+        share = 1e-7 if self._is_riccati(1) else 1e-5  # a cone solver needs the higher floor
+        self._floor = self._game(0).fitted_floor(wanted.disturbance, share)
 
     def design(self, level: float) -> FeedbackCertificate:
         """Return the checked design of least cost, or raise the reason why there is none."""
@@ -91,11 +93,9 @@ class Designer:
         return program_size(self.wanted.claims(self.system, level), len(self.wanted.R))
 
     def _game(self, level: float, floored: bool = True) -> Game:
-        """A game that only guides a semidefinite program gets the higher floor that those need."""
         cost = self.wanted.claims(self.system, 0 if self.polytope else level)[0]
-        share = 1e-12 if self.wanted.is_riccati and not self.polytope else 1e-8
         assert cost.weight is not None
-        return Game(cost.plants[0], cost.region, cost.weight, floored * share * self._floor)
+        return Game(cost.plants[0], cost.region, cost.weight, floored * self._floor)
 
     def _by_riccati(self, game: Game, play: Play, level: float) -> list[FeedbackCertificate]:
         """Pad the solution until it checks. A plant that is certain keeps the regulator's gain."""

@@ -32,9 +32,10 @@ def h2_by_riccati(
     """Bound the H2 norm by a game without a control. Also tell whether the bound is the least."""
     (plant,), sys = plants_of(system, level), system.nominal
     (x, z, _), (_, w, u) = plant.rows, plant.columns
-    floor = 1e-13 * state_weights(sys.A, sys.B, sys.C.T @ sys.C)
+    floor = 1e-8 * state_weights(sys.A, sys.B, sys.C.T @ sys.C)
     region = Region.of_decay(0, sampling_time(sys))
     game = Game(plant.without_inputs(), region, np.eye(sys.noutputs), floor)
+    game.floor = game.fitted_floor(sys.B, 1e-8)
     plays = list(game.climb(level, deadline))
     if not plays or plays[-1].level < level:
         return None, False

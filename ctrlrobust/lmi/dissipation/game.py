@@ -8,6 +8,7 @@ local minimum is the optimum of the semidefinite program.
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -71,6 +72,21 @@ class Game:
             self._motion[:, x], self._motion[:, u], stage[x, x] + np.diag(self.floor), stage[u, u],
             stage[x, u], discrete=self.plant.discrete,
         )  # fmt: skip
+
+    def fitted_floor(self, E: Matrix, share: float) -> Vector:
+        """Return a floor, found from the present one, that adds this share to the nominal cost."""
+        game = copy(self)
+        floor = game.floor
+        for _ in range(3 if floor.any() else 0):
+            if (regulator := game.nominal()) is None:
+                break
+            floor, cost = game.floor, np.vdot(E, regulator.P @ E)
+            if not cost > 0:
+                break
+            source = E @ E.T + 1e-4 * cost * np.diag(1 / _diagonal(regulator.P))
+            swing = _diagonal(regulator.closed_loop.controllability(source))
+            game.floor = share * cost / (len(swing) * swing)
+        return floor
 
     def play(self, level: float, scalings: Scalings, padding: Vector | float = 0) -> Play | None:
         """Solve the game, if it has a saddle point at which u stabilises on its own."""
@@ -212,6 +228,5 @@ def _diagonal(P: Matrix) -> Vector:
 
 
 def _is_negative(form: Matrix) -> bool:
-    return (
-        not form.size or not lapack.dpotrf(-unit_diagonal(form)[0] - 1e-12 * np.eye(len(form)))[1]
-    )
+    opposite = -unit_diagonal(form)[0] - 1e-12 * np.eye(len(form))
+    return not form.size or lapack.dpotrf(opposite)[1] == 0

@@ -23,6 +23,7 @@ _QUICK_SECONDS = 10.0
 _LONGEST_SECONDS = 600.0
 _OPERATIONS_PER_SECOND = 1e10
 _WORKING_SET = 12
+_FARTHEST = 1e4
 # A dual certificate must rule out every solution up to this many times the size of the guess.
 _RULED_OUT = 1e7
 
@@ -122,11 +123,20 @@ class Program:
         self._limits += [identity - unknown * (1 / lowest), unknown * (1 / highest) - identity]
 
     def deepest_point(self, deadline: Deadline) -> Vector | None:
-        """Return the point with the greatest margin, up to one. That margin is its last entry."""
+        """Return the point near the guess that has the greatest margin, which is its last entry."""
+        influence = np.zeros(len(self.guess))
+        for form in (*self._always, *self._on_demand):
+            size = np.abs(form.terms[1:]).max(axis=(1, 2))
+            influence[: len(size)] = np.maximum(influence[: len(size)], size)
+        rows = np.diag([*influence / _FARTHEST, 1])
+        box = np.vstack([rows, -rows[:-1]])
         margin = self.number(0)
-        self._limits.append(margin - Affine.of(np.ones((1, 1))))
-        c = -margin.terms[1:, 0, 0]
-        solution, _ = self._solve(c, lambda form: form + margin.times(_identity(form)), deadline)
+        solution, _ = self._solve(
+            -margin.terms[1:, 0, 0],
+            lambda form: form + margin.times(_identity(form)),
+            deadline,
+            linear=(box, np.ones(len(box))),
+        )
         return solution.x if solution.found else None
 
     def is_refuted(self, deadline: Deadline) -> bool:
@@ -153,6 +163,7 @@ class Program:
         c: Vector,
         tightened: Callable[[Affine], Affine],
         deadline: Deadline,
+        linear: tuple[Matrix, Vector] | None = None,
     ) -> tuple[Solution, list[Matrix]]:
         """Solve on a growing working set. Also return the inequalities that were posed."""
         posed = [form.padded(1 + len(c)) for form in (*self._limits, *map(tightened, self._always))]
@@ -167,7 +178,7 @@ class Program:
                 return Solution("unknown", reason="time_limit ran out"), posed
             posed += [waiting.pop(k).padded(1 + len(c)) for k in sorted(worst, reverse=True)]
             lmis = [(terms[0], terms[1:]) for terms in posed]
-            solution = solve_cone_program(c, semidefinite=lmis, iterations=60)
+            solution = solve_cone_program(c, linear=linear, semidefinite=lmis, iterations=60)
             if not solution.found:
                 break
         return solution, posed

@@ -28,7 +28,7 @@ class SynthesisSearch:
         self, system: Model, wanted: Specification, level: float, floor: Vector, deadline: Deadline
     ) -> None:
         self.system, self.wanted, self.level, self.deadline = system, wanted, level, deadline
-        self._floored = replace(wanted, Q=wanted.Q + 1e-8 * np.diag(floor))
+        self._floored = replace(wanted, Q=wanted.Q + np.diag(floor))
         self._claims = self._floored.claims(system, level)
         self._count = len(self._claims) + (wanted.input_limit is not None)
         self._blocked: Candidate | None = None
@@ -42,9 +42,8 @@ class SynthesisSearch:
         if not self.is_refuted(guess, self._count) and (found := self._optimise(guess)):
             return found
         for start in filter(None, (guess, self._neutral_guess())):
-            feasible = self._walk(start)
-            if feasible is not None and (found := self._optimise(feasible)):
-                return found
+            if feasible := self._walk(start):
+                return self._optimise(feasible)
             if self._blocked is not None:
                 break
         return []
