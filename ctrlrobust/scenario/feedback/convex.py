@@ -170,13 +170,13 @@ def _optimum(
     executor, progress = request.workers.executor, request.workers.progress
     limit = None if math.isinf(request.deadline.remaining) else request.deadline.remaining
     if request.discard:
-        found = ScenarioProgram(lmis.objective(), lmis, fixed=lmis.fixed()).solve(
+        found = ScenarioProgram(lmis.objective(), lmis, fixed=lmis.fixed(), scale=1).solve(
             samples, beta=request.beta, discard=request.discard, executor=executor,
             time_limit=limit, progress=progress,
         )  # fmt: skip
         return found.x, found.discarded, found.guarantee
     # The a-priori bound needs no support set, and finding one can take longer than the optimum.
-    statement = Statement.checked(lmis.objective(), lmis, None, lmis.fixed())
+    statement = Statement.checked(lmis.objective(), lmis, None, lmis.fixed(), scale=1)
     with statement.scaled(samples, executor, limit, progress) as (fixed, scenarios):
         x = statement.unscaled(WorkingSetSolver(fixed, scenarios).optimum().x, scenarios.scale)
     return x, np.zeros(0, dtype=int), prior_guarantee(len(samples), request.beta, len(x))

@@ -24,6 +24,8 @@ from ctrlrobust.scenario.guarantee import Guarantee
 
 _FEWEST_DESIGN_SCENARIOS = 10
 _LEAST_MARGIN = 0.01
+# A search's default effort: this much in states cubed, and these passes over its scenarios.
+_USUAL_WORK, _USUAL_PASSES = 2e10, 8
 
 
 @dataclass(frozen=True)
@@ -104,9 +106,8 @@ class Designer:
     def optimise(self) -> Matrix:
         """Return the best gain found for the design scenarios, or raise if none meets the goal."""
         request, states = self._request, self._request.goal.shape.states
-        allowance = self._options.max_evaluations or max(2e10 / states**3, 400) + 8 * len(
-            self._plants
-        )
+        usual = np.clip(_USUAL_WORK / states**3, 200, 50_000) + _USUAL_PASSES * len(self._plants)
+        allowance = self._options.max_evaluations or usual
         with progress_bar(request.workers.progress, "Optimising", unit="plant") as bar:
             search = Search(
                 self._plants,

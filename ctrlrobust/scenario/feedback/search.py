@@ -15,7 +15,7 @@ from ctrlrobust.scenario.feedback.plants import Plants
 from ctrlrobust.scenario.feedback.stabilise import stabilise
 
 _ROUNDS = 60
-_ADDED = 3  # scenarios that join the working set in one round
+_ADDED = 3  # scenarios that join a small working set in one round; a large one grows by half
 _ROUGH = 1e-3  # relative accuracy in cost while the working set still changes
 _PENALTIES = (10.0, 100.0, 1000.0, 10000.0)
 
@@ -121,12 +121,12 @@ class Search:
             if self.effort.exhausted() or (not stable and len(retained) == len(working)):
                 break
             level = latest.scores[retained].max(initial=-np.inf)
-            worse = latest.kept[latest.scores[latest.kept] > level + tolerance][:_ADDED]
+            worse = latest.kept[latest.scores[latest.kept] > level + tolerance]
             if not worse.size and len(retained) == len(working):
                 if tolerance == self.tolerance:
                     break
                 tolerance = self.tolerance
-            working = np.concatenate([retained, worse])
+            working = np.concatenate([retained, worse[: max(_ADDED, len(retained) // 2)]])
         return best
 
     def _stand(self, objective: Objective, x: Vector) -> Standing:

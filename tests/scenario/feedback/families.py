@@ -1,5 +1,7 @@
 """Random plants, and textbook formulas to judge a gain by."""
 
+from decimal import Decimal, localcontext
+
 import control
 import numpy as np
 import scipy.linalg
@@ -58,6 +60,22 @@ def true_cost(sys, K, Q, R, E=None, output_feedback=False):
     else:
         P = scipy.linalg.solve_continuous_lyapunov(A.T, -weight)
     return np.trace(P if E is None else E.T @ P @ E)
+
+
+def precise_cost(sys, K):
+    """Return the cost for unit weights by 60-digit elimination, for loops that defeat doubles."""
+    with localcontext(prec=60):
+        A, B, K, I = map(np.vectorize(Decimal), (sys.A, sys.B, K, np.eye(sys.nstates)))
+        F = (A - B @ K).T
+        M = np.kron(I, I) - np.kron(F, F) if sys.dt else -np.kron(F, I) - np.kron(I, F)
+        M = np.column_stack([M, (I + K.T @ K).ravel()])
+        for j in range(len(M)):
+            pivot = j + np.argmax(np.abs(M[j:, j]))
+            M[[j, pivot]] = M[[pivot, j]]
+            row = M[j] / M[j, j]
+            M -= np.outer(M[:, j], row)
+            M[j] = row
+        return float(np.trace(M[:, -1].reshape(I.shape)))
 
 
 def decay_and_damping(sys, K):
