@@ -51,8 +51,8 @@ def against_one_decomposition() -> Iterator[Row]:
     rng, n = np.random.default_rng(0), 2000
     A = rng.standard_normal((n, n)) / np.sqrt(n) - 1.1 * np.eye(n)
     sys = control.ss(A, rng.standard_normal((n, n)), np.eye(1, n), 0)
-    ours, placement = timed(lambda: cr.place_actuators(sys, CHOSEN), repeats=2)
-    schur, _ = timed(lambda: scipy.linalg.schur(A), repeats=2)
+    ours, placement = timed(lambda: cr.place_actuators(sys, CHOSEN))
+    schur, _ = timed(lambda: scipy.linalg.schur(A))
     slycot, P = timed(lambda: control.lyap(A.T, np.eye(n), method="slycot"))
     scores = (sys.B * (P @ sys.B)).sum(axis=0)
     error = np.abs(placement.scores / scores - 1).max()

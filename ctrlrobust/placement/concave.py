@@ -162,7 +162,7 @@ def _best_logdet(
         )
     found = optimize.minimize(
         cost, start, jac=slope, method="SLSQP", bounds=bounds, constraints=constraints,
-        options={"ftol": 1e-11, "maxiter": 200},
+        options={"ftol": 1e-9, "maxiter": 150},
     ).x[:size]  # fmt: skip
     z = np.clip(found, 0, 1) if np.isfinite(found).all() else z
     return z, [s.whitener(_mix(s, W, z)) for s, W in pairs]

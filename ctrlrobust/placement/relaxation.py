@@ -57,8 +57,8 @@ def program(
     G, h, signs = rules.inequalities()
     c, count, top = -size * scores[0], np.ones((1, rules.size)), np.ones(rules.size)
     if len(scores) > 1:
-        G = scipy.sparse.block_array([[G, None], [-size * scores, np.ones((len(scores), 1))]])
-        h = np.append(h, size * offsets)
+        G = scipy.sparse.block_array([[G, None], [-scores, np.full((len(scores), 1), 1 / size)]])
+        h = np.append(h, offsets)
         c, count, top = np.append(0 * c, -1), np.append(count, 0)[None], np.append(top, np.inf)
     linear = (G, h) if len(h) else None
     return {"c": c, "linear": linear, "equality": (count, rules.low[:1]), "bounds": (0, top)}, signs

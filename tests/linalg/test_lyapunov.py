@@ -50,3 +50,26 @@ def test_an_eigenvalue_on_the_boundary_is_found(A, discrete, named):
 
 def test_no_states():
     assert Lyapunov(np.zeros((0, 0))).observability(np.zeros((0, 0))).shape == (0, 0)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_a_shuffled_cascade_keeps_its_parts_apart(discrete):
+    rng = np.random.default_rng(0)
+    part = rng.permutation(np.repeat(np.arange(5), [3, 1, 4, 1, 2]))
+    A = rng.standard_normal((11, 11)) * (part[:, None] <= part) / 8 - 0.5 * np.eye(11)
+    d = 10.0 ** rng.permutation([-12, -6, 0, 6, 12])[part]
+    scaled = Lyapunov(A * d / d[:, None], discrete)
+    assert [block.stop - block.start for block in scaled.blocks] == [3, 1, 4, 1, 2]
+    P = scaled.observability(np.diag(d**2)) / np.outer(d, d)
+    residual = np.eye(11) + (A.T @ P @ A - P if discrete else A.T @ P + P @ A)
+    assert np.abs(residual).max() < 1e-13
+
+
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_a_large_equation_has_a_small_residual(diagonal):
+    rng = np.random.default_rng(1)
+    A, Q = rng.standard_normal((2, 210, 210)) / 15
+    A, Q = A - 2 * np.eye(210), np.diag(np.arange(210) % 3) if diagonal else Q + Q.T
+    form = Lyapunov(A)
+    P, W = form.observability(Q), form.controllability(Q)
+    assert np.abs([A.T @ P + P @ A + Q, A @ W + W @ A.T + Q]).max() < 1e-12
