@@ -1,25 +1,75 @@
-"""Actuator placement, robust stability proofs and scenario design for python-control."""
+"""Actuator placement, robust stability proofs and scenario design for python-control.
+
+The main functions and the errors are named here. The rest is in the packages `placement`, `lmi`,
+`scenario`, `counterparts`, `wasserstein`, `multiagent` and `grid`. Each loads on first use, so
+importing ctrlrobust takes no time.
+"""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
+
+from ctrlrobust.errors import (
+    CaseFileError,
+    CtrlRobustError,
+    CtrlRobustWarning,
+    InconclusiveError,
+    InfeasibleError,
+    MissingExtraError,
+    ModelError,
+)
 
 __version__ = "0.1.0"
 
+__all__ = [
+    "CaseFileError",
+    "CtrlRobustError",
+    "CtrlRobustWarning",
+    "FullBlock",
+    "InconclusiveError",
+    "InfeasibleError",
+    "MissingExtraError",
+    "ModelError",
+    "PolytopicSystem",
+    "ScalarBlock",
+    "UncertainSystem",
+    "actuator_scores",
+    "counterparts",
+    "grid",
+    "lmi",
+    "multiagent",
+    "place_actuators",
+    "place_sensors",
+    "placement",
+    "robust_feedback",
+    "robust_stability",
+    "scenario",
+    "scenario_feedback",
+    "stability_radius",
+    "wasserstein",
+]
+
 _HOMES = {
-    "errors": "CtrlRobustError ModelError CaseFileError InfeasibleError InconclusiveError "
-    "MissingExtraError CtrlRobustWarning",
-    "models": "UncertainSystem PolytopicSystem FullBlock ScalarBlock",
-    "placement": "actuator_scores place_actuators place_sensors",
-    "lmi": "stability_radius robust_stability robust_feedback",
-    "scenario": "scenario_feedback",
+    "lmi": ("robust_feedback", "robust_stability", "stability_radius"),
+    "models": ("FullBlock", "PolytopicSystem", "ScalarBlock", "UncertainSystem"),
+    "placement": ("actuator_scores", "place_actuators", "place_sensors"),
+    "scenario": ("scenario_feedback",),
 }
-_PACKAGES = ("counterparts", "grid", "lmi", "multiagent", "placement", "scenario", "wasserstein")
 
+if TYPE_CHECKING:
+    from ctrlrobust import counterparts, grid, lmi, multiagent, placement, scenario, wasserstein
+    from ctrlrobust.lmi import robust_feedback, robust_stability, stability_radius
+    from ctrlrobust.models import FullBlock, PolytopicSystem, ScalarBlock, UncertainSystem
+    from ctrlrobust.placement import actuator_scores, place_actuators, place_sensors
+    from ctrlrobust.scenario import scenario_feedback
+else:
 
-def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
-        return import_module(f"{__name__}.{name}")
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"{__name__}.{home}"), name)
+        if name in __all__:
+            return import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

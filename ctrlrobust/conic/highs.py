@@ -59,12 +59,14 @@ def solve_integer_program(
     equality: Rows | None = None,
     bounds: tuple[Vector | float, Vector | float] = (0, 1),
     integer: Any = True,
+    presolve: bool = False,
     time_limit: float = math.inf,
 ) -> Solution:
     """Minimise ``c @ x`` with whole numbers where the mask ``integer`` says so.
 
     No relative gap is allowed, but HiGHS keeps an absolute one of 1e-6. Out of time, the status is
-    ``"inaccurate"`` with the best point and bound so far.
+    ``"inaccurate"`` with the best point and bound so far. Presolve is off unless asked for,
+    because in HiGHS 1.12 it can cut off the optimum and still report success.
     """
     constraints = []
     if linear:
@@ -76,7 +78,7 @@ def solve_integer_program(
         integrality=np.broadcast_to(integer, len(c)).astype(int),
         bounds=optimize.Bounds(*bounds),
         constraints=constraints,
-        options={"mip_rel_gap": 0, "time_limit": time_limit},
+        options={"mip_rel_gap": 0, "presolve": presolve, "time_limit": time_limit},
     )
     if result.x is None:
         return Solution(_STATUS.get(result.status, "unknown"), reason=result.message)
