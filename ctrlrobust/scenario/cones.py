@@ -56,6 +56,10 @@ class Cone(ABC):
         slope *= weight[..., None]
         return type(self)(self.offset * weight, slope)
 
+    def inside(self, z: Vector) -> Vector:
+        """Return ``z``, moved into a single cone if rounding has left it outside."""
+        return z + max(-float(self.depth(z)), 0) * self.centre()
+
     def _sizes(self, scale: Vector) -> Matrix:
         return np.sqrt(self.offset**2 + self.slope**2 @ scale**2)
 
@@ -94,6 +98,9 @@ class Rows(Cone):
 
     def centre(self) -> Vector:
         return np.ones(self.offset.shape[-1])
+
+    def inside(self, z: Vector) -> Vector:
+        return np.maximum(z, 0)
 
     def normals(self, x: Vector, tight: float) -> Matrix:
         return self.slope[self.slack(x) < tight]

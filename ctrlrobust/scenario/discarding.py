@@ -9,7 +9,7 @@ import numpy as np
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.scenario.cones import entries, margins
-from ctrlrobust.scenario.finite import size
+from ctrlrobust.scenario.precision import size
 from ctrlrobust.scenario.scenarios import lowest
 from ctrlrobust.scenario.support import Stage, examine
 from ctrlrobust.scenario.working_set import Optimum, WorkingSetSolver

@@ -2,7 +2,8 @@
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
-from ctrlrobust.scenario.finite import FiniteProgram, size
+from ctrlrobust.scenario.finite import FiniteProgram
+from ctrlrobust.scenario.precision import size
 from ctrlrobust.scenario.scenarios import Scenarios, lowest
 from ctrlrobust.scenario.working_set import Optimum
 

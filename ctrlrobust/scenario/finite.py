@@ -1,55 +1,45 @@
 """A cone program with a few constraints: solve it, and check the solver's answer."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from ctrlrobust.conic import Solution, solve_cone_program, solve_linear_program
 from ctrlrobust.errors import InconclusiveError, InfeasibleError
-from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.linalg.types import EPS, Matrix, Vector
 from ctrlrobust.scenario.cones import Cone, Lorentz, Matrices, Rows
+from ctrlrobust.scenario.precision import GAP, INTERIOR_POINT, REACH, SIMPLEX, Precision, size
 
-
-@dataclass(frozen=True)
-class Precision:
-    """What can be told apart after a solve, as margins of normalised constraints.
-
-    Attributes
-    ----------
-    solver : the tolerance that the solver is asked for.
-    feasible : the most by which an accepted point violates a constraint.
-    moved : the least violation that shows that removing a constraint changed the optimum.
-    drift : how far an optimum can stray along a curved constraint at no visible cost.
-    tight : the margin below which a constraint may be active.
-    """
-
-    solver: float
-    feasible: float
-    moved: float
-    drift: float
-    tight: float
-
-
-SIMPLEX = Precision(solver=1e-10, feasible=1e-8, moved=2e-10, drift=0, tight=1e-9)
-INTERIOR_POINT = Precision(solver=1e-8, feasible=1e-7, moved=2e-8, drift=1e-3, tight=1e-5)
-
-# The largest duality gap and dual residual, relative to the cost, of an accepted optimum.
-_GAP = 1e-6
-
-
-def size(x: Vector) -> float:
-    """Return the factor by which rounding at ``x`` exceeds that at a point of order one."""
-    return max(1.0, np.abs(x).max(initial=0))
+_Kind = TypeVar("_Kind", bound=Cone)
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """An optimum; if ``far``, only within a box that stands in for missing constraints."""
+    """An optimum; if ``far``, only within a box that stands in for missing constraints.
+
+    One that is not ``confirmed`` is only good for finding scenarios that are still missing.
+    """
 
     x: Vector
     linear_duals: Vector
     far: bool = False
+    confirmed: bool = True
+
+
+def unconfirmed(reason: str = "") -> InconclusiveError:
+    """Return the error for a program whose optimum cannot be checked."""
+    return InconclusiveError(
+        "The scenario program's optimum could not be confirmed. This happens when the constraints "
+        "leave no interior, or nearly cancel each other. State equations as Equality, loosen the "
+        f"constraints a little, add bounds, or pass scale=. {reason}".strip()
+    )
+
+
+def _row_norms(matrix: Matrix) -> Vector:
+    norms = np.linalg.norm(matrix, axis=1)
+    return np.where(norms > 0, norms, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +51,7 @@ class FiniteProgram:
     cones: tuple[Cone, ...]
     A: Matrix
     b: Vector
+    expected_size: float = 1.0
 
     @classmethod
     def unconstrained(cls, c: Vector) -> "FiniteProgram":
@@ -91,77 +82,110 @@ class FiniteProgram:
         return max(-margin, np.abs(self.A @ x - self.b).max(initial=0))
 
     def minimise(self, radius: float) -> Point:
-        """Return a checked optimum, or, if there is none, the best point within about ``radius``."""
-        solution = self.solve()
-        if self._is_optimal(solution):
-            return Point(solution.x, solution.linear_duals)
-        if solution.status != "unbounded":
-            self._require_feasible()
-        signs = np.vstack([np.eye(len(self.c)), -np.eye(len(self.c))])
+        """Return the optimum or, if there is none, the best point within about ``radius``."""
+        failures = []
+        for solution in self._attempts():
+            if self._is_optimal(solution):
+                return Point(solution.x, solution.linear_duals)
+            failures.append(solution)
+        failure = failures[0]
+        if failure.status in ("infeasible", "unknown"):
+            self._require_feasible(failure)
         for side in (radius, 1e3 * radius):  # the first box may miss the feasible set
-            boxed = self.adding([Rows(np.ones(len(signs)), signs / side)])
-            within = boxed.solve()
-            if boxed._is_optimal(within):
-                far = size(within.x) > 0.999 * side
-                return Point(within.x, within.linear_duals[: len(self.rows.offset)], far)
-        self._require_feasible()
-        raise InconclusiveError(
-            f"The scenario program's optimum could not be confirmed ({solution.reason}). This "
-            "happens when the constraints leave no interior, or the optimum is not attained. State "
-            "equations as Equality, loosen the constraints a little, or add bounds."
+            point = self._minimise_in_box(side)
+            if point and not (point.far and failure.found and size(failure.x) < REACH):
+                return point
+        if failure.status not in ("infeasible", "unknown"):
+            self._require_feasible(failure)
+        if not failure.found:
+            raise unconfirmed(failure.reason)
+        return Point(failure.x, failure.linear_duals, confirmed=False)
+
+    def _minimise_in_box(self, side: float) -> Point | None:
+        signs = np.vstack([np.eye(len(self.c)), -np.eye(len(self.c))])
+        boxed = self.adding([Rows(np.ones(len(signs)), signs / side)])
+        for solution in filter(lambda attempt: attempt.found, boxed._attempts()):
+            duals, walls = np.split(solution.linear_duals, [len(self.rows.offset)])
+            far = bool(walls.sum() > GAP * size(solution.value))  # what a wider box would save
+            if far or boxed._is_optimal(solution):
+                return Point(solution.x, duals, far)
+        return None
+
+    def _attempts(self) -> Iterator[Solution]:
+        if self.cones:
+            yield self.solve_cones()
+            return
+        # Nearly dependent columns mislead the simplex method, so it may get orthonormal ones.
+        data = np.vstack([self.rows.slope, self.A, self.c])
+        _, values, directions = np.linalg.svd(data / _row_norms(data)[:, None], False)
+        kept = values > len(self.c) * EPS * values[0]
+        bases = [np.eye(len(self.c)), directions[kept].T / values[kept]][: 1 + kept.any()]
+        for basis in bases[::-1] if values[kept].min(initial=1) < 1e-5 else bases:
+            yield (solution := self._solve_rows(basis))
+            if solution.status in ("infeasible", "unbounded"):
+                return
+
+    def solve_cones(self, quadratic: Matrix | None = None) -> Solution:
+        """Return the cone solver's word."""
+        return solve_cone_program(
+            self.c,
+            linear=(self.rows.slope, self.rows.offset),
+            second_order=[(q.slope, q.offset) for q in self._of_kind(Lorentz)],
+            semidefinite=[
+                (-s.folded(s.offset), s.folded(s.slope.T)) for s in self._of_kind(Matrices)
+            ],
+            equality=(self.A, self.b),
+            quadratic=quadratic,
+            # The residuals of a large point cannot be as small, and asking makes the solver stall.
+            tolerance=INTERIOR_POINT.solver * float(np.clip(self.expected_size / 300, 1, 30)),
+            iterations=50,
         )
 
-    def solve(self, quadratic: Matrix | None = None) -> Solution:
-        """Return the solver's word."""
-        G, h = self.rows.slope, self.rows.offset
-        if self.cones:
-            return solve_cone_program(
-                self.c,
-                linear=(G, h),
-                second_order=[(q.slope, q.offset) for q in self._of_kind(Lorentz)],
-                semidefinite=[
-                    (-s.folded(s.offset), s.folded(s.slope.T))
-                    for s in self.cones
-                    if isinstance(s, Matrices)
-                ],
-                equality=(self.A, self.b),
-                quadratic=quadratic,
-                tolerance=self.precision.solver,
-                iterations=60,
-            )
-        # HiGHS would drop the tiny coefficients of a loose bound.
-        norms = np.linalg.norm(G, axis=1)
-        norms[norms == 0] = 1
+    def _solve_rows(self, basis: Matrix) -> Solution:
+        """Return the simplex method's word, having let it work on y with ``x = basis @ y``."""
+        G, c = self.rows.slope @ basis, self.c @ basis
+        norms = _row_norms(G)  # HiGHS would drop the tiny coefficient of a loose bound
         solution = solve_linear_program(
-            self.c,
-            linear=(G / norms[:, None], h / norms),
-            equality=(self.A, self.b),
-            tolerance=self.precision.solver,
+            c,
+            linear=(G / norms[:, None], self.rows.offset / norms),
+            equality=(self.A @ basis, self.b),
+            tolerance=SIMPLEX.solver,
         )
         if not solution.found:
             return solution
-        return replace(solution, linear_duals=np.maximum(solution.linear_duals, 0) / norms)
+        return replace(solution, x=basis @ solution.x, linear_duals=solution.linear_duals / norms)
 
-    def _of_kind(self, kind: type) -> list[Cone]:
+    def _of_kind(self, kind: type[_Kind]) -> list[_Kind]:
         return [cone for cone in self.cones if isinstance(cone, kind)]
+
+    def _combination(self, solution: Solution) -> tuple[Vector, float]:
+        """Return ``(g, h)`` from the solver's multipliers: any feasible x has ``g @ x <= h``."""
+        cones = [self.rows, *self._of_kind(Lorentz), *self._of_kind(Matrices)]
+        duals = [solution.linear_duals, *solution.second_order_duals, *solution.semidefinite_duals]
+        g, h = solution.equality_duals @ self.A, solution.equality_duals @ self.b
+        for cone, dual in zip(cones, duals, strict=True):
+            z = cone.inside(dual.ravel())
+            g, h = g + z @ cone.slope, h + z @ cone.offset
+        return g, float(h)
 
     def _is_optimal(self, solution: Solution) -> bool:
         """Check that the point is feasible, and that the multipliers prove its cost the least."""
         if not solution.found:
             return False
-        x = solution.x
-        cones = [self.rows, *self._of_kind(Lorentz), *self._of_kind(Matrices)]
-        duals = [solution.linear_duals, *solution.second_order_duals, *solution.semidefinite_duals]
-        gradient, gap = self.c + solution.equality_duals @ self.A, 0.0
-        for cone, dual in zip(cones, duals, strict=True):
-            z = dual.ravel() + max(-float(cone.depth(dual.ravel())), 0) * cone.centre()
-            gradient = gradient + z @ cone.slope
-            gap += abs(float(z @ cone.slack(x)))
-        error = max(gap / size(x), np.abs(gradient).max())
-        return error <= _GAP and self.violation(x) <= self.precision.feasible * size(x)
+        x, (g, h) = solution.x, self._combination(solution)
+        cost = float(self.c @ x)
+        error = abs(cost + h) + ((np.abs(self.c + g) + 100 * EPS) * np.maximum(np.abs(x), 1)).max()
+        return error <= GAP * size(cost) and self.violation(x) <= self.precision.feasible(x)
 
-    def _require_feasible(self) -> None:
-        """Raise if the constraints provably must be loosened before any point satisfies them."""
+    def _is_refuted(self, solution: Solution) -> bool:
+        """Check that the multipliers combine the constraints into one that no point can meet."""
+        g, h = self._combination(solution)
+        return REACH * np.abs(g).max() < -h
+
+    def _require_feasible(self, failure: Solution) -> None:
+        """Raise if ``failure``, or the least loosening that is needed, proves infeasibility."""
+        if self.cones and failure.status == "infeasible" and self._is_refuted(failure):
+            raise InfeasibleError("The constraints contradict each other.")
 
         def loosened(cone: Cone) -> Cone:
             return type(cone)(cone.offset, np.column_stack([cone.slope, -cone.centre()]))
@@ -171,6 +195,7 @@ class FiniteProgram:
         elastic = replace(FiniteProgram.unconstrained(loosening), A=A, b=self.b).adding(
             [Rows(np.ones(1), -loosening[None]), *map(loosened, (self.rows, *self.cones))]
         )
-        solution = elastic.solve()
-        if elastic._is_optimal(solution) and solution.bound > self.precision.feasible:
+        least = next(elastic._attempts())
+        needed = least.found and least.value > self.precision.solver
+        if needed and self._is_refuted(replace(least, linear_duals=least.linear_duals[1:])):
             raise InfeasibleError("The constraints contradict each other.")

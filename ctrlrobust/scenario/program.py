@@ -13,8 +13,8 @@ from ctrlrobust.models.checks import as_choice, as_count, as_probability, as_vec
 from ctrlrobust.scenario import discarding, fast, theorems
 from ctrlrobust.scenario.bounds import FIRST_STEP_PER_VARIABLE, binomial_limits
 from ctrlrobust.scenario.constraints import Constraint, Equality
-from ctrlrobust.scenario.finite import SIMPLEX
 from ctrlrobust.scenario.guarantee import INDEPENDENT, Guarantee
+from ctrlrobust.scenario.precision import SIMPLEX
 from ctrlrobust.scenario.results import FastSolution, RiskEstimate, ScenarioSolution, Tradeoff
 from ctrlrobust.scenario.scenarios import as_samples
 from ctrlrobust.scenario.statement import Statement
@@ -142,6 +142,7 @@ class ScenarioProgram:
             regular = len(last.removed) == discard if method == "greedy" else not degenerate
             if lowered and regular:
                 last = discarding.lower_level(solver, last, d + lowered)
+        solver.warn_if_unresolved(last.optimum.x)
         if discard and not regular:
             theorems.warn_of_irregular(method)
         if bound == "posterior":
@@ -183,6 +184,7 @@ class ScenarioProgram:
                         N, beta / len(counts), d, count, method, is_greedy or not degenerate
                     )
                     solutions.append(self._solution(solver, stage, degenerate, guarantee))
+        solver.warn_if_unresolved(stage.optimum.x)
         if degenerate and not is_greedy and len(counts) > 1:
             theorems.warn_of_irregular(method)
         return Tradeoff(tuple(solutions), beta)
@@ -226,8 +228,10 @@ class ScenarioProgram:
             )
         with self._statement.scaled(samples, executor, time_limit, progress) as (fixed, scenarios):
             fast.require_anchor(anchor / scenarios.scale, fixed, scenarios)
-            optimum = WorkingSetSolver(fixed, replace(scenarios, samples=samples[:first])).optimum()
+            solver = WorkingSetSolver(fixed, replace(scenarios, samples=samples[:first]))
+            optimum = solver.optimum()
             step = fast.detune(optimum, anchor / scenarios.scale, scenarios)
+        solver.warn_if_unresolved(optimum.x)
         first_x = self._statement.unscaled(optimum.x, scenarios.scale)
         x = (1 - step) * first_x + step * anchor
         guarantee = theorems.fast_guarantee(first, len(samples) - first, beta, d)
@@ -254,7 +258,7 @@ class ScenarioProgram:
         N, beta = len(samples), as_probability(beta, "beta")
         with self._statement.scaled(samples, executor, time_limit, progress) as (_, scenarios):
             chunks = scenarios.margins(x / scenarios.scale)
-            violations = sum(int((margin < -SIMPLEX.feasible).sum()) for margin in chunks)
+            violations = sum(int((margin < -SIMPLEX.violation).sum()) for margin in chunks)
         lower, upper = binomial_limits(violations, N, beta)
         assumptions = (INDEPENDENT, "they played no part in choosing the point")
         guarantee = Guarantee(upper, beta, N, "Clopper and Pearson's binomial limits", assumptions)

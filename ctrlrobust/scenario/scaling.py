@@ -6,7 +6,7 @@ import numpy as np
 
 from ctrlrobust.linalg.balancing import power_of_two
 from ctrlrobust.linalg.types import Matrix, Vector
-from ctrlrobust.scenario.cones import Cone
+from ctrlrobust.scenario.cones import Cone, Lorentz
 
 _ROUNDING = np.log(1e-9)
 _HINT = 1e-4
@@ -35,7 +35,10 @@ def _terms(cone: Cone) -> Matrix:
     """Return a row of coefficients, the constant last, for each entry of a few scenarios' slack."""
     _, entries, variables = cone.slope.shape
     few = cone[: max(4, _MOST_ENTRIES // max(entries * variables, 1))]
-    return np.concatenate([few.slope, few.offset[..., None]], axis=-1).reshape(-1, variables + 1)
+    terms = np.concatenate([few.slope, few.offset[..., None]], axis=-1)
+    if isinstance(cone, Lorentz):  # its entries share one unit
+        return np.abs(terms).max(axis=1)
+    return terms.reshape(-1, variables + 1)
 
 
 def _fit(logs: Matrix, present: Matrix, weights: Vector) -> Vector:

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
 from ctrlrobust.scenario.cones import margins
-from ctrlrobust.scenario.finite import size
+from ctrlrobust.scenario.precision import size
 from ctrlrobust.scenario.working_set import Optimum, WorkingSetSolver
 
 
@@ -36,7 +36,7 @@ class Stage:
 
 def examine(solver: WorkingSetSolver, optimum: Optimum, removed: frozenset[int]) -> Stage:
     """Find the support set of the optimum that ``solver`` has just found."""
-    tight = solver.precision.tight * size(optimum.x)
+    tight = solver.precision.tight(optimum.x)
     in_force = ~np.isin(solver.pool, list(removed))
     active = solver.pool[in_force & (solver.margins(optimum.x) < tight)]
     candidates = np.intersect1d(active, optimum.working)
@@ -87,8 +87,8 @@ def _indispensable(
     """Return the candidates that take part in every way of writing the cost through normals."""
     if not len(candidates):
         return candidates
-    fixed, error = solver.fixed, solver.precision.tight
-    tight = error * size(x)
+    fixed, error = solver.fixed, solver.precision.margin
+    tight = solver.precision.tight(x)
     own = [np.vstack([cone.normals(x, tight) for cone in solver.cones(i)]) for i in active]
     shared = [cone.normals(x, tight) for cone in (fixed.rows, *fixed.cones)]
     U, values, Vt = _truncated_svd(np.vstack([*own, *shared, fixed.A]), error)

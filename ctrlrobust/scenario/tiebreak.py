@@ -11,7 +11,8 @@ from scipy.optimize import nnls
 
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.scenario.cones import Rows
-from ctrlrobust.scenario.finite import FiniteProgram, Point, size
+from ctrlrobust.scenario.finite import FiniteProgram, Point
+from ctrlrobust.scenario.precision import GAP, size
 
 
 def least_optimum(program: FiniteProgram, point: Point, scale: Vector) -> Vector:
@@ -22,7 +23,7 @@ def least_optimum(program: FiniteProgram, point: Point, scale: Vector) -> Vector
         return x
     for _ in range(3):  # a start far from the answer leaves rounding that another step removes
         moved = x + _step_to_least(face, directions, x, x - point.x, scale)
-        if not program.violation(moved) <= program.precision.feasible * size(x):
+        if not _is_as_good(program, moved, point.x):
             break
         x, shrunk = moved, size(moved) < size(x) / 100
         if not shrunk:
@@ -30,19 +31,24 @@ def least_optimum(program: FiniteProgram, point: Point, scale: Vector) -> Vector
     return x
 
 
+def _is_as_good(program: FiniteProgram, x: Vector, optimum: Vector) -> bool:
+    as_cheap = program.c @ (x - optimum) <= GAP / 10 * size(program.c @ optimum)
+    return bool(as_cheap and program.violation(x) <= program.precision.feasible(optimum))
+
+
 def _optimal_face(program: FiniteProgram, point: Point) -> tuple[Matrix, FiniteProgram]:
     """Return a basis of the steps that keep the cost, and the constraints that remain on a step."""
     x, rows, precision = point.x, program.rows, program.precision
     if program.cones:  # an interior-point method ends in the face's relative interior
-        faces = [cone.face(x, precision.tight * size(x)) for cone in (rows, *program.cones)]
+        faces = [cone.face(x, precision.tight(x)) for cone in (rows, *program.cones)]
     else:  # the simplex method ends at a vertex, where only the multipliers tell
-        priced = point.linear_duals * np.linalg.norm(rows.slope, axis=1) > precision.tight
+        priced = point.linear_duals * np.linalg.norm(rows.slope, axis=1) > precision.margin
         faces = [(rows.slope[priced], Rows(rows.slack(x), rows.slope)[~priced])]
     held = np.vstack([program.c, program.A, *(normals for normals, _ in faces)])
     _, values, directions = scipy.linalg.svd(
         held, full_matrices=len(held) < len(x), lapack_driver="gesvd"
     )
-    rank = np.count_nonzero(values > min(precision.feasible, precision.tight))
+    rank = np.count_nonzero(values > min(precision.violation, precision.margin))
     return directions[rank:].T, FiniteProgram.unconstrained(x).adding(rest for _, rest in faces)
 
 
@@ -64,7 +70,7 @@ def _step_to_least(
     )
     v = _least_distance(nearest.rows, position)
     if any(cone.margin(v) < 0 for cone in nearest.cones):
-        solution = nearest.solve(quadratic=np.eye(len(v)))
+        solution = nearest.solve_cones(quadratic=np.eye(len(v)))
         v = solution.x if solution.found else position
     return basis @ (v - position)
 

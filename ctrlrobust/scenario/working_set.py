@@ -7,14 +7,16 @@ point that is optimal for the working set and survives a pass is optimal for the
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ctrlrobust.errors import InconclusiveError, InfeasibleError, ModelError
-from ctrlrobust.linalg.types import Indices, Mask, Vector
+from ctrlrobust.linalg.types import EPS, Indices, Mask, Vector
+from ctrlrobust.runtime.notices import warn
 from ctrlrobust.scenario.cones import Cone, Rows, margins
-from ctrlrobust.scenario.finite import INTERIOR_POINT, SIMPLEX, FiniteProgram, size
+from ctrlrobust.scenario.finite import FiniteProgram, unconfirmed
+from ctrlrobust.scenario.precision import GAP, INTERIOR_POINT, SIMPLEX, size
 from ctrlrobust.scenario.scenarios import Scenarios, lowest
 from ctrlrobust.scenario.tiebreak import least_optimum
 
@@ -24,7 +26,7 @@ _POOL_SIZE = 2048
 _GROWTH = 16
 _RADII = (1e3, 1e6, 1e9)
 _MOST_ROUNDS = 1000
-_ROUNDING = 1e-11
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,7 @@ class WorkingSetSolver:
         affordable = min(_POOL_SIZE, int(_POOL_BYTES // scenarios.bytes_each))
         self._capacity = max(affordable, 4 * self.dimension)
         self._seen = min(self._capacity, len(scenarios))
+        self._size = 1.0
         self._fill(np.arange(self._seen))
         linear = not fixed.cones and all(isinstance(cone, Rows) for cone in self._cones)
         self.precision = SIMPLEX if linear else INTERIOR_POINT
@@ -70,6 +73,16 @@ class WorkingSetSolver:
         """Return the margin of each scenario in the pool."""
         return margins(self._cones, x)
 
+    def warn_if_unresolved(self, x: Vector) -> None:
+        """The theorems speak of the exact optimum, so the solver must tell the scenarios apart."""
+        spread = max(np.ptp(cone.slack(x), axis=0).max(initial=0) for cone in self._cones)
+        if 100 * EPS < spread < 100 * self.precision.violation:
+            warn(
+                f"The scenarios differ by only {spread:.0e} of the size of their terms, which is "
+                "close to what the solver resolves, so the solution and its support set may be "
+                "inaccurate. Subtract a nominal value from the variables and the data."
+            )
+
     def optimum(self, without: Collection[int] = (), start: Optimum | None = None) -> Optimum:
         """Return the optimum over all scenarios but those ``without``, beginning near ``start``."""
         for radius in _RADII:
@@ -82,8 +95,8 @@ class WorkingSetSolver:
             if not start.far:
                 return start
         raise ModelError(
-            "The program is unbounded: the cost falls without limit along a direction that "
-            f"none of the {len(self.scenarios) - len(without)} scenarios in force rules out. "
+            "The program is unbounded, as far as floating point can tell: the cost keeps falling "
+            f"as x grows, despite the {len(self.scenarios) - len(without)} scenarios in force. "
             "Pass bounds=(low, high), add fixed constraints, or draw more scenarios."
         )
 
@@ -106,12 +119,13 @@ class WorkingSetSolver:
         working = self._first_working_set(permitted, start)
         highest = -np.inf
         for _ in range(_MOST_ROUNDS):
+            self.scenarios.tick(len(self.pool))
             optimum, margin = self._solve(working, permitted, radius)
             violated = permitted & ~working & (margin < -optimum.noise)
             if not violated.any():
                 return optimum
             cost = float(self.fixed.c @ optimum.x)
-            if cost > highest + self.precision.tight * size(optimum.x):
+            if cost > highest + GAP * size(cost):
                 highest = cost  # the cost has risen for good, so letting go cannot cycle
                 working = self._pruned(working, margin, optimum)
             working |= _mark_lowest(margin, violated, self._batch)
@@ -126,25 +140,30 @@ class WorkingSetSolver:
 
     def _pruned(self, working: Mask, margin: Vector, optimum: Optimum) -> Mask:
         """Keep the scenarios that hold the optimum in place, and a few that nearly do."""
-        tight = optimum.far | (margin < self.precision.tight * size(optimum.x))
+        tight = optimum.far | (margin < self.precision.tight(optimum.x))
         return working & (tight | _mark_lowest(margin, working & ~tight, self._batch))
 
     def _solve(self, working: Mask, permitted: Mask, radius: float) -> tuple[Optimum, Vector]:
         """Solve on the working set. Ties are broken only once that is all there is left to do."""
-        self.scenarios.tick(len(self.pool))
-        program = self.fixed.adding(cone[working] for cone in self._cones)
+        program = replace(self.fixed, expected_size=self._size)
+        program = program.adding(cone[working] for cone in self._cones)
         try:
             point = program.minimise(radius)
         except InfeasibleError:
             raise InfeasibleError(self._conflict(self.pool[working], radius)) from None
+        self._size = 1.0 if point.far else size(point.x)
 
         def assess(x: Vector) -> tuple[Optimum, Vector]:
-            noise = max(2 * program.violation(x), _ROUNDING * size(x))
+            noise = max(
+                2 * program.violation(x), min(_ROUNDING * size(x), self.precision.violation)
+            )
             return Optimum(x, self.pool[working], noise, point.far), self.margins(x)
 
         optimum, margin = assess(point.x)
         if point.far or (margin[permitted] < -optimum.noise).any():
             return optimum, margin
+        if not point.confirmed:
+            raise unconfirmed()
         least = least_optimum(program, point, self.scenarios.scale)
         return (optimum, margin) if least is point.x else assess(least)
 

@@ -216,6 +216,39 @@ def test_unbounded_along_a_parabola():
         ScenarioProgram([1, 0], lambda _: parabola).solve(np.zeros(3))
 
 
+def test_a_fit_in_a_nearly_dependent_basis():
+    t, noise = np.random.default_rng(0).random((2, 400))
+    y = np.sin(5 * t) + noise / 100
+
+    def errors(basis):
+        def constraints(i):
+            V, one = basis(t[i]), np.ones((len(i), 1))
+            return Linear(np.stack([np.c_[V, -one], np.c_[-V, -one]], 1), np.c_[y[i], -y[i]])
+
+        return ScenarioProgram(np.eye(14)[-1], constraints).solve(np.arange(400))
+
+    monomials = errors(lambda t: np.vander(t, 13))
+    chebyshev = errors(lambda t: np.polynomial.chebyshev.chebvander(2 * t - 1, 12))
+    assert monomials.cost == pytest.approx(chebyshev.cost, rel=1e-6)
+    assert_array_equal(monomials.support, chebyshev.support)
+
+
+def test_data_far_from_the_origin():
+    program = ScenarioProgram([0, 0, 1], ball)
+    points = np.random.default_rng(0).normal(size=(500, 2))
+    near, far = program.solve(points), program.solve(points + 1000)
+    assert far.cost == pytest.approx(near.cost, rel=1e-5)
+    assert_array_equal(far.support, near.support)
+    with pytest.warns(CtrlRobustWarning, match="Subtract a nominal value"):
+        program.solve(points + 1e7)
+
+
+def test_a_stated_scale_changes_no_answer():
+    points = np.random.default_rng(0).normal(size=(50, 2))
+    stated = ScenarioProgram([0, 0, 1], ball, scale=[3, 0.1, 7]).solve(points)
+    assert stated.cost == pytest.approx(ScenarioProgram([0, 0, 1], ball).solve(points).cost)
+
+
 def test_fixed_constraints():
     returns = np.array([[1.0, 3.0, 0.0], [2.0, 1.0, 0.0]])
 

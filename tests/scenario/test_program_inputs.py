@@ -87,6 +87,7 @@ def test_bad_constraints(constraints, message):
         (lambda: ScenarioProgram([1], above, bounds=1), "pair"),
         (lambda: ScenarioProgram([1], above, bounds=(2, 1)), r"no value for x\[0\]"),
         (lambda: ScenarioProgram([1], above, fixed=Linear([[np.nan]], 1)), "fixed Linear"),
+        (lambda: ScenarioProgram([1], above, scale=0), "scale must be positive"),
         (lambda: MAXIMUM.solve([]), "at least one scenario"),
         (lambda: MAXIMUM.solve([[1], [1, 2]]), "same shape"),
         (lambda: MAXIMUM.solve(above), "draw_samples"),
