@@ -7,10 +7,11 @@ times a frequency ω runs from 0 to infinity. It stands for the angle ``2 arctan
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 from scipy.optimize import minimize_scalar
 
@@ -63,7 +64,7 @@ class Response:
         s = 1j * frequency
         return (1 + s) / (1 - s) if self.discrete else s
 
-    def resolve(self, frequency: float, X: ComplexArray, *, adjoint: bool = False) -> ComplexArray:
+    def resolve(self, frequency: float, X: NDArray[Any], *, adjoint: bool = False) -> ComplexArray:
         """Apply ``(sI - A)⁻¹``, or its adjoint, in the coordinates of this object's B and C."""
         if not X.size or (math.isinf(frequency) and not self.discrete):
             return np.zeros(X.shape, complex)

@@ -14,6 +14,7 @@ Lifted matrices have ``+``, ``-``, ``@``, ``.T``, slices, and ``*`` by a number.
 after lifting: write ``level * (level * X)``, because ``level**2`` is already rounded.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ctrlrobust.linalg.balancing import power_of_two
-from ctrlrobust.linalg.types import EPS, Matrix
+from ctrlrobust.linalg.types import EPS, Matrix, Vector
 from ctrlrobust.lmi import integers
 
 _UNDERFLOW = 1e-300
@@ -136,30 +137,42 @@ class Enclosure(Lifted):
         return np.asarray((self.value != 0) | (self.error != 0))
 
     def is_positive(self) -> bool:
-        return self._factors(-1)
+        """Factor the matrix, less every error that could have been made in it or in the factor."""
+        value, doubt = self._equilibrated()
+        allowance = 0.0
+        for _ in range(3):
+            needed = _cholesky_error(value - np.diag(doubt + allowance))
+            if needed <= allowance or math.isinf(needed):
+                return needed <= allowance
+            allowance = 1.5 * needed
+        return False
 
     def may_be_positive(self) -> bool:
         """Tell whether rounding leaves it possible that the matrix is positive definite."""
-        return self._factors(1)
+        value, doubt = self._equilibrated()
+        return math.isfinite(_cholesky_error(value + np.diag(doubt + 2 * len(value) ** 2 * EPS)))
 
     @np.errstate(all="ignore")
-    def _factors(self, sign: int) -> bool:
-        """Factor the matrix with a unit diagonal, shifted by every error that could be made.
-
-        A Cholesky factorisation that runs to its end is exact for a matrix that differs by at
-        most ``(n + 1) EPS / 2`` times the trace in norm, to first order; twice that is allowed.
-        """
+    def _equilibrated(self) -> tuple[Matrix, Vector]:
+        """Return the form with a diagonal near one, and a diagonal that outweighs its errors."""
         form = self + self.T
-        diagonal, n = np.diag(form.value) + (sign > 0) * np.diag(form.error), len(form.value)
-        if not ((diagonal > 0).all() and np.isfinite(form.value).all()):
-            return False
-        d = 1 / power_of_two(np.sqrt(diagonal))
+        d = 1 / power_of_two(np.sqrt(np.abs(np.diag(form.value))))
         value, error = form.value * d[:, None] * d, form.error * d[:, None] * d
-        shift = error.sum(axis=1) * (1 + n * EPS) + (n + 3) * EPS * np.abs(np.diag(value)).sum()
-        try:
-            return bool(np.isfinite(np.linalg.cholesky(value + sign * np.diag(shift))).all())
-        except np.linalg.LinAlgError:
-            return False
+        return value, error.sum(axis=1) * (1 + len(d) * EPS) + 8 * EPS
+
+
+def _cholesky_error(matrix: Matrix) -> float:
+    """Bound the distance to the matrix whose exact factor was computed; infinite if none was.
+
+    The error is at most ``(n + 1) EPS / 2`` times ``|L| |L'|`` to first order. Twice that is taken.
+    """
+    if not np.isfinite(matrix).all():
+        return math.inf
+    try:
+        L = np.abs(np.linalg.cholesky(matrix))
+    except np.linalg.LinAlgError:
+        return math.inf
+    return (len(L) + 1) * EPS * float((L @ L.sum(axis=0)).max(initial=0))
 
 
 @dataclass(frozen=True, eq=False)

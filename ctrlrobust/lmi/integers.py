@@ -81,8 +81,9 @@ def _product_by_digits(left: Integers, right: Integers) -> Integers:
 
 def _digits(matrix: Integers) -> Matrix:
     """Return a stack of signed digits, the least significant first."""
-    count = max(entry.bit_length() for entry in matrix.flat) // _DIGIT + 1
-    data = b"".join(entry.to_bytes(2 * count, "little", signed=True) for entry in matrix.flat)
+    entries: list[int] = matrix.ravel().tolist()
+    count = max(entry.bit_length() for entry in entries) // _DIGIT + 1
+    data = b"".join(entry.to_bytes(2 * count, "little", signed=True) for entry in entries)
     digits = np.frombuffer(data, "<u2").reshape(*matrix.shape, count)
     stack = np.ascontiguousarray(np.moveaxis(digits, -1, 0), dtype=float)
     stack[-1] = digits[..., -1].astype(np.int16)

@@ -17,9 +17,12 @@ from ctrlrobust.lmi.analysis.certificate import LyapunovCertificate, fits, suppl
 from ctrlrobust.lmi.analysis.loop import Loop
 from ctrlrobust.lmi.analysis.multipliers import Array, adjoint, divide
 from ctrlrobust.lmi.analysis.search import Search
+from ctrlrobust.lmi.analysis.sweep import Band
 from ctrlrobust.lmi.arithmetic import Lifted, all_positive, block
+from ctrlrobust.runtime.limits import Deadline
 
 _PROBES = 12
+_SMALL = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,54 +85,69 @@ class BandCertificate:
         )
 
 
-def prove_band(search: Search, level: float) -> BandProof | None:
+def prove_band(search: Search, level: float, deadline: Deadline) -> BandProof | None:
     """Prove a level on a search's band, which its multipliers must allow with some room."""
-    loop, multipliers = search.sweep.loop, search.multipliers
+    loop = search.sweep.loop
     A, *rest = loop.balanced
+    multipliers = search.multipliers.normalised(rest[0], rest[1], level)
     B, C, D = multipliers.scale(*rest)
     Q, R, S = multipliers.weights(C, D, level)
-    room = 1 - (level / search.level) ** 2
-    weight = np.block([[Q, S], [adjoint(S), R + room / 4 * np.eye(len(R))]])
-    margin, d = np.pad(_state_margin(search), (0, len(R))), loop.units
-    for fraction in (room / 4, room / 400):
+    weight = np.block([[Q, S], [adjoint(S), R]])
+    a, b = _factors(A, B, loop.discrete, search.band)
+    room, states, d = (
+        1 - (level / search.level) ** 2,
+        _state_margin(search, multipliers.T),
+        loop.units,
+    )
+    # The weight is inverted at the end where b = 0, so start with the end that has more room.
+    swap = search.profile.values[0] < search.profile.values[-1]
+    for fraction, swapped in ((1, swap), (0.01, swap), (1, not swap)):
+        if deadline.expired:
+            break
+        margin = room / 4 * np.concatenate([fraction * states, np.ones(len(R))])
         try:
-            N = _band_multiplier(
-                A, B, loop.discrete, search.band, weight + fraction * np.diag(margin)
-            )
+            N = _band_multiplier(*((b, a) if swapped else (a, b)), weight + np.diag(margin))
         except ValueError:
             continue
+        # Half of the margin goes to making N + N* safely positive.
+        cost = (adjoint(a) * states) @ b / np.sqrt(np.outer(margin, margin))
+        N = (adjoint(N) if swapped else N) + np.diag(states) / (
+            2 * np.abs(np.linalg.eigvalsh(cost + adjoint(cost))).max(initial=0) or 1.0
+        )
         proof = BandProof(*search.band, level, *multipliers.unscaled(level), N / np.outer(d, d))
-        if _holds(loop, proof, exact=False):
+        if _holds(loop, proof, exact=False, appeal=len(weight) <= _SMALL):
             return proof
     return None
 
 
-def _state_margin(search: Search) -> Vector:
+def _state_margin(search: Search, T: Array) -> Vector:
     """Return weights on the states whose sum, over the band, costs about one unit of ``|w|²``."""
     grid, response = search.profile.grid, search.sweep.response
     probes = sorted(grid, key=response.width)[:: 1 + len(grid) // _PROBES]
-    states = (divide(response.states(f), search.multipliers.T) for f in [*probes, *search.band])
+    states = (divide(response.states(f), T) for f in [*probes, *search.band])
     reach = np.max([(np.abs(x) ** 2).sum(axis=1) for x in states], axis=0)
     return 1 / (len(reach) * (reach + (1e-8 * reach.max(initial=0) or 1.0)))
 
 
-def _band_multiplier(
-    A: Matrix, B: Array, discrete: bool, band: tuple[float, float], weight: Array
-) -> ComplexArray:
-    """Return the N for which the band's inequality, with this weight on (x, w), is just met.
-
-    In the variables ``b = high x + j v`` and w, the other factor ``a = -j v - low x`` is a linear
-    function, and ``a = τ b`` with τ >= 0 in the band. Eliminating w leaves the Riccati equation
-    ``N* F + F* N + N* W N + Q = 0`` for a nonsymmetric N. The matrix ``[[F, W], [Q, F*]]`` has an
-    eigenvalue τ >= 0 just where the weight is singular. If it has none, its negative has a
-    principal square root Z, and ``N = -Z₂₂⁻¹ Z₂₁`` solves the equation with ``N + N*`` congruent
-    to Q.
-    """
+def _factors(A: Matrix, B: Array, discrete: bool, band: Band) -> tuple[ComplexArray, ComplexArray]:
+    """Return the maps from (x, w) to ``a = -j v - low x`` and ``b = high x + j v``."""
     (n, m), (low, high) = B.shape, band
     x, v = np.eye(n, n + m), np.hstack([A, B])
     x, v = (v + x, v - x) if discrete else (x, v)
-    a, b = -1j * v - low * x, x + 0j if math.isinf(high) else high * x + 1j * v
-    change = np.linalg.inv(np.vstack([b, np.eye(m, n + m, n)]))
+    return -1j * v - low * x, x + 0j if math.isinf(high) else high * x + 1j * v
+
+
+def _band_multiplier(a: Array, b: Array, weight: Array) -> Array:
+    """Return the N for which the band's inequality, with this weight on (x, w), is just met.
+
+    Take b and w as the variables: ``a = τ b`` with τ >= 0 in the band. Eliminating w leaves the
+    Riccati equation ``N* F + F* N + N* W N + Q = 0`` for a nonsymmetric N. The matrix
+    ``[[F, W], [Q, F*]]`` has an eigenvalue τ >= 0 just where the weight is singular. If it has
+    none, its negative has a principal square root Z, and ``N = -Z₂₂⁻¹ Z₂₁`` solves the equation,
+    with ``N + N*`` congruent to Q.
+    """
+    n = len(b)
+    change = np.linalg.inv(np.vstack([b, np.eye(len(weight))[n:]]))
     a, weight = a @ change, adjoint(change) @ weight @ change
     H = hamiltonian(a[:, :n], a[:, n:], weight[:n, :n], weight[n:, n:], weight[:n, n:])
     H[n:] *= -1
@@ -139,13 +157,13 @@ def _band_multiplier(
     return -np.linalg.solve(Z[n:, n:], Z[n:, :n]) * np.outer(d[n:], d[n:])
 
 
-def _holds(loop: Loop, band: BandProof, exact: bool) -> bool:
+def _holds(loop: Loop, band: BandProof, exact: bool, appeal: bool = True) -> bool:
     if not (0 <= band.low < band.high and math.isfinite(band.level)):
         return False
     if np.shape(band.N) != loop.A.shape or not np.isfinite(band.N).all():
         return False
     return fits(loop.structure, band.S, band.G) and all_positive(
-        partial(_forms, loop, band), exact=exact
+        partial(_forms, loop, band), exact=exact, appeal=appeal
     )
 
 

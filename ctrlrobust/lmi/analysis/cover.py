@@ -5,6 +5,7 @@ worst frequency does alone. The bands cover the axis at every moment, so this ca
 """
 
 import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -13,15 +14,16 @@ import numpy as np
 from ctrlrobust.linalg.hinf import between
 from ctrlrobust.lmi.analysis.bands import BandCertificate, BandProof, prove_band
 from ctrlrobust.lmi.analysis.certificate import LyapunovCertificate
-from ctrlrobust.lmi.analysis.multipliers import Chart, Multipliers
+from ctrlrobust.lmi.analysis.multipliers import Chart, Multipliers, uniform_skew
 from ctrlrobust.lmi.analysis.search import SHARPNESS, Search
-from ctrlrobust.lmi.analysis.study import Study, share
+from ctrlrobust.lmi.analysis.study import LARGE, Study, share
 from ctrlrobust.lmi.analysis.sweep import WHOLE_AXIS, Band, OutOfTime, Sweep
 from ctrlrobust.lmi.analysis.tightness import best_possible_level
 from ctrlrobust.runtime.limits import Deadline, physical_memory
 
 _GAP = 0.005
-_RETREATS = (0.002, 0.02, 0.2, 0.6, 0.9, 0.99)
+_RETREATS = (0.002, 0.006, 0.015, 0.06, 0.2, 0.5)
+_WORTH_SECURING = 1.2
 _MOST_BANDS = 300
 _NARROWEST = 1e-6  # as a fraction of the distance to the nearest pole
 _BAND_IN_PROOFS = 3  # a band's complex equation, in units of the real Riccati equation
@@ -37,12 +39,15 @@ class Cover:
     """
 
     def __init__(self, study: Study, certificate: LyapunovCertificate) -> None:
-        self.study, self.fallback, self.limiting = study, certificate, study.search
+        self.study, self.limiting = study, study.search
+        self.best: BandCertificate | LyapunovCertificate = certificate
         self.chart = Chart(study.loop.structure, constant=True)
         self.sweep = Sweep(study.loop, needs_skew=self.chart.has_skew)
         n, m = study.loop.B.shape
         affordable = physical_memory() / 8 / (16 * (n**2 + 2 * m**2))
         self.most_bands = min(_MOST_BANDS, affordable)
+        self.band_seconds = _BAND_IN_PROOFS * study.proof_seconds
+        self.retreats = _RETREATS[2 * (n >= LARGE) :]
         self.bands: list[Search] = []
         self.fresh: set[Search] = set()
         self.hardest: Search | None = None  # the single frequency that allows the least
@@ -52,23 +57,16 @@ class Cover:
     ) -> BandCertificate | LyapunovCertificate:
         """Return the proof of the highest level that can be reached, or of ``goal``."""
         if self.chart.size == 1 or not self.study.search.scanned:
-            return self.fallback
-        with suppress(OutOfTime):
-            self._refine(goal / (1 - 2 * _RETREATS[0]), report)
-        if not self.bands:
-            return self.fallback
-        self.bands.sort(key=lambda search: search.level)
-        level, proofs = min(self.bands[0].level * (1 - _RETREATS[0]), goal), []
-        for search in self.bands:
-            proof = self._prove_band(search, level)
-            if proof is None:
-                return self.fallback
-            if proof.level < level or not proofs:
-                level, self.limiting = proof.level, search
-            proofs.append(proof)
-            report(level)
-        proofs.sort(key=lambda proof: proof.low)
-        return BandCertificate(self.fallback.P, level, tuple(proofs), self.study.loop)
+            return self.best
+        while goal > self.best.level and not self._deadline().expired:
+            with suppress(OutOfTime):
+                self._refine(goal, report)
+            self._secure(goal)
+            if not self.bands:
+                break
+            # Huge skew terms can drown a proof in rounding. A humbler goal needs smaller ones.
+            goal = min(goal, *(search.level for search in self.bands)) / 3
+        return self.best
 
     def best_possible_level(self, goal: float) -> float:
         """Return a level that no multipliers can prove."""
@@ -80,10 +78,14 @@ class Cover:
         return min(level, best_possible_level(self.hardest, goal, deadline))
 
     def _refine(self, goal: float, report: Callable[[float], None]) -> None:
-        start = self.study.search
-        first = self._search(WHOLE_AXIS, start.multipliers, self._deadline())
+        first = self._search(WHOLE_AXIS, self._first_multipliers(), self._deadline())
         self.bands, self.fresh = [first], {first}
-        goal = min(goal, 1 / start.floor / 2)
+        if (
+            self.study.deadline.remaining < math.inf
+            and first.level > _WORTH_SECURING * self.best.level
+        ):
+            self._secure(goal)  # this also measures how much time the last proofs will need
+        goal = min(goal / (1 - 2 * self.retreats[0]), 1 / first.floor / 2)
         while not (deadline := self._deadline()).expired:
             worst = min(self.bands, key=lambda search: search.level)
             report(worst.level)
@@ -97,22 +99,35 @@ class Cover:
                 self.fresh.remove(worst)
                 self._improve(worst, target, deadline)
             else:
+                deadline = self._deadline(more=1)
                 self._probe(worst, target, deadline)
                 if worst.level < self._target(goal) and not self._split(worst, deadline):
                     goal = worst.level
+
+    def _first_multipliers(self) -> Multipliers:
+        """Choose between the time-varying ones and a balanced scaling with a uniform skew term."""
+        known, deadline = self.study.search, self._deadline()
+        if not self.chart.has_skew:
+            return known.multipliers
+        balanced, highest = self.sweep.first_multipliers(), known.profile.highest()
+        probes = np.union1d(highest[:: 1 + len(highest) // 5], known.peak)
+        samples = self.sweep.samples(probes, balanced.T, deadline)
+        choices = known.multipliers, uniform_skew(self.chart, samples, balanced)
+        return min(choices, key=lambda choice: samples.squared_gains(choice).max())
 
     def _target(self, goal: float) -> float:
         ceiling = min(self.study.hunt.level, self.hardest.level if self.hardest else math.inf)
         return min(goal, ceiling * (1 - _GAP))
 
-    def _deadline(self) -> Deadline:
-        """Keep enough time to prove every band, and one more."""
-        seconds = _BAND_IN_PROOFS * self.study.proof_seconds * (len(self.bands) + 1)
-        return share(self.study.deadline, 0.9, seconds)
+    def _deadline(self, more: int = 0) -> Deadline:
+        """Keep enough time to prove every band, and some more."""
+        return share(
+            self.study.deadline, 0.95, self.band_seconds * (max(len(self.bands), 1) + more)
+        )
 
     def _search(self, band: Band, multipliers: Multipliers, deadline: Deadline) -> Search:
         search = Search(self.sweep, self.chart, multipliers, band)
-        search.floor = self.study.search.floor
+        search.floor = min(self.study.search.floor, 0.4 / self.study.hunt.level or math.inf)
         search.scan(deadline)
         return search
 
@@ -137,8 +152,8 @@ class Cover:
         ):
             hunt = self.study.hunt
             hunt.deadline = deadline
-            for _, *signals in (point if point is self.hardest else band).signals(peaks=1):
-                hunt.from_signals(*signals)
+            for _, frequency, w, z in (point if point is self.hardest else band).signals(peaks=1):
+                hunt.from_signals(frequency, w, z)
 
     def _split(self, band: Search, deadline: Deadline) -> bool:
         """Split a band between the frequencies that pull its multipliers apart."""
@@ -165,17 +180,39 @@ class Cover:
         self.fresh.update(halves)
         return True
 
+    def _secure(self, goal: float) -> None:
+        """Turn the present bands into a certificate, if that improves on the best one."""
+        if not self.bands:
+            return
+        searches, start = sorted(self.bands, key=lambda search: search.level), time.monotonic()
+        level, limiting, proofs = (
+            min(searches[0].level * (1 - self.retreats[0]), goal),
+            searches[0],
+            [],
+        )
+        for search in searches:
+            proof = self._prove_band(search, level)
+            if proof is None:
+                return
+            if proof.level < level:
+                level, limiting = proof.level, search
+            proofs.append(proof)
+        proofs.sort(key=lambda proof: proof.low)
+        self.band_seconds = 2.5 * (time.monotonic() - start) / len(proofs)
+        self.best = BandCertificate(self.best.P, level, tuple(proofs), self.study.loop)
+        self.limiting = limiting
+
     def _prove_band(self, search: Search, level: float) -> BandProof | None:
-        """Prove the level on one band, or else as much of it as still beats the fallback."""
-        for retreat in _RETREATS:
-            trial = min(
-                level * (1 - retreat) / (1 - _RETREATS[0]), search.level * (1 - retreat), level
-            )
-            late = self.study.deadline.remaining < _BAND_IN_PROOFS * self.study.proof_seconds / 2
-            if trial <= self.fallback.level or late:
+        """Prove the level on one band, or else as much of it as still beats the best proof."""
+        deadline = self.study.closing_time(0.7 * self.band_seconds)
+        for retreat in self.retreats:
+            allowed = search.level * (1 - self.retreats[0])
+            trial = min(level * (1 + self.retreats[0] - retreat), allowed, level)
+            if trial <= self.best.level or deadline.expired:
                 return None
-            if proof := prove_band(search, trial):
+            if proof := prove_band(search, trial, deadline):
                 return proof
+            search.relax(trial * (1 + 2 * self.retreats[0]), deadline)
             search.confirmed = False
-            search.settle(self.study.deadline)
+            search.settle(deadline)
         return None

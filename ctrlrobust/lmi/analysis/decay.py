@@ -55,8 +55,8 @@ def decay_rate(
     >>> sys = control.ss([[-1, 2], [-3, -4]], [[0], [1]], [[1, 0]], 0)
     >>> decay_rate(sys)
     <DecayRate at level 1: 2.5 proved; at most 2.5>
-    >>> decay_rate(UncertainSystem.from_intervals(sys, [[0.2, 0], [0, 0]])).upper
-    2.4...
+    >>> round(decay_rate(UncertainSystem.from_intervals(sys, [[0.2, 0], [0, 0]])).lower, 2)
+    2.39
     """
     deadline, system = Deadline(time_limit), as_uncertain(system)
     level = as_number(level, "level", at_least=0)

@@ -10,13 +10,14 @@ for it. Its weights are at the same time a dual solution.
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, minimize, minimize_scalar
 
+from ctrlrobust.linalg.balancing import power_of_two
 from ctrlrobust.linalg.types import ComplexArray, Vector
 from ctrlrobust.lmi.analysis.loop import Structure
 from ctrlrobust.runtime.limits import Deadline
@@ -64,9 +65,21 @@ class Multipliers:
         T = np.diag(scales) if structure.repeated else scales
         return cls(T, np.zeros(T.shape))
 
+    @classmethod
+    def from_unscaled(cls, S: Array, G: Array, level: float) -> Self:
+        """Undo `unscaled`."""
+        T = adjoint(np.linalg.cholesky(S))
+        return cls(T, adjoint(inverse(T)) @ divide(G, T) / level**2)
+
     def scale(self, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
         """Return the matrices of M̂."""
         return divide(B, self.T), times(self.T, C), divide(times(self.T, D), self.T)
+
+    def normalised(self, B: Array, C: Array, level: float) -> Self:
+        """Use the free common factor of T to give the scaled B and ``level C`` the same size."""
+        inputs, outputs = (np.abs(M).max(initial=0) for M in (divide(B, self.T), times(self.T, C)))
+        ratio = math.sqrt(inputs / level) / math.sqrt(outputs) if outputs else 1.0
+        return replace(self, T=self.T * power_of_two(np.array(ratio)))
 
     def weights(self, C: Array, D: Array, level: float) -> tuple[Array, Array, Array]:
         """Return Q, R and S of the form in (x, w) that is negative where ``level β < 1``.
@@ -148,7 +161,7 @@ class Chart:
 
     def __init__(self, structure: Structure, constant: bool) -> None:
         self.constant, self.group = constant, structure.group
-        self.pairs = np.nonzero(np.tril(structure.free, -1)) if structure.repeated else ([], [])
+        self.pairs = np.nonzero(np.tril(structure.free, -1))
         self.singles = np.flatnonzero(structure.scalar_channels & constant)
         pairs = len(self.pairs[0]) * (1 + constant)
         self.scales = int(self.group.max()) + 1
@@ -214,7 +227,7 @@ def descend(
         start.G / gain,
         (enough / gain) ** 2,
     )
-    skew_unit = np.sqrt(1 + (np.abs(G0) if G0.ndim == 1 else np.abs(G0).max(axis=1)))
+    skew_unit = _skew_unit(scaled, G0, chart)
     units = skew_unit**2 if G0.ndim == 1 else np.outer(skew_unit, skew_unit)
     best, lowest = np.zeros(chart.size), math.inf
 
@@ -237,6 +250,34 @@ def descend(
         minimize(objective, best, jac=True, bounds=Bounds(-reach, reach), options=options)
     U, K = chart.step(best)
     return Multipliers(U * start.T if U.ndim == 1 else U @ start.T, gain * (G0 + units * K))
+
+
+def _skew_unit(scaled: Samples, G: Array, chart: Chart) -> Vector:
+    """Return for each channel the square root of a step in G that makes a difference."""
+    unit = 1 + (np.abs(G) if G.ndim == 1 else np.abs(G).max(axis=1))
+    if chart.singles.size:  # G acts through the channel's phase and its coupling to the others
+        M = scaled.left
+        effect = np.linalg.norm(M - M.real * np.eye(len(G)), axis=2).max(axis=0)
+        unit = np.maximum(unit, np.where(effect > 1e-9, 0.1 / (effect + 1e-9), 0))
+    return np.sqrt(unit)
+
+
+def uniform_skew(chart: Chart, samples: Samples, start: Multipliers) -> Multipliers:
+    """Return the best of the skew terms that are the same in every scalar channel.
+
+    That one number often does most of the work when the uncertain channels are nearly passive.
+    """
+    x, unit = np.zeros(chart.size), math.sqrt(max(samples.squared_gains(start).max(), 0))
+    x[chart.parts[-1]] = unit
+    direction = chart.step(x)[1]
+
+    def at(position: float) -> Multipliers:
+        return Multipliers(start.T, math.sinh(position) * direction)
+
+    def worst(position: float) -> float:
+        return float(np.arcsinh(samples.squared_gains(at(position)).max() / (unit**2 or 1)))
+
+    return at(minimize_scalar(worst, bounds=(-6, 6), options={"xatol": 0.1}).x)
 
 
 class _Finished(Exception):

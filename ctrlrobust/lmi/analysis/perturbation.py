@@ -87,9 +87,15 @@ class Hunt:
         C = np.linalg.solve(identity - self.D @ Delta, C)
         return self.A + B @ Delta @ C, np.linalg.solve((identity - Delta @ self.D).T, B.T).T, C
 
-    def gradient(self, mode: Mode, B: Matrix, C: Matrix) -> ComplexArray:
-        """Return the derivative of the pole with respect to Δ."""
-        return np.outer(mode.y.conj() @ B / np.vdot(mode.y, mode.x), C @ mode.x)
+    def slope(self, Delta: Matrix, mode: Mode) -> Matrix:
+        """Return the derivative of a pole's growth with respect to Δ."""
+        _, B, C = self.closed(Delta)
+        left = mode.y.conj() @ B * self.outward(mode.pole) / np.vdot(mode.y, mode.x)
+        return np.outer(left, C @ mode.x).real
+
+    def excess(self, *poles: complex) -> float:
+        """Return how far the worst of some poles lies outside the stable region."""
+        return float(growth(np.array(poles, dtype=complex), self.loop.discrete).max())
 
     def outward(self, pole: complex) -> complex:
         """Return the factor that turns a motion of the pole so that its real part is growth."""
@@ -125,7 +131,7 @@ class Hunt:
             level = 0.98 * self.level if self.best else lowest * 1e4 ** ((k + 1) / tries)
             with _failure_is_no_result():
                 mode = self.least_stable(level * direction)
-                if growth(np.array(mode.pole), self.loop.discrete) > 0:
+                if self.excess(mode.pole) > 0:
                     self._bisect(lowest, level, direction)
 
     def follow(self, level: float, direction: Matrix, mode: Mode) -> None:
@@ -135,8 +141,7 @@ class Hunt:
             return
         for _ in range(_TURNS):
             level, direction, mode = point
-            slope = self.gradient(mode, *self.closed(level * direction)[1:])
-            slope = (slope * self.outward(mode.pole)).real
+            slope = self.slope(level * direction, mode)
             turn = steepest(self.structure, slope) - direction
             promise = np.vdot(slope, turn) / np.vdot(slope, direction)
             hopeless = level * (1 - 4 * promise) > self.level
@@ -150,6 +155,14 @@ class Hunt:
                 step /= 3
         self._offer(*point)
 
+    def try_exactly(self, level: float) -> None:
+        """Shrink blocks that just exceed a level to it, if their pole stays on the boundary."""
+        if self.best is not None and level < self.best.level <= level * (1 + 1e-6):
+            with _failure_is_no_result():
+                pole = self.least_stable(level * self.best.direction).pole
+                if self.excess(pole) >= 0:
+                    self.best = Witness(level, self.best.direction, pole)
+
     def slowest(self, level: float, Delta: Matrix) -> tuple[Matrix, complex] | None:
         """Move blocks within a level so that the least stable pole goes outwards; return both."""
         found = None
@@ -159,13 +172,11 @@ class Hunt:
                 found = Delta, mode.pole
                 if step < 1e-2 or not Delta.size or self.deadline.expired:
                     break
-                slope = self.gradient(mode, *self.closed(Delta)[1:]) * self.outward(mode.pole)
-                turn = level * steepest(self.structure, slope.real) - Delta
+                turn = level * steepest(self.structure, self.slope(Delta, mode)) - Delta
                 if np.abs(turn).max() <= 1e-6 * level:
                     break
                 trial = self.least_stable(Delta + step * turn)
-                before, after = growth(np.array([mode.pole, trial.pole]), self.loop.discrete)
-                if after > before:
+                if self.excess(trial.pole) > self.excess(mode.pole):
                     Delta, mode = Delta + step * turn, trial
                 else:
                     step /= 3
@@ -186,16 +197,20 @@ class Hunt:
             best = abs(real[k]), np.sign(real[k]) * direction
             if self.deadline.expired:
                 break
-            gradient = np.outer(left[:, k], right[:, k])
-            gradient = (gradient / (np.vdot(direction, gradient) or 1.0)).real
+            change = np.outer(left[:, k], right[:, k])
+            gradient = (change / (np.vdot(direction, change) or 1.0)).real
         if best[0]:
+            before = self.best
             self._offer(1 / best[0], best[1], None)
+            if self.best and self.best is not before and frequency and not self.loop.discrete:
+                self.best = self.best._replace(pole=complex(0, math.inf))
 
     def _loop_gains(self, frequency: float, Delta: Matrix) -> tuple[ComplexArray, ...]:
         """Return the eigenvalues of ``M Δ``, and u and z such that each changes as ``u' dΔ z``."""
         response = self.loop.response
+        right: ComplexArray
         if self.has_direct_term or len(self.A) >= len(Delta):
-            left, right = response(frequency), np.eye(len(Delta))
+            left, right = response(frequency), np.eye(len(Delta), dtype=complex)
         else:
             left, right = response.C, response.resolve(frequency, response.B)
         eigenvalues, y, x = scipy.linalg.eig(right @ Delta @ left, left=True)
@@ -205,7 +220,7 @@ class Hunt:
         while unstable > 1.02 * stable > 0 and not self.deadline.expired:
             middle = math.sqrt(stable * unstable)
             poles = np.linalg.eigvals(self.closed(middle * direction)[0])
-            if growth(poles, self.loop.discrete).max() > 0:
+            if self.excess(*poles) > 0:
                 unstable = middle
             else:
                 stable = middle
@@ -223,9 +238,9 @@ class Hunt:
                     break
                 A, B, C = self.closed(level * direction)
                 shift, mode = mode.pole, _nearest_mode(A, mode)
-                speed = (mode.y.conj() @ B) @ (direction @ (C @ mode.x)) / np.vdot(mode.y, mode.x)
-                excess = float(growth(np.array(mode.pole), self.loop.discrete))
-                change = -excess / (speed * self.outward(mode.pole)).real
+                push = (mode.y.conj() @ B) @ (direction @ (C @ mode.x))
+                speed = complex(push / np.vdot(mode.y, mode.x))
+                change = float(-self.excess(mode.pole) / (speed * self.outward(mode.pole)).real)
                 if abs(change) + abs((mode.pole - shift) / speed) < 1e-6 * abs(level):
                     return abs(level + change), np.sign(level) * direction, mode
                 change = float(np.clip(change, -abs(level) / 1.5, abs(level) / 1.5))
@@ -246,8 +261,7 @@ class Hunt:
                 size = np.abs(self.A) + np.abs(A - self.A)
                 x, y = np.abs(mode.x), np.abs(mode.y)
                 doubt = y @ (np.abs(A @ mode.x - mode.pole * mode.x) + 8 * EPS * size @ x)
-                excess = growth(np.array(mode.pole), self.loop.discrete)
-                if excess * abs(np.vdot(mode.y, mode.x)) > 4 * doubt:
+                if self.excess(mode.pole) * abs(np.vdot(mode.y, mode.x)) > 4 * doubt:
                     self.best = Witness(trial, direction, mode.pole)
                     return
                 mode = mode if len(A) > _SMALL else None

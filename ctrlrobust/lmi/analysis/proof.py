@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ctrlrobust.linalg.balancing import power_of_two
 from ctrlrobust.linalg.hinf import hinf_norm
 from ctrlrobust.linalg.riccati import solve_riccati
 from ctrlrobust.linalg.types import Matrix, Vector, symmetric
@@ -47,11 +46,7 @@ def prove(
     """
     shifted = loop.shifted(decay)
     A, *rest = shifted.balanced
-    B, C, _ = multipliers.scale(*rest)
-    size = power_of_two(
-        np.sqrt([np.abs(B).max(initial=0) / (level * np.abs(C).max(initial=0) or 1)])
-    )
-    multipliers = replace(multipliers, T=multipliers.T * size)
+    multipliers = multipliers.normalised(rest[0], rest[1], level)
     B, C, D = multipliers.scale(*rest)
     Q, R, S = multipliers.weights(C, D, level)
     R = R + min(room, 0.5) / 2 * np.eye(len(R))
@@ -69,7 +64,7 @@ def prove_nominal(loop: Loop, level: float, decay: float = 0.0) -> LyapunovCerti
     if shifted.schur.unstable_eigenvalue is not None:
         return None
     A = shifted.balanced[0]
-    P = np.eye(len(A))
+    P: Matrix = np.eye(len(A))
     for _ in range(_REWEIGHTINGS):
         P = shifted.schur.observability(np.diag(_margin(A, np.diag(P), loop.discrete)))
         certificate = _in_own_units(loop, shifted, P, level, np.eye(m), np.zeros((m, m)), decay)

@@ -153,13 +153,13 @@ def _radius(study: Study, time_varying: bool, report: Callable[[float], None]) -
                 lower=math.inf, upper=math.inf, certificate=proof, tightness=factor, converged=True
             )
         return _unproved(StabilityRadius(lower=0.0, upper=math.inf, tightness=factor))
-    study.optimise(0.7 if time_varying else 0.25, report=report)
+    study.optimise(0.7 if time_varying else 0.1, report=report)
     certificate: Any = study.prove_radius()
     search, lower = study.search, 0.0 if certificate is None else certificate.level
-    study.destabilise(search, _TIGHT * lower, 0.7 if time_varying else 0.15)
+    study.destabilise(search, _TIGHT * lower, 0.7 if time_varying else 0.05)
     reachable = study.hunt.level
     if search.scanned and reachable > _TIGHT * lower:
-        deadline = share(study.deadline, 0.8 if time_varying else 0.05)
+        deadline = share(study.deadline, 0.8 if time_varying else 0.02)
         reachable = min(reachable, best_possible_level(search, _TIGHT * lower, deadline))
     lyapunov_upper = max(factor * reachable, lower)
     if not time_varying and certificate is not None and study.hunt.level > _TIGHT * lower:
@@ -190,14 +190,15 @@ def _stability(
         return answer(status="unstable", reason=reason, **_nominal_witness(loop))
     certificate: Any = None
     if level and loop.D.size:
-        study.optimise(0.6 if time_varying else 0.25, enough=_COMFORTABLE * level, report=report)
+        study.optimise(0.6 if time_varying else 0.1, enough=_COMFORTABLE * level, report=report)
         certificate = study.prove_level(level)
     if certificate is None and (not level or loop.is_open()):
         certificate = prove_nominal(loop, math.inf if level else 0.0)
         if certificate is None:
             return answer(status="unknown", reason=_ILL_CONDITIONED)
     if certificate is None:
-        study.destabilise(study.search, level, 0.9 if time_varying else 0.2)
+        study.destabilise(study.search, level, 0.9 if time_varying else 0.1)
+        study.hunt.try_exactly(level)
     if certificate is None and study.hunt.level > level:
         certificate = study.prove_radius()
         if not time_varying and certificate is not None and certificate.level < level:

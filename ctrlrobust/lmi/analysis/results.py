@@ -30,7 +30,8 @@ class StabilityRadius:
     perturbation : list of numpy.ndarray, or None
         Constant real blocks that destabilise, ready for `UncertainSystem.at`.
     frequency : float or None
-        The frequency of the pole that `perturbation` makes unstable, in radians per unit of time.
+        Where `perturbation` pushes a pole over the stability boundary, in radians per unit of
+        time. Infinite if the pole passes through infinity, which feedthrough makes possible.
     time_varying : bool
         Whether `lower` also holds for blocks that change with time.
     lyapunov_upper : float

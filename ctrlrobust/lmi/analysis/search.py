@@ -23,6 +23,7 @@ SHARPNESS = (6, 40, 300, 2000)
 _ROUNDS = 12
 _CONFIRMATIONS = 12
 _STEPS = 80
+_HALVINGS = 20
 _LARGEST_IMPROVEMENT = 1e6  # where any level can be proved, the multipliers grow without end
 
 
@@ -101,8 +102,8 @@ class Search:
             self._working = np.union1d(self._working, profile.highest())
             samples = self.sweep.samples(self._working, multipliers.T, deadline)
             multipliers = descend(
-                self.chart, samples, multipliers,
-                sharpness=sharpness, enough=0.98 * enough, steps=_STEPS, deadline=deadline,
+                self.chart, samples, multipliers, sharpness=sharpness, enough=0.98 * enough,
+                steps=_STEPS, deadline=Deadline(deadline.remaining / 2),  # half is for the scan
             )  # fmt: skip
             before, expected = profile.values.max(), samples.squared_gains(multipliers).max()
             profile = self.sweep.scan(
@@ -114,6 +115,18 @@ class Search:
             settled = found < expected * (1 + slack) and expected > before * (1 - 10 * slack)
             if settled or self.gain <= enough:
                 return
+
+    def relax(self, level: float, deadline: Deadline) -> None:
+        """Halve the skew term for as long as it still allows a level. A smaller one rounds less."""
+        with suppress(OutOfTime):
+            for _ in range(_HALVINGS if self.multipliers.G.any() else 0):
+                halved = Multipliers(self.multipliers.T, self.multipliers.G / 2)
+                profile = self.sweep.scan(
+                    Profile(), self.profile.grid, halved, self.tolerance, deadline
+                )
+                if profile.values.max() * level**2 > 1:
+                    return
+                self.multipliers, self.profile, self.confirmed = halved, profile, False
 
     def confirm(self, gain: float = 0.0) -> bool:
         """Tell whether no peak above the present one, or above ``gain``, has been missed.

@@ -16,7 +16,7 @@ from ctrlrobust.runtime.limits import Deadline
 
 _GRACE_SECONDS = 0.2  # work this short is done even when the time is up
 _PROOF_IN_SCHURS = 16
-_LARGE = 100  # states from which a failed proof costs more than the last digits are worth
+LARGE = 100  # states from which a failed proof costs more than the last digits are worth
 _CLOSE = 1.002
 
 
@@ -68,7 +68,7 @@ class Study:
     def prove_radius(self) -> LyapunovCertificate | None:
         """Prove the largest level that the multipliers, rounding and the time allow."""
         search, deadline = self.search, self._proof_deadline()
-        least = 2 * search.tolerance if len(self.loop.A) < _LARGE else 5e-4
+        least = 2 * search.tolerance if len(self.loop.A) < LARGE else 5e-4
         least = least if search.confirmed else 0.01
         retreats = [retreat for retreat in RETREATS if retreat > least]
         best = prove_best(self.loop, search.multipliers, search.level, retreats, deadline)
@@ -100,8 +100,11 @@ class Study:
         if hunt.level > goal and 0 < search.level < math.inf:
             hunt.from_vertices(search.level)
 
-    def _proof_deadline(self) -> Deadline:
-        """Return the last moment at which a proof may be started."""
-        if self.proof_seconds < _GRACE_SECONDS:
+    def closing_time(self, seconds: float) -> Deadline:
+        """Return the last moment at which work that takes this long may be started."""
+        if seconds < _GRACE_SECONDS:
             return Deadline(max(self.deadline.remaining, _GRACE_SECONDS))
-        return share(self.deadline, 1.0, self.proof_seconds)
+        return share(self.deadline, 1.0, seconds)
+
+    def _proof_deadline(self) -> Deadline:
+        return self.closing_time(self.proof_seconds)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrlrobust.linalg.balancing import balance
+from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.hinf import between, crossings
 from ctrlrobust.linalg.riccati import hamiltonian
-from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Vector
+from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Matrix, Vector
 from ctrlrobust.lmi.analysis.loop import Loop
 from ctrlrobust.lmi.analysis.multipliers import Array, Multipliers, Samples, adjoint
 from ctrlrobust.runtime.limits import Deadline
@@ -89,7 +89,7 @@ class Sweep:
             for frequency in grid[:: 1 + len(grid) // 8]:
                 M = np.maximum.reduceat(np.abs(self.response(frequency)), starts, axis=0)
                 sizes = np.maximum(sizes, np.maximum.reduceat(M, starts, axis=1))
-        return Multipliers.diagonal(1 / balance(sizes)[structure.group], structure)
+        return Multipliers.diagonal(_equilibrate(sizes)[structure.group], structure)
 
     def samples(
         self, frequencies: Iterable[float], T: Array, deadline: Deadline, *, fresh: bool = True
@@ -186,8 +186,9 @@ class Sweep:
 
     def _truncated(self, frequency: float, T: Array, previous: Samples | None) -> Samples:
         """Project M̂ on its dominant outputs, found by subspace iteration from the last ones."""
+        inputs: Array
         if previous is None or previous.right is None:
-            inputs, passes = np.random.default_rng(0).standard_normal((len(T), _RANK)) + 0j, 2
+            inputs, passes = np.random.default_rng(0).standard_normal((len(T), _RANK)), 2
         else:
             inputs, passes = adjoint(previous.right) / T, 1
         for _ in range(passes):
@@ -200,7 +201,7 @@ class Sweep:
         (grid, values), top = profile, profile.values.max()
         proposals: list[float] = []
         for k in profile.summits():
-            if values[k] < lowest or math.isinf(grid[k]):
+            if values[k] < lowest or math.isinf(grid[k]) or not self.response.poles.size:
                 continue
             around = slice(max(k - 1, 0), k + 2)
             near, width = grid[around], self.response.width(grid[k])
@@ -216,3 +217,17 @@ class Sweep:
             if rise > tolerance * abs(top) and values[k] + 4 * rise > top - 0.1 * abs(top):
                 proposals.append(grid[k] + step)
         return np.array(proposals)
+
+
+def _equilibrate(sizes: Matrix) -> Vector:
+    """Return t for which ``t[:, None] * sizes / t`` has equal row and column norms.
+
+    Where a diagonal scaling can make the matrix symmetric, this one does.
+    """
+    rough = balance(sizes)
+    squares = (rescale(sizes, rough) / (rescale(sizes, rough).max() or 1.0)) ** 2
+    np.fill_diagonal(squares, 0)
+    d, slack = np.ones(len(sizes)), 1e-9 * squares.max() or 1.0
+    for _ in range(100):
+        d = d * ((d @ squares / d + slack) / (squares @ (1 / d) * d + slack)) ** 0.25
+    return np.sqrt(d) / rough

@@ -1,0 +1,67 @@
+"""The radius for constant blocks, against gain margins, Slycot's μ and sampling."""
+
+import control
+import numpy as np
+import pytest
+
+import ctrlrobust as cr
+from tests.lmi import radius_oracles as oracle
+from tests.lmi.radius_oracles import plant, random_system
+
+
+def constant_radius(system):
+    return cr.stability_radius(system, time_varying=False)
+
+
+def test_one_real_gain_has_the_classical_gain_margin():
+    # Real μ is zero except at the phase crossover, so every frequency grid misses this limit.
+    loop = control.ss(control.tf([1, 0], np.polymul([1, 0.02, 1], [1, 2, 4])))
+    system = cr.UncertainSystem(loop, [cr.FullBlock(loop.B, loop.C)])
+    margin = min(control.margin(loop)[0], control.margin(-loop)[0])
+    radius = constant_radius(system)
+    assert 0.99 * margin <= radius.lower <= margin <= radius.upper <= 1.0001 * margin
+
+
+def test_a_lightly_damped_spring_tolerates_far_more_constant_error():
+    system = cr.UncertainSystem.from_intervals(plant([[0, 1], [-1, -0.002]]), [[0, 0], [1, 0]])
+    assert cr.stability_radius(system).lower == pytest.approx(0.002, rel=1e-3)
+    assert 0.99 < constant_radius(system).lower < 1
+
+
+def test_a_window_of_instability_between_stable_ends_is_found():
+    # The characteristic polynomial s³ + (1 + δ) s² + (1 + δ) s + 0.9 + 2.7 δ
+    # is unstable for δ in (0.2, 0.5).
+    A = [[0, 1, 0], [0, 0, 1], [-0.9, -1, -1]]
+    system = cr.UncertainSystem(plant(A), [cr.FullBlock([0, 0, -1], [2.7, 1, 1])])
+    radius = constant_radius(system)
+    assert 0.198 <= radius.lower <= 0.2 <= radius.upper <= 0.2001
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_matches_the_peak_of_slycots_bound(seed):
+    slycot = pytest.importorskip("slycot")
+    system = random_system(seed, 4, [1, 1, (2, 2)])
+    radius = constant_radius(system)
+    M = control.ss(system.nominal.A, system.left, system.right, 0)
+    frequencies = [0, radius.frequency, *np.linspace(0.02, 4, 80)]
+    peak = max(slycot.ab13md(M(1j * f), [1, 1, 2], [1, 1, 2])[0] for f in frequencies)
+    assert radius.lower * peak == pytest.approx(0.99, abs=0.02)
+
+
+@pytest.mark.parametrize(("dt", "feedthrough"), [(0, 0), (0, 0.5), (0.1, 0), (1, 0.5)])
+@pytest.mark.parametrize(("seed", "blocks"), list(enumerate([[1, 1, 1], [2, 1], [(2, 2), (1, 2)]])))
+def test_lies_between_the_time_varying_radius_and_instability(seed, blocks, dt, feedthrough):
+    system = random_system(seed, 4, blocks, dt=dt, feedthrough=feedthrough, margin=0.05)
+    radius, rng = constant_radius(system), np.random.default_rng(seed)
+    assert cr.stability_radius(system).lower <= radius.lower <= radius.upper
+    assert radius.converged
+    assert radius.certificate.verify(exact=True)
+    assert oracle.growth(system.at(radius.perturbation)) > 0
+    for _ in range(20):
+        assert oracle.growth(system.at(oracle.extreme_blocks(system, radius.lower, rng))) < 0
+
+
+@pytest.mark.parametrize("size", [1e-100, 1e100])
+def test_the_size_of_the_blocks_only_scales_the_radius(size):
+    system = cr.UncertainSystem.from_intervals(plant([[0, 1], [-1, -0.1]]), [[0, 0], [size, 0]])
+    assert 0.99 < constant_radius(system).lower * size < 1
