@@ -49,16 +49,20 @@ def robust_lmi(
         One LMI, and a sign constraint for each block's multiplier. They bring their own
         auxiliary variables.
 
+    Notes
+    -----
+    CVXOPT's default factorisation often breaks down near the optimum of such a problem. Solve with
+    ``cvxopt_kktsolver="qr"``.
+
     Examples
     --------
     The least p with ``2 a p + 1 <= 0`` for every a between -3 and -1:
 
     >>> import picos
-    >>> from ctrlrobust.conic import solve_picos
     >>> p, problem = picos.RealVariable("p"), picos.Problem()
     >>> problem += robust_lmi(4 * p - 1, full=[(p, 1)])
     >>> problem.minimize = p
-    >>> round(solve_picos(problem).value, 5)
+    >>> round(problem.solve(solver="cvxopt", cvxopt_kktsolver="qr").value, 5)
     0.5
     """
     import picos

@@ -10,7 +10,14 @@ from numpy.typing import ArrayLike
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models.checks import Seed, as_rng, as_vector
-from ctrlrobust.models.interconnection import Signals, close_loop, partition, portable, select, system_matrix
+from ctrlrobust.models.interconnection import (
+    Signals,
+    close_loop,
+    partition,
+    portable,
+    select,
+    system_matrix,
+)
 from ctrlrobust.models.systems import SystemLike, as_system, sampling_time, with_matrices
 
 

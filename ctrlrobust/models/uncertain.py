@@ -322,7 +322,9 @@ def as_uncertain(value: Any, name: str = "system") -> UncertainSystem | Polytopi
     return UncertainSystem(as_system(value, name), [])
 
 
-def _restore(sys: Callable[[], SystemLike], blocks: Sequence[Block], feedthrough: Matrix) -> UncertainSystem:
+def _restore(
+    sys: Callable[[], SystemLike], blocks: Sequence[Block], feedthrough: Matrix
+) -> UncertainSystem:
     return UncertainSystem(sys(), blocks, feedthrough=feedthrough)
 
 

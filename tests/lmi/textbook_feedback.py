@@ -43,11 +43,25 @@ def true_cost(sys, K, Q, R):
     return np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -stage))
 
 
-def textbook_cost(system, decay=0.0):
+def peak_gain(sys):
+    """Return the largest gain on a fine grid of frequencies."""
+    points = (
+        np.exp(1j * np.linspace(0, np.pi, 400)) if sys.dt else 1j * np.geomspace(1e-3, 1e2, 400)
+    )
+    states = np.linalg.solve(points[:, None, None] * np.eye(sys.nstates) - sys.A, sys.B)
+    return np.linalg.norm(sys.C @ states + sys.D, 2, axis=(1, 2)).max()
+
+
+def solve(problem):
+    return solve_picos(problem, cvxopt_kktsolver="qr", max_iterations=100)
+
+
+def textbook_cost(system, decay=0.0, damping=None, hinf=None):
     """Return the least guaranteed cost for Q = I and R = I, with no feedthrough.
 
     A full block is bounded by Petersen's lemma, and a repeated scalar by a matrix above both of
-    its extreme values. A polytope has one inequality for each vertex.
+    its extreme values. A polytope has one inequality for each vertex. Damping and the H∞
+    bound are for polytopes in continuous time.
     """
     import picos
 
@@ -55,7 +69,7 @@ def textbook_cost(system, decay=0.0):
     (n, m), problem = sys.B.shape, picos.Problem()
     X, W = picos.SymmetricVariable("X", n), picos.SymmetricVariable("W", n)
     Y, I, stage = picos.RealVariable("Y", (m, n)), np.eye(n), np.eye(n + m)
-    XY, growth = X // -Y, np.exp(decay * sys.dt)
+    XY, growth, scale = X // -Y, np.exp(decay * sys.dt), picos.RealVariable("scale")
     for vertex in getattr(system, "vertices", [sys]):
         closed = picos.Constant(np.hstack([vertex.A, vertex.B])) * XY
         if sys.dt:
@@ -79,6 +93,12 @@ def textbook_cost(system, decay=0.0):
                 problem += picos.block([[bound - s * left * left.T, right.T], [right, corner]]) >> 0
             body += bound
         problem += body << 0
+        if damping:
+            even, odd = (1 - damping**2) ** 0.5 * (closed + closed.T), damping * (closed - closed.T)
+            problem += picos.block([[even, odd], [odd.T, even]]) << 0
+        if hinf:
+            corner = closed + closed.T + scale * picos.I(n) / hinf**2
+            problem += picos.block([[corner, XY.T], [XY, -scale * picos.I(n + m)]]) << 0
     problem += picos.block([[W, I], [I, X]]) >> 0
     problem.minimize = picos.trace(W)
-    return solve_picos(problem).value
+    return solve(problem).value

@@ -1,15 +1,16 @@
 """Certificates of performance. Each rebuilds its inequalities from what it claims."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ctrlrobust.linalg.types import Matrix
-from ctrlrobust.lmi.arithmetic import Enclosure, Exact, Lifted
+from ctrlrobust.lmi.analysis.certificate import is_hermitian
+from ctrlrobust.lmi.arithmetic import Lifted, all_positive
 from ctrlrobust.lmi.dissipation.inequality import Multiplier, Region, dissipation, impulse_energy
-from ctrlrobust.lmi.dissipation.plant import Model, Plant, plants_of
+from ctrlrobust.lmi.dissipation.plant import Channel, Model, Plant, plants_of
 from ctrlrobust.lmi.dissipation.specification import Claim, Specification
 from ctrlrobust.models.systems import sampling_time
 
@@ -28,26 +29,33 @@ class _Storage:
         Parameters
         ----------
         exact : bool
-            Use exact arithmetic on the stored numbers. The default uses floating point, with a
-            bound on every rounding error.
+            By default the check is in floating point, with a bound on every rounding error, and
+            integers decide only what that leaves open. If true it is all in integer arithmetic.
         """
-        kind = Exact if exact else Enclosure
-        try:
-            with np.errstate(all="ignore"):
-                return (
-                    0 <= self.level < math.inf
-                    and np.shape(self.P) == self.system.nominal.A.shape
-                    and np.array_equal(self.P, np.transpose(self.P))
-                    and kind.of(self.P).is_positive()
-                    and all(self._checks(kind))
-                )
-        except (ArithmeticError, LookupError, ValueError):  # wrong shapes, or numbers not finite
-            return False
+        return self._holds(exact=exact, appeal=True)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self.P)} states, level {self.level:.6g}>"
 
-    def _checks(self, kind: type[Lifted]) -> Iterator[bool]:
+    def _holds(self, *, exact: bool = False, appeal: bool = False) -> bool:
+        """Check the proof. A search does not appeal to integers: it wants room to spare."""
+
+        def forms(lift: Callable[[Matrix], Lifted]) -> list[Lifted]:
+            P = lift(_real(self.P))
+            return [P, *self._forms(P)]
+
+        try:
+            with np.errstate(all="ignore"):
+                return (
+                    0 <= self.level < math.inf
+                    and is_hermitian(self.P, self.system.nominal.nstates)
+                    and all_positive(forms, exact=exact, appeal=appeal)
+                )
+        except (ArithmeticError, LookupError, ValueError):  # a field is malformed or not finite
+            return False
+
+    def _forms(self, P: Lifted) -> Iterator[Lifted]:
+        """Yield the matrices that must be positive definite."""
         raise NotImplementedError
 
     def _stability(self, decay: float = 0) -> Region:
@@ -72,10 +80,11 @@ class PolytopeCertificate(_Storage):
 
     decay: float = 0.0
 
-    def _checks(self, kind: type[Lifted]) -> Iterator[bool]:
+    def _forms(self, P: Lifted) -> Iterator[Lifted]:
         plants = [plant.without_inputs() for plant in plants_of(self.system, self.level)]
         claim = Claim("stability", plants, self._stability(self.decay))
-        yield _holds(claim, kind.of(self.P), Multiplier.of_blocks((), ()))
+        _require(self.decay >= 0)
+        yield from _forms_of(claim, P, Multiplier.of_blocks((), ()))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,23 +112,21 @@ class GainCertificate(_Storage):
     multipliers: Mapping[str, Multiplier]
     impulse: Matrix | None = None
 
-    def _checks(self, kind: type[Lifted]) -> Iterator[bool]:
-        P, plants = kind.of(self.P), plants_of(self.system, self.level)
+    def _forms(self, P: Lifted) -> Iterator[Lifted]:
+        kind, plants = type(P), plants_of(self.system, self.level)
         weight = np.eye(self.system.nominal.noutputs)
         if self.impulse is None:
             claim = Claim("hinf", plants, self._stability(), weight, self.bound)
-            yield _holds(claim, P, self.multipliers["hinf"])
+            yield from _forms_of(claim, P, self.multipliers["hinf"])
             return
-        free = [plant.without_inputs() for plant in plants]
-        yield _holds(
-            Claim("energy", free, self._stability(), weight), P, self.multipliers["energy"]
-        )
-        W, multiplier = kind.of(self.impulse), self.multipliers["impulse"]
-        yield multiplier.is_valid(plants[0].channels, kind)
-        for plant in plants:
-            yield not has_direct_term(plant)
-            yield impulse_energy(plant, P, [*map(kind.of, multiplier)], W).is_negative()
-        yield _exceeds_trace(_square(self.bound, 1, kind), W, len(self.impulse))
+        claim = Claim("energy", [p.without_inputs() for p in plants], self._stability(), weight)
+        yield from _forms_of(claim, P, self.multipliers["energy"])
+        _require(not any(map(has_direct_term, plants)))
+        W = kind.of(_real(self.impulse))
+        multiplier = _lifted(self.multipliers["impulse"], plants[0].channels, kind)
+        yield multiplier[1]
+        yield from (-impulse_energy(plant, P, multiplier, W) for plant in plants)
+        yield _less_trace(_square(self.bound, 1, kind), W, len(self.impulse))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,28 +166,24 @@ class FeedbackCertificate(_Storage):
     hinf_scale: float = 1.0
     reach: float = math.inf
 
-    def _checks(self, kind: type[Lifted]) -> Iterator[bool]:
-        wanted, P = self.specification, kind.of(self.P)
-        yield np.shape(self.K) == self.system.nominal.B.T.shape
-        yield wanted.decay >= 0 and self.hinf_scale > 0
+    def _forms(self, P: Lifted) -> Iterator[Lifted]:
+        kind, wanted, K = type(P), self.specification, _real(self.K)
+        _require(K.shape == self.system.nominal.B.T.shape)
+        _require(wanted.decay >= 0 and self.hinf_scale > 0)
         for claim in wanted.claims(self.system, self.level):
-            closed = claim._replace(plants=[replace(plant, gain=self.K) for plant in claim.plants])
+            closed = claim._replace(plants=[replace(plant, gain=K) for plant in claim.plants])
             multiplier = self.multipliers[claim.name]
-            yield _holds(closed, P * (self.hinf_scale if claim.gain else 1), multiplier)
+            yield from _forms_of(closed, P * (self.hinf_scale if claim.gain else 1), multiplier)
             if claim.name == "cost":  # Q is semidefinite only up to rounding
-                yield _holds(closed._replace(weight=None), P, multiplier)
-        E = kind.of(wanted.disturbance)
-        yield _exceeds_trace(
-            kind.of(np.array([[self.cost]])), E.T @ P @ E, wanted.disturbance.shape[1]
-        )
+                yield from _forms_of(closed._replace(weight=None), P, multiplier)
+        E, cost = kind.of(wanted.disturbance), kind.of(np.array([[self.cost]]))
+        yield _less_trace(cost, E.T @ P @ E, wanted.disturbance.shape[1])
         if wanted.input_limit is not None:
             start, count = kind.of(wanted.initial_state), wanted.initial_state.shape[1]
-            yield (kind.of(self.reach * np.eye(count)) - start.T @ P @ start).is_positive()
-            for row, limit in zip(self.K, wanted.input_limit, strict=True):
-                k = kind.of(row[None])
-                yield limit == math.inf or (
-                    limit > 0 and (P * limit * limit - k.T @ k * self.reach).is_positive()
-                )
+            yield kind.of(self.reach * np.eye(count)) - start.T @ P @ start
+            for i in np.flatnonzero(wanted.input_limit != math.inf):
+                row, limit = kind.of(K[[i]]), wanted.input_limit[i]
+                yield P * limit * abs(limit) - row.T @ row * self.reach
 
 
 def has_direct_term(plant: Plant) -> bool:
@@ -198,18 +201,36 @@ def has_direct_term(plant: Plant) -> bool:
     return bool(pattern[y, u].any() or (pattern[y, w] @ reached).any())
 
 
-def _holds(claim: Claim, P: Lifted, multiplier: Multiplier) -> bool:
+def _forms_of(claim: Claim, P: Lifted, multiplier: Multiplier) -> Iterator[Lifted]:
     kind, first = type(P), claim.plants[0]
-    channels = (first.doubled() if claim.region.is_complex else first).channels
     allowance = None
     if claim.gain is not None:
         inputs = first.columns[2]
         allowance = _square(claim.gain, inputs.stop - inputs.start - len(first.gain), kind)
-    lifted = [*map(kind.of, multiplier)]
-    return multiplier.is_valid(channels, kind) and all(
-        dissipation(plant, claim.region, P, lifted, claim.weight, allowance).is_negative()
-        for plant in claim.plants
+    lifted = _lifted(
+        multiplier, (first.doubled() if claim.region.is_complex else first).channels, kind
     )
+    yield lifted[1]
+    for plant in claim.plants:
+        yield -dissipation(plant, claim.region, P, lifted, claim.weight, allowance)
+
+
+def _lifted(
+    multiplier: Multiplier, channels: Sequence[Channel], kind: type[Lifted]
+) -> list[Lifted]:
+    """Lift a multiplier that has its blocks' structure exactly. Its on_w must still be positive."""
+    _require(all(map(np.array_equal, multiplier, multiplier.structured(channels))))
+    return [kind.of(_real(part)) for part in multiplier]
+
+
+def _real(matrix: Matrix) -> Matrix:
+    _require(not np.iscomplexobj(matrix))
+    return np.asarray(matrix, dtype=float)
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError("The certificate is malformed.")
 
 
 def _square(bound: float, size: int, kind: type[Lifted]) -> Lifted:
@@ -217,7 +238,7 @@ def _square(bound: float, size: int, kind: type[Lifted]) -> Lifted:
     return kind.of(bound * np.eye(size)) * abs(bound)
 
 
-def _exceeds_trace(bound: Lifted, matrix: Lifted, size: int) -> bool:
+def _less_trace(bound: Lifted, matrix: Lifted, size: int) -> Lifted:
     for k in range(size):
         bound = bound - matrix[k : k + 1, k : k + 1]
-    return bound.is_positive()
+    return bound

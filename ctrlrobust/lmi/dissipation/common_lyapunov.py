@@ -4,16 +4,18 @@ import math
 
 import numpy as np
 
+from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.lmi.analysis.loop import Loop
 from ctrlrobust.lmi.analysis.proof import prove_nominal
+from ctrlrobust.lmi.analysis.study import Study
 from ctrlrobust.lmi.dissipation.affine import Affine
 from ctrlrobust.lmi.dissipation.certificates import PolytopeCertificate
 from ctrlrobust.lmi.dissipation.frames import Frame
 from ctrlrobust.lmi.dissipation.inequality import Region, dissipation
 from ctrlrobust.lmi.dissipation.plant import plants_of
 from ctrlrobust.lmi.dissipation.program import WALKS, Program, is_affordable
-from ctrlrobust.models import PolytopicSystem, UncertainSystem
+from ctrlrobust.models import FullBlock, PolytopicSystem, UncertainSystem
 from ctrlrobust.models.systems import sampling_time
 from ctrlrobust.runtime.limits import Deadline
 
@@ -25,14 +27,14 @@ class CommonLyapunov:
         self.system, self.deadline, n = system, deadline, system.nominal.nstates
         self._centre = Loop.of(UncertainSystem(system.nominal, []))
         self._size = n * (n + 1) // 2 + 1, [n] * (len(system.vertices) + 1)
-        self._P = self._of_centre(0)
+        self._P = next((P for P in (self._of_cover(), self._of_centre(0)) if P is not None), None)
 
     @property
     def caveat(self) -> str:
         """A sentence on why the search was not a full one, if it was not."""
         if is_affordable(*self._size, self.deadline):
             return ""
-        return " Only the centre's Lyapunov matrix was tried: a longer time_limit allows more."
+        return " No semidefinite program was solved: a longer time_limit allows one."
 
     def check(self, level: float, decay: float) -> PolytopeCertificate | None:
         """Try the last Lyapunov matrix, with no solver."""
@@ -53,7 +55,7 @@ class CommonLyapunov:
             guess = frame.restore(P.at(x))
             if x[-1] > 0:
                 return self._adopt(guess, level, decay)
-            if np.linalg.cond(P.at(x)) < 5e3 or x[-1] < depth / 2:  # the bounds are not the cause
+            if np.linalg.cond(P.at(x)) < 5e3 or x[-1] < 0.8 * depth:  # the bounds are not the cause
                 break
             depth = x[-1]
         return None
@@ -66,12 +68,28 @@ class CommonLyapunov:
         program.require(Affine.of(np.eye(len(self._P))) - P)
         return program.is_refuted(self.deadline)
 
+    def _of_cover(self) -> Matrix | None:
+        """Return the Lyapunov matrix for one full block that spans the vertices' differences."""
+        sys = self.system.nominal
+        changes = np.array([vertex.A - sys.A for vertex in self.system.vertices])
+        if not changes.any():
+            return None
+        d = balance(np.abs(sys.A) + np.abs(changes).max(axis=0))
+        changes = rescale(changes, d)
+        left, right = (_root_of_span(np.hstack([*part])) for part in (changes, changes.mT))
+        block = FullBlock(d[:, None] * left, right.T / d)
+        study = Study(Loop.of(UncertainSystem(sys, [block])), self.deadline)
+        if not study.is_stable or study.loop.is_open():
+            return None
+        proof = study.prove_level(0.9 * study.optimise(0.3))
+        return None if proof is None else proof.P
+
     def _of_centre(self, decay: float) -> Matrix | None:
         proof = prove_nominal(self._centre, 0.0, decay)
         return None if proof is None else proof.P
 
     def _adopt(self, P: Matrix | None, level: float, decay: float) -> PolytopeCertificate | None:
-        if P is None or not (proof := PolytopeCertificate(self.system, level, P, decay)).verify():
+        if P is None or not (proof := PolytopeCertificate(self.system, level, P, decay))._holds():
             return None
         self._P = P
         return proof
@@ -84,3 +102,10 @@ class CommonLyapunov:
             free = plant.without_inputs().in_coordinates(*frame)
             program.require(dissipation(free, region, P, none), on_demand=True)
         return program, frame, P
+
+
+def _root_of_span(columns: Matrix) -> Matrix:
+    """Return a basis of the columns' span, weighted by the roots of their singular values."""
+    U, values, _ = np.linalg.svd(columns, full_matrices=False)
+    kept = values > 1e-12 * values[0]
+    return np.asarray(U[:, kept] * np.sqrt(values[kept]))

@@ -36,7 +36,7 @@ class Designer:
         """Return the checked design of least cost, or raise the reason why there is none."""
         self.require_affordable(level)
         require_movable_modes(self.system, level, self.wanted)
-        game, play = self._game(level), self.highest_play(level)
+        game, play = self._game(level), self._highest_play(level)
         reached, found, conflict = self.polytope or play.level == level, [], None
         if reached:
             play = game.improve(play, self.wanted.disturbance, self.deadline)
@@ -65,7 +65,14 @@ class Designer:
         if not self._is_riccati(level):
             require_solvable(*self._size(level), self.deadline, _ADVICE)
 
-    def highest_play(self, level: float) -> Play:
+    def climb(self, level: float) -> float:
+        """Return how far the Riccati route gets towards a level."""
+        try:
+            return self._highest_play(level).level
+        except InconclusiveError:
+            return 0.0
+
+    def _highest_play(self, level: float) -> Play:
         """Return the Riccati route's play at ``level``, or as far up towards it as it gets."""
         if self.polytope or level == 0:
             play = next(self._game(0).climb(level, self.deadline), None)

@@ -47,7 +47,7 @@ def h2_by_riccati(
         energy = strict.scalings.multiplier
         for W, impulse in _impulse_bounds(plant, strict.P, energy, deadline):
             proof = _h2_certificate(system, level, strict.P, W, energy, impulse)
-            if proof.verify():
+            if proof._holds():
                 return proof, play.converged and not push.any()
     return None, False
 
@@ -79,7 +79,7 @@ def hinf_by_frequency(
         low = high
     if best is None:
         return None
-    bounds = (math.exp(best[0]) / (1 - retreat) for retreat in RETREATS[:8])
+    bounds = (math.exp(best[0]) / (1 - retreat) for retreat in RETREATS[:6])
     proofs = (_prove_hinf(system, level, bound, best[1], deadline) for bound in bounds)
     return next(filter(None, proofs), None)
 
@@ -109,7 +109,7 @@ def bound_by_program(
         if proof is None:
             return
         settled, guess, attained = is_near(proof.P, guess), proof.P, proof.bound
-        if proof.verify():
+        if proof._holds():
             yield proof
             if settled:
                 return
@@ -231,4 +231,4 @@ def _prove_hinf(
     parts = [(proof.S[place, place] / scale, proof.G[place, place] / scale) for place in places]
     multiplier = Multiplier.of_blocks(plants_of(system, level)[0].channels, parts)
     certificate = GainCertificate(system, level, proof.P / scale, bound, {"hinf": multiplier})
-    return certificate if certificate.verify() else None
+    return certificate if certificate._holds(appeal=study.search.level > 1.005) else None

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrlrobust.linalg.types import EPS, Matrix, symmetric
-from ctrlrobust.lmi.arithmetic import Lifted
 from ctrlrobust.lmi.dissipation.plant import Channel, Form, Plant, Signals
 
 
@@ -93,11 +92,6 @@ class Multiplier(NamedTuple):
         """Return this multiplier with its structure made exact."""
         parts = [(self.on_w[np.ix_(w, w)], self.cross[np.ix_(z, w)]) for w, z, _ in channels]
         return Multiplier.of_blocks(channels, parts)
-
-    def is_valid(self, channels: Sequence[Channel], kind: type[Lifted]) -> bool:
-        """Tell whether the form is proved not to be negative when ``w = Δ z``."""
-        exact = all(map(np.array_equal, self, self.structured(channels)))
-        return exact and (not channels or kind.of(self.on_w).is_positive())
 
     def times(self, factor: float) -> "Multiplier":
         """Scale the form."""

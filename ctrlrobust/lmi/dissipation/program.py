@@ -16,7 +16,7 @@ from ctrlrobust.runtime.limits import Deadline
 
 MARGINS = (1e-7, 1e-5, 1e-3)
 """Strictness to ask for in turn, relative to the terms on an inequality's diagonal."""
-WALKS = 5
+WALKS = 6
 """How often a search for any solution may move its coordinates, far from a poor guess."""
 
 _QUICK_SECONDS = 10.0
@@ -128,6 +128,8 @@ class Program:
         for form in (*self._always, *self._on_demand):
             size = np.abs(form.terms[1:]).max(axis=(1, 2))
             influence[: len(size)] = np.maximum(influence[: len(size)], size)
+        for limit in self._limits:  # these unknowns have bounds of their own
+            influence[np.flatnonzero(limit.terms[1:].any(axis=(1, 2)))] = 0
         rows = np.diag([*influence / _FARTHEST, 1])
         box = np.vstack([rows, -rows[:-1]])
         margin = self.number(0)

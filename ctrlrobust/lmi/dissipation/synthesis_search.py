@@ -31,27 +31,25 @@ class SynthesisSearch:
         self._floored = replace(wanted, Q=wanted.Q + np.diag(floor))
         self._claims = self._floored.claims(system, level)
         self._count = len(self._claims) + (wanted.input_limit is not None)
-        self._blocked: Candidate | None = None
+        self._blocked: list[Candidate] = []
 
     def designs(self, guess: Candidate) -> list[FeedbackCertificate]:
         """Return checked designs, if any are found.
 
         A solver takes solutions that are very far from its guess for none at all. So before
-        giving up, walk towards them from the guess, or else from a neutral one.
+        giving up, walk towards them from the guess, and then from a neutral one.
         """
         if not self.is_refuted(guess, self._count) and (found := self._optimise(guess)):
             return found
         for start in filter(None, (guess, self._neutral_guess())):
             if feasible := self._walk(start):
                 return self._optimise(feasible)
-            if self._blocked is not None:
-                break
         return []
 
     def conflict(self) -> list[str] | None:
         """After `designs` found none, name the first options that provably conflict."""
         for count in range(1, self._count + 1):
-            if self._blocked is not None and self.is_refuted(self._blocked, count):
+            if self._blocked and all(self.is_refuted(start, count) for start in self._blocked):
                 return self.names(count)
         return None
 
@@ -99,10 +97,11 @@ class SynthesisSearch:
                 break
             margin, guess = step
             if margin > 1e-7:
-                self._blocked = None
+                self._blocked.clear()
                 return self._scaled_to_cost(guess)
-            self._blocked = start if count else None
-            if count and margin < depth / 2:
+            if count == 1:  # the solver copes with these coordinates, so it may judge in them
+                self._blocked.append(start)
+            if count and margin < 0.8 * depth:
                 break
             depth = margin
         return None
@@ -131,7 +130,7 @@ def certify(
     rounding = 4 * (sum(E.shape) + 4) * EPS * np.vdot(np.abs(E), np.abs(P) @ np.abs(E))
     cost, reach = float(np.vdot(E, P @ E) + rounding), _reach(wanted, candidate)
     proof = FeedbackCertificate(system, level, P, K, cost, wanted, multipliers, hinf_scale, reach)
-    return proof if proof.verify() else None
+    return proof if proof._holds() else None
 
 
 def _reach(wanted: Specification, design: Candidate) -> float:

@@ -20,8 +20,9 @@ def widest_design(
     level, step = top, 4.0
     if designer.polytope:
         level = min(top, 1.0)
-    elif (stall := designer.highest_play(top).level) < top:
-        level, step = stall * (1 - tolerance / 2), tolerance
+    elif (stall := designer.climb(top)) < top:
+        level = stall * (1 if designer.deadline.expired else 1 - tolerance / 2) or top
+        step = tolerance
     for _ in range(100):
         try:
             best = designer.design(level)
