@@ -139,6 +139,8 @@ def select(
     agents = as_agents(network, len(scores), "scores")
     if count > agents.size:
         raise ModelError(f"count is {count}, but there are only {agents.size} candidates.")
+    if agents.highest(abs(scores)) > np.finfo(float).max / (4 * agents.size):
+        raise ModelError("scores are too large to be added up. Divide them by a common factor.")
     required, forbidden = _masks(agents, required, forbidden)
     problem = _Problem(agents, scores, usage, limits, required, ~required & ~forbidden)
 

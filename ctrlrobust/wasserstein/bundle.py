@@ -67,20 +67,22 @@ def descend(
     """Lower the certificate from ``best``."""
     metric, steepness = memory
     cuts, first_scale, converged = [best], best.worst.scale or 1.0, False
-    for _ in range(200 + 50 * len(best.x)):
+    patience = 40 + 10 * len(best.x)
+    for iteration in range(1, 6 * patience):
         steepness = np.maximum(steepness, best.steepness)
         scale = best.worst.scale or first_scale
         natural = np.diag(scale / _reach(best.x, scale, steepness, space) ** 2)
         softest = space.curvature + natural / _BOLDNESS
-        metric = space.curvature + natural if metric is None else metric
+        if metric is None or iteration % patience == 0:  # Kinks can distort it beyond repair.
+            metric = space.curvature + natural
         move, gain, used = _model_step(cuts, best, metric, space)
-        enough = tolerance * scale + best.worst.upper - best.worst.lower
-        enough += 16 * EPS * float(best.steepness @ abs(best.x))
+        enough = _negligible(best, scale, tolerance)
         converged = gain <= enough and _model_step(cuts, best, softest, space).gain <= enough
         if converged or deadline.expired:
             break
-        if gain <= enough / _BOLDNESS:  # Only the metric holds the step back.
-            metric = softest + metric / 10
+        unmeasurable = enough / _BOLDNESS + 4 * (best.worst.upper - best.worst.lower)
+        if gain <= min(unmeasurable, enough):  # Only the metric holds the step back.
+            metric = softest / 2 + metric / 10
             continue
         trial = _finite_trial(evaluate, best, move, space)
         _require_convex(best, trial)
@@ -88,7 +90,7 @@ def descend(
         recent = np.arange(len(cuts)) >= len(cuts) - 2 * len(best.x) - 5
         cuts = [cut for cut, kept in zip(cuts, used | recent, strict=True) if kept] + [trial]
         if trial.worst.upper < best.worst.upper - 0.9 * gain:  # The cuts alone predicted well.
-            metric = softest + metric / 4
+            metric = space.curvature + metric / 4
         if trial.worst.upper < best.worst.upper:
             best, steepness = trial, steepness / 2
         if best.worst.upper < -1e20 * first_scale:
@@ -96,6 +98,17 @@ def descend(
     memory = Memory(metric if converged or deadline.expired else None, steepness)
     tight = best.worst.converged or best.worst.upper - best.worst.lower <= tolerance * scale
     return Descent(best, memory, bool(converged and tight))
+
+
+def _negligible(best: Trial, scale: float, tolerance: float) -> float:
+    """Return the gain that is not worth a step.
+
+    It is relative to the part of the cost that the decision moves, so that a large constant does
+    not blur the decision, and it is never below the uncertainty of the certificate.
+    """
+    moved = float(best.steepness @ abs(best.x))
+    noise = best.worst.upper - best.worst.lower + 16 * EPS * moved
+    return tolerance * min(max(moved, scale / 1000), scale) + noise
 
 
 def _reach(x: Vector, scale: float, steepness: Vector, space: Space) -> Vector:

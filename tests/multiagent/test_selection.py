@@ -146,6 +146,7 @@ def test_one_agent():
     [
         ({"scores": [1, np.nan, 2]}, "NaN"),
         ({"scores": []}, "empty"),
+        ({"scores": [1e308, -1e308]}, "too large"),
         ({"count": 4}, "only 3 candidates"),
         ({"method": "lp"}, "method"),
         ({"network": nx.path_graph(4)}, "4 agents, but scores has 3"),

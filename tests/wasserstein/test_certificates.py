@@ -49,6 +49,17 @@ def test_the_streamed_optimum_matches_picos(kind, radius, limit):
         assert abs(decision.x).max() <= limit
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_warm_starts_survive_many_kinks(seed):
+    rng, radius = np.random.default_rng(seed), 3 * (seed % 2)
+    problem, samples = Pieces(rng, decisions=10, dimension=5), rng.normal(1, 2, size=(40, 5))
+    stream = OnDA(problem.cost(), radius=radius, bounds=(-10, 10))
+    for batch in np.split(samples, [38, 39]):
+        assert stream.update(batch).converged
+    expected = problem.optimum(samples, radius, 10)
+    assert stream.decision.certificate == pytest.approx(expected, abs=1e-5)
+
+
 def test_vertex_and_away_steps_converge_without_the_corrective_step(monkeypatch):
     monkeypatch.setattr(frank_wolfe, "face_maximum", lambda ball, y, *_: y)
     problem = Quadratic(np.eye(1), np.zeros((1, 2)), np.eye(2), np.zeros(1), np.zeros(2))
@@ -119,6 +130,11 @@ def test_an_unbounded_newsvendor_finds_the_quantile(offset, unit):
         decision = stream.update(sample)
     assert decision.converged
     assert decision.x[0] == pytest.approx(np.sort(demand)[30], abs=1e-5 * unit)
+
+
+def test_a_large_constant_does_not_blur_the_decision():
+    decision = OnDA(QuadraticCost(1, [[-2]], 0, c=1e8), radius=0.5).update([2, 4])
+    assert decision.x[0] == pytest.approx(2.5, abs=0.01)
 
 
 def test_a_cost_with_barriers_and_no_quadratic_form():
