@@ -137,15 +137,15 @@ def _choose_frames(request: Request) -> tuple[list[Frame], int]:
 
 def _solve(request: Request, frames: list[Frame], plants: Plants) -> _Solution:
     """Solve the program, in other units if the solver fails in the first."""
-    for frame in frames:
-        try:
-            return _solve_in(frame, request, plants)
-        except CtrlRobustError as error:
-            if request.deadline.expired or isinstance(error.__cause__, BrokenExecutor):
-                raise
-            if isinstance(error, InfeasibleError) or frame is frames[-1]:
-                raise _explain(error, request, plants) from error
-    raise AssertionError("there is always a frame")
+    frame, *others = frames
+    try:
+        return _solve_in(frame, request, plants)
+    except CtrlRobustError as error:
+        if request.deadline.expired or isinstance(error.__cause__, BrokenExecutor):
+            raise
+        if isinstance(error, InfeasibleError) or not others:
+            raise _explain(error, request, plants) from error
+    return _solve(request, others, plants)
 
 
 def _solve_in(frame: Frame, request: Request, plants: Plants) -> _Solution:
@@ -157,7 +157,7 @@ def _solve_in(frame: Frame, request: Request, plants: Plants) -> _Solution:
         raise InconclusiveError("The solver's Lyapunov matrix is not positive definite.")
     squares = np.outer(frame.states, frame.states)
     K = frame.inputs[:, None] * np.linalg.solve(Y, L.T).T / frame.states
-    bound = float(np.sum((frame.goal.Q + K.T @ frame.goal.R @ K) * Y * squares))
+    bound = float(np.sum((request.goal.Q + K.T @ request.goal.R @ K) * Y * squares))
     outcomes = request.workers.assess(plants, K, request.goal)
     cost = _checked_cost(bound, outcomes, discarded, plants)
     return _Solution(K, cost, symmetric(np.linalg.inv(Y)) / squares, guarantee, outcomes)
@@ -199,21 +199,19 @@ def _explain(error: CtrlRobustError, request: Request, plants: Plants) -> CtrlRo
     goal = request.goal
     free = np.ones(goal.gain_shape, dtype=bool)
     refuse_fixed_modes(plants[:2000], goal, free, 0)
-    advice = "Narrow the uncertainty" + (", or ask for less decay or damping" * goal.limits_poles)
+    ease = "the uncertainty" + ", or ask for less decay or damping" * goal.limits_poles
+    options = direct.Options(free, None, 10 * len(plants) + 2000)
+    trial = direct.Designer(request, options, plants, 0, np.random.default_rng(0))
     try:
-        trial = direct.Designer(
-            request, direct.Options(free, None, 10 * len(plants) + 2000), plants, 0,
-            np.random.default_rng(0),
-        )  # fmt: skip
-        cost = trial.level(trial.optimise())
+        cost = trial.outcomes(trial.optimise()).level(0)
         advice = (
             'Use method="direct", which needs no common Lyapunov matrix: it finds a gain that '
-            f"serves all of them, at a worst cost of {cost:.4g}. Or n{advice[1:]}"
+            f"serves all of them, at a worst cost of {cost:.4g}. Or narrow {ease}"
         )
     except CtrlRobustError:
-        advice += (
-            '. A short run of method="direct" found no gain for all of them either, but with '
-            "discard it can give up a few plants that no gain serves"
+        advice = (
+            f'Narrow {ease}. A short run of method="direct" found no gain for all of them either, '
+            "but with discard it can give up a few plants that no gain serves"
         )
     if isinstance(error, InfeasibleError):
         return InfeasibleError(

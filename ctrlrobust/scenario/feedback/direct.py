@@ -14,6 +14,7 @@ from ctrlrobust.scenario.bounds import sample_size
 from ctrlrobust.scenario.feedback import holdout
 from ctrlrobust.scenario.feedback.goal import state_units
 from ctrlrobust.scenario.feedback.objective import Effort, Objective
+from ctrlrobust.scenario.feedback.outcomes import Outcomes
 from ctrlrobust.scenario.feedback.plants import Plants
 from ctrlrobust.scenario.feedback.request import Request, refuse_fixed_modes
 from ctrlrobust.scenario.feedback.results import ScenarioDesign, package
@@ -26,6 +27,8 @@ _FEWEST_DESIGN_SCENARIOS = 10
 _LEAST_MARGIN = 0.01
 # A search's default effort: this much in states cubed, and these passes over its scenarios.
 _USUAL_WORK, _USUAL_PASSES = 2e10, 8
+# The relative accuracy of the cost, up to each number of states.
+_TOLERANCES = ((12, 1e-8), (100, 1e-5), (math.inf, 1e-3))
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def design(request: Request, options: Options, rng: np.random.Generator) -> Scen
     verdict = holdout.examine(request, plan, designer)
     K, cost = verdict.K, verdict.cost
     if isinstance(request.supply, Recorded):
-        cost = max(cost, designer.level(K))
+        cost = max(cost, _recorded_level(designer.outcomes(K), verdict, designer.discard))
     if designer.cut_short:
         warn(
             "time_limit ran out before the search had converged. The guarantee holds, but a gain "
@@ -62,15 +65,15 @@ def design(request: Request, options: Options, rng: np.random.Generator) -> Scen
         discarded=verdict.discarded,
     )  # fmt: skip
     return package(
-        "direct",
-        K,
-        cost,
-        guarantee,
-        request.goal,
-        verdict.held_out,
-        verdict.outcomes,
+        "direct", K, cost, guarantee, request.goal, verdict.held_out, verdict.outcomes,
         held_out=True,
-    )
+    )  # fmt: skip
+
+
+def _recorded_level(designed: Outcomes, verdict: holdout.Verdict, discard: int) -> float:
+    """Return the cost that covers the design scenarios too, if possible with no more discards."""
+    together = Outcomes.join([designed, verdict.outcomes]).level(verdict.discarded)
+    return together if math.isfinite(together) else designed.level(discard)
 
 
 def _usual_count(request: Request) -> int:
@@ -94,7 +97,7 @@ class Designer:
         rng: np.random.Generator,
     ) -> None:
         self._request, self._options, self._plants = request, options, plants
-        self._discard, self._rng = discard, rng
+        self.discard, self._rng = discard, rng
         self._units = state_units(plants.A[0], plants.B[0], request.goal)
         self._margin, self._blur = _LEAST_MARGIN, 1e-8 * request.goal.limits_poles
         self._found: Standing | None = None
@@ -113,9 +116,9 @@ class Designer:
                 self._plants,
                 self._options.structure,
                 request.goal.blurred(self._units, 1e-3),
-                self._discard,
+                self.discard,
                 Effort(allowance, request.deadline, bar.update),
-                tolerance=1e-8 if states <= 12 else 1e-5 if states <= 100 else 1e-3,
+                tolerance=next(value for order, value in _TOLERANCES if states <= order),
                 assess=replace(request.workers, progress=False).assess,
             )
             self._found = self._search(search)
@@ -132,8 +135,8 @@ class Designer:
         )
         found = search.run(goal, islice(starts, 1), self._margin)
         if not found.meets_goal:
-            failed = np.flatnonzero(found.outcomes.failed)[: 4 * self._discard + 200]
-            refuse_fixed_modes(self._plants[failed], goal, structure, self._discard)
+            failed = np.flatnonzero(found.outcomes.failed)[: 4 * self.discard + 200]
+            refuse_fixed_modes(self._plants[failed], goal, structure, self.discard)
             found = search.run(goal, starts, self._margin, found)
         if not found.meets_goal:
             raise InconclusiveError(_why_no_gain(found, search, self._request))
@@ -152,14 +155,13 @@ class Designer:
     def learn(self, plants: Plants) -> None:
         """Take over the worst plants of a failed try, and keep further from the limits."""
         self._plants = Plants.join([self._plants, plants])
-        self._discard += self._request.discard
+        self.discard += self._request.discard
         self._margin *= 1.5
         self._blur = min(max(10 * self._blur, 1e-5), 1e-2)
 
-    def level(self, K: Matrix) -> float:
-        """Return the worst cost among the design scenarios that are kept."""
-        request = self._request
-        return request.workers.assess(self._plants, K, request.goal).level(self._discard)
+    def outcomes(self, K: Matrix) -> Outcomes:
+        """Assess a gain on the design scenarios."""
+        return self._request.workers.assess(self._plants, K, self._request.goal)
 
 
 def _why_no_gain(found: Standing, search: Search, request: Request) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctrlrobust.linalg.balancing import rescale
 from ctrlrobust.linalg.riccati import solve_riccati
-from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.linalg.types import Matrix, Vector, unit_diagonal
 from ctrlrobust.scenario.feedback.goal import Goal, state_units, typical_rate
 from ctrlrobust.scenario.feedback.plants import Plants
 
@@ -33,11 +33,15 @@ class Frame:
         return stacked / (self.rate * self.states[:, None])
 
     def scaled_goal(self) -> Goal:
-        """Return the goal in these units. Costs stay as they are."""
+        """Return the goal in these units. Costs stay as they are, but every state has a weight."""
+        Q = self.goal.Q * np.outer(self.states, self.states)
+        R = self.goal.R * np.outer(self.inputs, self.inputs)
+        if not is_definite(unit_diagonal(Q)[0]):  # an optimum at infinite Y would not be attained
+            Q = Q + _EXCITATION * (np.trace(Q) + np.trace(R)) / len(Q) * np.eye(len(Q))
         return replace(
             self.goal,
-            Q=self.goal.Q * np.outer(self.states, self.states),
-            R=self.goal.R * np.outer(self.inputs, self.inputs),
+            Q=Q,
+            R=R,
             disturbance=self.goal.disturbance / (math.sqrt(self.rate) * self.states[:, None]),
             decay=self.goal.decay / self.rate,
         )

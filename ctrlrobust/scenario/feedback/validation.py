@@ -16,6 +16,7 @@ from ctrlrobust.models.checks import (
     as_number,
     as_probability,
 )
+from ctrlrobust.runtime.limits import blas_threads
 from ctrlrobust.scenario.bounds import binomial_limits
 from ctrlrobust.scenario.chunks import as_executor
 from ctrlrobust.scenario.feedback.goal import Goal, as_goal
@@ -107,7 +108,8 @@ def validate(
     require_recorded(supply.remaining, count, f"for samples={count}", "Leave samples out.")
 
     scenarios = supply.take(count)
-    outcomes = Workers(supply.shape, executor, progress).assess(scenarios, gain, goal)
+    with blas_threads(goal.shape.states):
+        outcomes = Workers(supply.shape, executor, progress).assess(scenarios, gain, goal)
     warn_of_repeats(outcomes.fingerprints, np.asarray(scenarios.labels))
     violated = outcomes.failed | (outcomes.costs > bound)
     violations, unstable = int(violated.sum()), int(np.isinf(outcomes.costs).sum())

@@ -154,6 +154,11 @@ def test_recorded_plants_give_the_best_level_that_they_support():
     assert np.array_equal(design.K, cr.scenario_feedback(iter(plants), 1, 1).K)
 
 
+def test_no_more_recorded_plants_exceed_the_cost_than_are_discarded():
+    plants = record(first_order, 200)
+    assert validate(cr.scenario_feedback(plants, 1, 1, discard=8), plants).violations == 8
+
+
 def test_recorded_plants_that_fail_weaken_the_guarantee():
     plants = record(first_order, 99)
     wild = control.ss(50, 1, 1, 0)
