@@ -95,6 +95,7 @@ class Loops:
         # u = -F x, and a change dK of the gain changes F by `factor @ dK @ measured`.
         factor: Matrix
         self._F: Matrix
+        self._measured: Matrix
         if goal.output_feedback:
             factor, well_posed = input_factor(K, plants.D)
             self._F = factor @ K @ plants.C
