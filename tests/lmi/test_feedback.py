@@ -273,3 +273,18 @@ def test_plot_and_closed_loop(dt):
     design = robust_feedback(UncertainSystem(sys, [ScalarBlock(0.1 * I2, I2)]), 1, 1, damping=0.3)
     assert len(design.plot(samples=7).lines[0].get_xdata()) == 14
     assert_allclose(design.closed_loop(sys).A, sys.A - design.K)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_requirements_are_met_or_refuted(seed):
+    rng, dt = np.random.default_rng(seed), 0.3 * (seed % 2)
+    system = random_plant(seed, 1 + seed % 3, 1 + seed % 4 // 2, dt, size=0.12, feedthrough=0.05)
+    damping, limit = rng.uniform(0.05, 0.5), 10 ** rng.uniform(0.5, 1.5)
+    try:
+        design = robust_feedback(system, 1, 1, damping=damping, input_limit=limit)
+    except InfeasibleError:
+        return
+    assert np.linalg.norm(design.K, axis=1).max() < limit
+    for plant in extreme_plants(system, 10):
+        poles = continuous_poles(plant, design.K)
+        assert (-poles.real / abs(poles)).min() > damping

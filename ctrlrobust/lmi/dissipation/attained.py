@@ -94,7 +94,7 @@ def _ascend(
 
 def _steepest(system: UncertainSystem, gradient: Matrix, level: float) -> list[Matrix]:
     """Return the blocks of norm ``level`` that agree best with a gradient."""
-    blocks = []
+    blocks: list[Matrix] = []
     for block, place in zip(system.blocks, system.slices, strict=True):
         if isinstance(block, ScalarBlock):
             blocks.append(math.copysign(level, np.trace(gradient[place])) * np.eye(block.shape[0]))

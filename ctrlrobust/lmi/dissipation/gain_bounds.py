@@ -193,8 +193,11 @@ def _impulse_bounds(
     # The impulse does not reach the blocks, so the larger their multiplier, the better.
     multiplier, of = energy.times(2.0**60), Enclosure.of
     form = impulse_energy(plant, of(P), [*map(of, multiplier)], of(np.zeros((m, m))))[p:, p:]
-    W = symmetric(form.value)
-    yield W + np.diag(1e-9 * np.diag(W) + 4 * m * form.error.diagonal() + 1e-250), multiplier
+    least = symmetric(form.value)
+    yield (
+        least + np.diag(1e-9 * np.diag(least) + 4 * m * form.error.diagonal() + 1e-250),
+        multiplier,
+    )
 
 
 def _h2_certificate(

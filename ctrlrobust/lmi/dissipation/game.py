@@ -137,7 +137,7 @@ class Game:
 
         def evaluate(point: Vector) -> Sample[Play] | None:
             trial = self.play(play.level, replace(play.scalings, point=point))
-            return trial and self._sample(trial, source)
+            return None if trial is None else self._sample(trial, source)
 
         if (start := self._sample(play, source)) is None:
             return play

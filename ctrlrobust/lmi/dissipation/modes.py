@@ -44,7 +44,7 @@ def _fixed_mode_fault(sys: control.StateSpace, wanted: Specification) -> str | N
             f"Add an actuator that reaches this mode, or remove it from the model."
         )
     modes = modes[modes != 0] if discrete else modes
-    poles = np.log(modes) / sampling_time(sys) if discrete else modes
+    poles = np.asarray(np.log(modes) / sampling_time(sys) if discrete else modes, complex)
     measures = {"decay": -poles.real, "damping": damping_ratios(poles)}
     for option, values in measures.items():
         asked = getattr(wanted, option)

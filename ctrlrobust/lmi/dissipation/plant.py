@@ -89,6 +89,7 @@ class Plant:
 
     def at_unit_level(self) -> "Plant":
         """Fold the level into the matrix. This rounds, so it serves searches and not proofs."""
+        matrix: Matrix
         if self.centre is not None:
             matrix = self.centre + self.level * (self.matrix - self.centre)
         else:

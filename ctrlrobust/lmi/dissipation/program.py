@@ -91,7 +91,7 @@ class Program:
         for w, z, scalar in channels:
             for i, j in np.ndindex(len(w), len(w)) if scalar else [(0, 0)]:
                 term = 1 + len(self.guess)
-                self.guess.append(guess[w[i]] if i == j else 0.0)
+                self.guess.append(float(guess[w[i]]) if i == j else 0.0)
                 if not scalar:
                     on_z[term, z, z] = on_w[term, w, w] = 1
                 elif i <= j:

@@ -130,15 +130,14 @@ class SynthesisProgram:
         return Candidate(scales["cost"] * P, K, multipliers, scales.get("hinf", 1) / scales["cost"])
 
     def _require_claims(self, cost_scale: Affine | None) -> None:
-        """Each claim holds for a multiple of X⁻¹. With no multiple for the cost, it is dropped."""
+        """P is ``cost_scale X⁻¹``, and H∞ has its own multiple. With None, drop the cost."""
         for claim in self.claims:
-            scale = Affine.of(np.ones((1, 1)))
             if claim.gain is not None:
-                scale = self.program.number(self._guess_hinf_scale(claim))
-            elif claim.name == "cost":
-                claim = claim._replace(weight=None) if cost_scale is None else claim
-                scale = cost_scale or scale
-            self._require(claim, scale)
+                self._require(claim, self.program.number(self._guess_hinf_scale(claim)))
+            elif cost_scale is None:
+                self._require(claim._replace(weight=None), Affine.of(np.ones((1, 1))))
+            else:
+                self._require(claim, cost_scale)
 
     def _require(self, claim: Claim, scale: Affine) -> None:
         plants = [plant.in_coordinates(*self.frame) for plant in claim.plants]
@@ -159,8 +158,8 @@ class SynthesisProgram:
     ) -> None:
         """The ellipsoid ``ξ' X⁻¹ ξ <= ratio reach`` holds every start, and no input too large."""
         assert wanted.input_limit is not None
-        start = self.frame.inverse @ wanted.initial_state / math.sqrt(reach)
-        start = Affine.of(np.linalg.qr(start.T, mode="r"))
+        states = self.frame.inverse @ wanted.initial_state / math.sqrt(reach)
+        start = Affine.of(np.linalg.qr(states.T).R)
         corner = ratio.times(np.eye(start.terms.shape[1]))
         self.program.require(-Affine.block([[corner, start], [start.T, self.X]]))
         for i in np.flatnonzero(np.isfinite(wanted.input_limit)):
@@ -181,6 +180,7 @@ class SynthesisProgram:
     def _guess_hinf_scale(self, claim: Claim) -> float:
         """Balance the terms of the disturbance and of the output."""
         assert claim.gain is not None
+        assert claim.weight is not None
         plant = claim.plants[0].in_coordinates(*self.frame)
         output = _closed(plant, self.X, self.Y)[plant.rows[2]].at(np.array(self.program.guess))
         E = plant.matrix[plant.rows[0], plant.columns[2]][:, self.Y.terms.shape[1] :]

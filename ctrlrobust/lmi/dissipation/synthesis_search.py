@@ -112,7 +112,9 @@ class SynthesisSearch:
         cost = replace(self.wanted, Q=Q, R=R).claims(self.system, 0)[0]
         assert cost.weight is not None
         regulator = Game(cost.plants[0], cost.region, cost.weight, np.zeros(len(Q))).nominal()
-        return regulator and self._scaled_to_cost(Candidate(regulator.P, regulator.K, {}))
+        if regulator is None:
+            return None
+        return self._scaled_to_cost(Candidate(regulator.P, regulator.K, {}))
 
     def _scaled_to_cost(self, guess: Candidate) -> Candidate:
         """Scale P so that it just bounds the nominal cost of the gain."""
