@@ -27,13 +27,15 @@ def interval_blocks(
     """Return a 1×1 block for each entry of A, then of B, whose radius is not zero."""
     states, inputs = np.eye(sys.nstates), np.eye(sys.ninputs)
     on_A, on_B = _as_radii(A_radius, "A_radius", sys.A), _as_radii(B_radius, "B_radius", sys.B)
-    return [
+    blocks: list[Block] = [
         FullBlock(on_A[i, j] * states[i], states[j], name=f"A[{i}, {j}]")
         for i, j in np.argwhere(on_A)
-    ] + [
+    ]
+    blocks.extend(
         FullBlock(on_B[i, j] * states[i], None, right_input=inputs[j], name=f"B[{i}, {j}]")
         for i, j in np.argwhere(on_B)
-    ]
+    )
+    return blocks
 
 
 def _as_radii(value: ArrayLike | None, name: str, matrix: Matrix) -> Matrix:
@@ -92,7 +94,7 @@ def parameter_blocks(
     _require_affine(evaluate, centre, slopes, size)
     blocks: list[Block] = []
     for name, slope in slopes.items():
-        left, right = minimal_factors(slope, _NOISE * size)
+        left, right = minimal_factors(slope, _NOISE * size, nominal.nstates)
         if left.size:
             n = nominal.nstates
             blocks.append(
@@ -140,19 +142,23 @@ def _require_affine(
             raise ModelError(f"model is not affine: {culprits} interact. {advice}")
 
 
-def minimal_factors(matrix: Matrix, noise: Matrix) -> tuple[Matrix, Matrix]:
+def minimal_factors(matrix: Matrix, noise: Matrix, states: int) -> tuple[Matrix, Matrix]:
     """Factor ``matrix = left @ right`` with the least inner size that entrywise ``noise`` allows.
 
-    This is elimination with complete pivoting, which tracks the error of every entry. Unlike a
-    threshold on singular values, it drops no entry for being small in its units.
+    This is Gaussian elimination, which tracks the error of every entry. Unlike a threshold on
+    singular values, it drops no entry for being small in its units. Pivots come from C, then from
+    B, and then from the rest, so that a D that does not change is left exactly as it is.
     """
     rest, noise = matrix.copy(), noise.copy()
+    is_output, is_input = np.indices(matrix.shape) >= states
+    order = is_output & ~is_input, is_input & ~is_output, True
     columns, rows = [], []
     while True:
         rest[np.abs(rest) <= noise] = 0
         if not rest.any():
             break
-        i, j = np.unravel_index(np.argmax(np.abs(rest)), rest.shape)
+        pivots = next(part for mask in order if (part := np.abs(rest) * mask).any())
+        i, j = np.unravel_index(np.argmax(pivots), rest.shape)
         column, row = rest[:, j] / rest[i, j], rest[i].copy()
         column_noise = (noise[:, j] + np.abs(column) * noise[i, j]) / abs(rest[i, j])
         inherited = np.outer(np.abs(column), noise[i]) + np.outer(column_noise, np.abs(row))

@@ -276,15 +276,12 @@ def test_plot_and_closed_loop(dt):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_random_requirements_are_met_or_refuted(seed):
+def test_random_requirements_are_met(seed):
     rng, dt = np.random.default_rng(seed), 0.3 * (seed % 2)
     system = random_plant(seed, 1 + seed % 3, 1 + seed % 4 // 2, dt, size=0.12, feedthrough=0.05)
     damping, limit = rng.uniform(0.05, 0.5), 10 ** rng.uniform(0.5, 1.5)
-    try:
-        design = robust_feedback(system, 1, 1, damping=damping, input_limit=limit)
-    except InfeasibleError:
-        return
+    design = robust_feedback(system, 1, 1, level=0.3, damping=damping, input_limit=limit)
     assert np.linalg.norm(design.K, axis=1).max() < limit
-    for plant in extreme_plants(system, 10):
+    for plant in extreme_plants(system, 10, 0.3):
         poles = continuous_poles(plant, design.K)
         assert (-poles.real / abs(poles)).min() > damping

@@ -104,6 +104,14 @@ def test_no_bound_without_proved_stability(bound):
     assert bound(PolytopicSystem([(-1, 1), (0, 1)])).upper == np.inf
 
 
+def test_a_parameter_in_a_b_and_c_makes_no_direct_term():
+    def model(p):
+        return SYS.A - 0.7 * p * np.eye(2), SYS.B + p / 3, SYS.C + p / 7
+
+    result = worst_case_h2(UncertainSystem.from_parameters(model, {"p": (0, 0.3)}))
+    assert result.lower <= result.upper < 1.2 * result.lower
+
+
 def test_h2_of_a_direct_term_is_infinite():
     direct = UncertainSystem(SYS, [ScalarBlock([0, 0], None, right_input=1, left_output=1)])
     assert worst_case_h2(direct).upper == np.inf

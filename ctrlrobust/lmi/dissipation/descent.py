@@ -71,7 +71,7 @@ def _newton_step(
     direction = gradient / curvature
     if history:
         step, change = history[-1]
-        direction *= min(step @ change / (change @ (change / curvature)), 10)
+        direction *= min(float(step @ change / (change @ (change / curvature))), 10)
     for (step, change), share in zip(history, reversed(shares), strict=True):
         direction += step * (share - change @ direction / (step @ change))
     return direction
