@@ -19,7 +19,14 @@ _STATUS: dict[str, Status] = {
     "dual infeasible": "unbounded",
 }
 # Makes the Newton system quasi-definite, so that it factors in any order and at any rank.
-_REGULARISATION = 1e-9
+_REGULARISATION = 1e-10
+# From the least fill to the most accuracy. A run moves down this list as its system gets harder.
+_PIVOTING: list[dict[str, Any]] = [
+    {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}},
+    {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-6, "options": {"SymmetricMode": True}},
+    {},
+]
+_RESIDUAL = 1e-9
 # A run that stalls is still worth checking if its residuals and gap are below this.
 _USABLE = 1e-5
 
@@ -40,11 +47,13 @@ def solve_sparse_cone_program(
     dims = {"l": len(h) - sum(cones), "q": list(cones), "s": []}
     data = matrix(c), to_cvxopt(G), matrix(h), dims, to_cvxopt(A), matrix(b, (len(b), 1), "d")
     solution = Solution("unknown")
-    for tolerance in (1e-8, 1e-7, 1e-6):
+    for pivoting, tolerance in ((_PIVOTING, 1e-8), (_PIVOTING[-1:], 1e-6)):
         options = {"show_progress": False, "refinement": 2, "maxiters": 60}
         options |= dict.fromkeys(("abstol", "reltol", "feastol"), tolerance)
         try:
-            raw = solvers.conelp(*data, kktsolver=_newton(G, A, cones), options=options)
+            raw = solvers.conelp(
+                *data, kktsolver=_newton(G, A, cones, list(pivoting)), options=options
+            )
         except (ArithmeticError, ValueError) as error:
             solution = Solution("unknown", reason=f"CVXOPT broke down ({error})")
         else:
@@ -74,7 +83,9 @@ def _interpret(raw: dict[str, Any]) -> Solution:
     return Solution(status, np.ravel(raw["x"]), value, bound, reason=reason)
 
 
-def _newton(G: sp.csr_array, A: sp.csr_array, cones: Sequence[int]) -> Callable[[Any], Any]:
+def _newton(
+    G: sp.csr_array, A: sp.csr_array, cones: Sequence[int], pivoting: list[dict[str, Any]]
+) -> Callable[[Any], Any]:
     """Return CVXOPT's ``kktsolver`` for ``[[0, A', G'], [A, 0, 0], [G, 0, -W' W]]``."""
     from cvxopt import matrix, misc
 
@@ -88,13 +99,10 @@ def _newton(G: sp.csr_array, A: sp.csr_array, cones: Sequence[int]) -> Callable[
     def factor(W: dict[str, Any]) -> Callable[[Any, Any, Any], None]:
         before = sp.csr_array((variables + equalities,) * 2)
         system = sp.csc_array(fixed - sp.block_diag([before, _squared_scaling(W, cones)]))
-        try:
-            lu = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        except RuntimeError as error:
-            raise ArithmeticError(str(error)) from error
+        factors = _Factors(system, pivoting)
 
         def solve(*parts: Any) -> None:
-            step = lu.solve(np.concatenate([*map(np.ravel, parts), np.zeros(extra)]))
+            step = factors.solve(np.concatenate([*map(np.ravel, parts), np.zeros(extra)]))
             pieces = np.split(step, np.cumsum([len(part) for part in parts]))
             for part, piece in zip(parts, pieces, strict=False):
                 part[:] = matrix(piece, part.size, "d")
@@ -103,6 +111,39 @@ def _newton(G: sp.csr_array, A: sp.csr_array, cones: Sequence[int]) -> Callable[
         return solve
 
     return factor
+
+
+class _Factors:
+    """Solves a system, and drops from ``pivoting`` each strategy that proves too inaccurate."""
+
+    def __init__(self, system: sp.csc_array, pivoting: list[dict[str, Any]]) -> None:
+        self._system, self._pivoting, self._lu = system, pivoting, None
+
+    def solve(self, right: Vector) -> Vector:
+        while True:
+            last = len(self._pivoting) == 1
+            try:
+                step, accurate = self._refined(right)
+                if accurate or last:
+                    return step
+            except RuntimeError as error:
+                if last:
+                    raise ArithmeticError(str(error)) from error
+            del self._pivoting[0]
+            self._lu = None
+
+    def _refined(self, right: Vector) -> tuple[Vector, bool]:
+        lu = self._lu = self._lu or splu(self._system, **self._pivoting[0])
+        step, residual = np.zeros(len(right)), right
+        with np.errstate(invalid="ignore", over="ignore"):
+            for _ in range(4):
+                step = step + lu.solve(residual)
+                residual = right - self._system @ step
+                if np.abs(residual).max() <= _RESIDUAL * max(
+                    np.abs(right).max(), np.abs(step).max()
+                ):
+                    return step, True
+        return step, False
 
 
 def _squared_scaling(W: dict[str, Any], cones: Sequence[int]) -> Any:

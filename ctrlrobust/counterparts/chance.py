@@ -176,7 +176,7 @@ def _means(dimension: int, mean: Any, mean_bounds: Any) -> Box:
         return Box(mean, mean)
     if mean is not None:
         raise ModelError("Give mean or mean_bounds, not both.")
-    if not np.iterable(mean_bounds) or len(mean_bounds) != 2:
+    if not hasattr(mean_bounds, "__len__") or len(mean_bounds) != 2:
         raise ModelError(f"mean_bounds must be a pair (low, high), not {mean_bounds!r}.")
     return Box(*(as_vector(side, "Each side of mean_bounds", dimension) for side in mean_bounds))
 

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ctrlrobust.counterparts.affine import Affine, concatenate
-from ctrlrobust.counterparts.picos_model import require_qics
+from ctrlrobust.counterparts.picos_model import coefficients, require_qics
 from ctrlrobust.counterparts.program import Program
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import ModelError
@@ -34,28 +35,25 @@ class ConicSet(UncertaintySet):
 
     def __init__(self, dimension: int, constraints: Callable[[Any], Any]) -> None:
         import picos
-        from picos.constraints import ConicConstraint
 
         self.dimension = as_count(dimension, "dimension", 1)
         if not callable(constraints):
             raise ModelError(
                 "constraints must be a function from ζ to a list of PICOS constraints."
             )
-        zeta, problem = picos.RealVariable("ζ", self.dimension), picos.Problem()
+        zeta = picos.RealVariable("ζ", self.dimension)
         given = constraints(zeta)
-        try:
-            problem.add_list_of_constraints(
-                list(given) if isinstance(given, list | tuple) else [given]
-            )
-            if not all(isinstance(c, ConicConstraint) for c in problem.constraints.values()):
-                problem = problem.conic_form
-        except (TypeError, AttributeError, picos.modeling.NoStrategyFound) as error:
-            raise ModelError(f"constraints must return conic PICOS constraints: {error}") from error
-        if not problem.continuous:
+        conic = [
+            c
+            for each in (given if isinstance(given, list | tuple) else [given])
+            for c in _conic(each)
+        ]
+        others = {variable for each in conic for variable in each.variables} - {zeta}
+        if any(isinstance(v, picos.IntegerVariable | picos.BinaryVariable) for v in others):
             raise ModelError("constraints must not hold integer variables: the set must be convex.")
-        variables = [zeta, *(v for v in problem.variables.values() if v is not zeta)]
+        variables = [zeta, *sorted(others, key=lambda variable: variable.id)]
         limits = [v.bound_constraint for v in variables if v.bound_constraint is not None]
-        forms = [each.conic_membership_form for each in (*problem.constraints.values(), *limits)]
+        forms = [each.conic_membership_form for each in (*conic, *limits)]
         self._size = sum(variable.dim for variable in variables)
         self._members = [(cone, *_coefficients(member, variables)) for member, cone in forms]
         self._require_point()
@@ -81,6 +79,22 @@ def as_set(value: Any, name: str) -> UncertaintySet:
     return ConicSet(value.parameter.dim, lambda zeta: _membership(value, zeta))
 
 
+def _conic(constraint: Any) -> list[Any]:
+    """Return constraints of the form "an affine expression lies in a cone"."""
+    import picos
+
+    if hasattr(constraint, "conic_membership_form"):
+        return [constraint]
+    problem = picos.Problem()
+    try:
+        problem.add_constraint(constraint)
+        return list(problem.conic_form.constraints.values())
+    except (TypeError, AttributeError, picos.modeling.NoStrategyFound) as error:
+        raise ModelError(
+            f"constraints must return PICOS constraints with a conic form, not {constraint!r}."
+        ) from error
+
+
 def _membership(compiled: Any, zeta: Any) -> list[Any]:
     import picos
 
@@ -93,15 +107,9 @@ def _membership(compiled: Any, zeta: Any) -> list[Any]:
 
 def _coefficients(member: Any, variables: list[Any]) -> tuple[Any, Any]:
     """Return (M, c) with ``member = M x + c``, where x stacks the variables."""
-    from cvxopt import matrix
-
-    slopes = [
-        np.array(matrix(member._linear_coefs[variable]))
-        if variable in member._linear_coefs
-        else np.zeros((len(member), variable.dim))
-        for variable in variables
-    ]
-    return np.hstack(slopes), np.ravel(matrix(member._constant_coef))
+    constant, slopes = coefficients(member)
+    parts = [slopes.get(v, sp.csr_array((len(constant), v.dim))) for v in variables]
+    return sp.hstack(parts, format="csr"), constant
 
 
 def _require(program: Program, cone: Any, rows: Affine) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ctrlrobust.counterparts.affine import Affine, block, concatenate
 from ctrlrobust.counterparts.conic_set import as_set
-from ctrlrobust.counterparts.picos_model import Counterpart, PicosModel
+from ctrlrobust.counterparts.picos_model import Counterpart, PicosModel, as_column, as_expression
 from ctrlrobust.counterparts.program import Program
 from ctrlrobust.counterparts.sets import Sections, UncertaintySet
 from ctrlrobust.counterparts.shapes import NormBall
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
-from ctrlrobust.models.checks import as_number
+from ctrlrobust.lmi.counterpart import robust_lmi
 
 
 def robust_least_squares(w0: Any, w: Any, bound: Any, uncertainty: Any) -> Counterpart:
@@ -93,39 +93,32 @@ def norm_bounded_least_squares(
     Returns
     -------
     Counterpart
-        One LMI: exact for one block (unstructured), and tight within π/2 for several.
+        Exact for one block (unstructured), and tight within π/2 for several.
     """
-    level, model = as_number(level, "level", at_least=0), PicosModel()
-    nominal = model.take_vector(residual, "residual")
+    import picos
+
+    nominal, limit = as_column(residual, "residual"), as_column(bound, "bound")
+    if len(limit) != 1:
+        raise ModelError(f"bound must be a scalar, but its shape is {limit.shape}.")
     k = len(nominal)
-    core = _arrow(model.take_vector(bound, "bound", 1), nominal)
-    borders, diagonal = [Affine(np.zeros((k + 1, 0)))], [Affine(np.zeros(0))]
-    for index, pair in enumerate(blocks := list(blocks)):
-        fixed, free = _sides(model, pair, k, f"blocks[{index}]")
-        size = np.linalg.norm(fixed, 2) or 1.0
-        multiplier = model.variables(1)
-        core = core - multiplier * (fixed @ fixed.T / size**2)
-        borders.append(level * size * free)
-        diagonal.append(multiplier.broadcast(free.shape[1:]))
-    border, multipliers = concatenate(borders, axis=1), concatenate(diagonal)
-    corner = multipliers * np.eye(len(multipliers))
-    model.require("semidefinite", block([[core, border], [border.T, corner]]))
-    return model.constraints(math.pi / 2 if len(blocks) > 1 else 1.0)
+    arrow = picos.block([[limit, nominal.T], [nominal, limit * picos.I(k)]])
+    full = [_in_arrow(pair, k, f"blocks[{index}]") for index, pair in enumerate(blocks)]
+    return Counterpart(robust_lmi(arrow, full=full, level=level), math.pi / 2 if full[1:] else 1.0)
 
 
-def _sides(model: PicosModel, pair: Any, k: int, name: str) -> tuple[Matrix, Affine]:
-    """Return the constant and the other factor of a block, as it enters the arrow matrix."""
+def _in_arrow(pair: Any, k: int, name: str) -> tuple[Any, Any]:
+    """Return a block's factors as they enter the first column of the arrow matrix."""
+    import picos
+
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ModelError(f"{name} must be a pair (left, right).")
-    left = model.take(pair[0], f"The left of {name}")
-    right = model.take_vector(pair[1], f"The right of {name}")
-    if len(left) != k:
-        raise ModelError(f"The left of {name} must have {k} rows like residual, not {len(left)}.")
-    left = concatenate([np.zeros((1, left.shape[1])), left])
-    right = concatenate([right[None], np.zeros((k, len(right)))])
-    if left.varies.any() and right.varies.any():
+    left = as_expression(pair[0], f"The left of {name}")
+    right = as_column(pair[1], f"The right of {name}")
+    if left.shape[0] != k:
+        raise ModelError(f"The left of {name} must have {k} rows, but its shape is {left.shape}.")
+    if not (left.constant or right.constant):
         raise ModelError(f"Both sides of {name} depend on variables. One must be constant.")
-    return (left.constant, right) if right.varies.any() else (right.constant, left)
+    return picos.O(1, left.shape[1]) // left, right & picos.O(len(right), k)
 
 
 def _arrow(bound: Affine, vector: Affine) -> Affine:

@@ -65,11 +65,10 @@ def for_all(*inequalities: Any) -> Counterpart:
     """
     from ctrlrobust.counterparts.perturbation import uncertain_body
 
-    result = Counterpart()
+    result = Counterpart(tightness=1.0)
     for inequality in inequalities:
         body = uncertain_body(inequality)
         result += [inequality] if body is None else robust_constraint(*body)
-    result.tightness = 1.0
     return result
 
 

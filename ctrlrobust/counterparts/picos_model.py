@@ -1,17 +1,18 @@
 """Hand a `Program` to the user's PICOS model: one constraint for all rows of a linear kind."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ctrlrobust.conic import Solution, solve_picos
 from ctrlrobust.conic.sparse import to_cvxopt
 from ctrlrobust.counterparts.affine import Affine
 from ctrlrobust.counterparts.program import Cone, Program
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import Vector
+from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.models.checks import as_array
 from ctrlrobust.runtime.imports import require_extra
 
@@ -28,27 +29,31 @@ class Counterpart(list[Any]):
         factor, so 1 means exact. None where no such factor is known.
     """
 
-    tightness: float | None = None
+    def __init__(self, constraints: Iterable[Any] = (), tightness: float | None = None) -> None:
+        super().__init__(constraints)
+        self.tightness = tightness
 
 
 class PicosModel(Program):
-    """A program in which some variables stand for the user's PICOS expressions."""
+    """A program in which some variables stand for the user's PICOS variables."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._given: list[tuple[slice, Any]] = []
+        self._given: dict[Any, Affine] = {}
 
     def take(self, value: Any, name: str) -> Affine:
         """Return a PICOS expression, an array, or a list of either, as a matrix."""
         if not _holds_expression(value):
-            array = as_array(value, name)
-            if array.ndim > 2 or not array.size:
-                raise ModelError(f"{name} must be a vector or matrix, not of shape {array.shape}.")
-            return Affine(array.reshape(-1, 1) if array.ndim < 2 else array)
-        expression, start = _as_expression(value, name), self.size
-        placeholder = self.variables(*expression.shape[::-1]).T  # PICOS stacks columns
-        self._given.append((slice(start, self.size), expression.vec))
-        return placeholder
+            return Affine(_as_table(value, name))
+        expression = as_expression(value, name)
+        constant, slopes = coefficients(expression)
+        total = Affine(as_array(constant, name))
+        for variable, slope in slopes.items():
+            as_array(slope.data, f"A coefficient of {name}")
+            if variable not in self._given:
+                self._given[variable] = self.variables(variable.dim)
+            total = total + self._given[variable].mapped(slope, total.shape)
+        return total.reshape(*expression.shape[::-1]).T  # PICOS stacks columns
 
     def take_vector(self, value: Any, name: str, size: int | None = None) -> Affine:
         """Return a row or column as a vector. A scalar is repeated ``size`` times."""
@@ -77,16 +82,23 @@ class PicosModel(Program):
     def constraints(self, tightness: float | None) -> Counterpart:
         import picos
 
-        own = np.ones(self.size, bool)
-        for columns, _ in self._given:
-            own[columns] = False
-        parts: list[tuple[Any, Any]] = list(self._given)
-        if own.any():
-            variable = picos.RealVariable(f"counterpart_{next(_serial)}", int(own.sum()))
-            parts.append((np.flatnonzero(own), variable))
-        result = Counterpart(_translate(self, parts))
-        result.tightness = tightness
-        return result
+        columns = {variable: given.linear.indices for variable, given in self._given.items()}
+        own = np.setdiff1d(np.arange(self.size), np.concatenate([[], *columns.values()]))
+        if len(own):
+            columns[picos.RealVariable(f"counterpart_{next(_serial)}", len(own))] = own
+        return Counterpart(_translate(self, columns), tightness)
+
+
+def coefficients(expression: Any) -> tuple[Vector, dict[Any, sp.csr_array]]:
+    """Return the constant of a PICOS expression, and its matrix for each variable."""
+    from cvxopt import matrix, sparse
+
+    slopes = {}
+    for variable, slope in expression._linear_coefs.items():
+        entries = sparse(slope)
+        places = np.ravel(entries.I), np.ravel(entries.J)
+        slopes[variable] = sp.csr_array((np.ravel(entries.V), places), entries.size, float)
+    return np.ravel(matrix(expression._constant_coef)), slopes
 
 
 def solve_with_qics(program: Program, c: Vector) -> Solution:
@@ -97,33 +109,34 @@ def solve_with_qics(program: Program, c: Vector) -> Solution:
     x = picos.RealVariable("x", program.size)
     problem = picos.Problem()
     problem.minimize = picos.Constant(c).T * x
-    problem.add_list_of_constraints(list(_translate(program, [(slice(None), x)])))
+    problem.add_list_of_constraints(list(_translate(program, {x: np.arange(program.size)})))
     solution = solve_picos(problem, "qics")
-    return Solution(solution.status, x.np, solution.value) if solution.found else solution
+    return (
+        Solution(solution.status, np.ravel(x.np2d), solution.value) if solution.found else solution
+    )
 
 
 def require_qics() -> None:
     require_extra("qics", "qics", "The exponential cone of the entropy set, which CVXOPT lacks,")
 
 
-def _translate(program: Program, parts: list[tuple[Any, Any]]) -> Iterator[Any]:
+def _translate(program: Program, columns: dict[Any, Any]) -> Iterator[Any]:
     for cone, member in program.members:
-        if cone in ("zero", "nonnegative"):
-            yield _constraint(cone, _expression(member, program.size, parts))
-        else:
-            for k in range(len(member)):
-                yield _constraint(cone, _expression(member[k], program.size, parts))
+        linear = cone in ("zero", "nonnegative")
+        for part in [member] if linear else (member[k] for k in range(len(member))):
+            yield _constraint(cone, _expression(part, program.size, columns))
 
 
-def _expression(member: Affine, size: int, parts: list[tuple[Any, Any]]) -> Any:
-    import picos
+def _expression(member: Affine, size: int, columns: dict[Any, Any]) -> Any:
+    from picos.expressions import AffineExpression
 
-    slopes = member.widened(size)
-    expression = picos.Constant("b", member.constant.ravel())
-    for columns, variable in parts:
-        if (slope := slopes[:, columns]).nnz:
-            expression += picos.Constant("A", to_cvxopt(slope)) * variable
-    return expression if len(member.shape) == 1 else expression.reshaped(member.shape)
+    linear = member.widened(size)
+    slopes = {(variable,): linear[:, places] for variable, places in columns.items()}
+    terms = {key: to_cvxopt(slope) for key, slope in slopes.items() if slope.nnz}
+    shape = (*member.shape, 1)[:2]  # a matrix is symmetric, so its order of entries is no matter
+    return AffineExpression(
+        "counterpart", shape, {(): to_cvxopt(member.constant.reshape(-1, 1)), **terms}
+    )
 
 
 def _constraint(cone: Cone, member: Any) -> Any:
@@ -146,14 +159,28 @@ def _holds_expression(value: Any) -> bool:
     return isinstance(value, picos.expressions.Expression)
 
 
-def _as_expression(value: Any, name: str) -> Any:
+def _as_table(value: Any, name: str) -> Matrix:
+    array = as_array(value, name)
+    if array.ndim > 2 or not array.size:
+        raise ModelError(f"{name} must be a vector or matrix, not of shape {array.shape}.")
+    return array.reshape(-1, 1) if array.ndim < 2 else array
+
+
+def as_column(value: Any, name: str) -> Any:
+    expression = as_expression(value, name)
+    if min(expression.shape) > 1:
+        raise ModelError(f"{name} must be a vector, but its shape is {expression.shape}.")
+    return expression.vec
+
+
+def as_expression(value: Any, name: str) -> Any:
     """Return one real affine expression. The items of a list become its rows."""
     import picos
 
     if not _holds_expression(value):
-        return picos.Constant(as_array(value, name).ravel())
+        return picos.Constant(_as_table(value, name))
     if not isinstance(value, picos.expressions.Expression):
-        rows = [_as_expression(item, name).vec.T for item in value]
+        rows = [as_expression(item, name).vec.T for item in value]
         if len({len(row) for row in rows}) > 1:
             raise ModelError(f"The items of {name} must all have the same length.")
         return picos.block([[row] for row in rows], name=name)

@@ -44,7 +44,7 @@ def gains(closed_loop: control.StateSpace, channels: list[Channel], ax: "Axes | 
         frequencies = angles / closed_loop.dt
         (line,) = ax.plot(frequencies, np.linalg.norm(response, 2, axis=(0, 1)), label=label)
         if channel.limit:
-            ax.hlines(channel.limit, *frequencies[[0, -1]], line.get_color(), "dashed")
+            ax.hlines(channel.limit, frequencies[0], frequencies[-1], line.get_color(), "dashed")
     ax.set(xlabel="frequency (rad per unit of time)", ylabel="gain", ylim=(0, None))
     ax.legend()
     return ax

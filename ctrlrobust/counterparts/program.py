@@ -29,10 +29,13 @@ _DENSE = 0.1  # the share of nonzeros from which a dense factorisation is faster
 
 
 class Program:
-    """Variables, and arrays of affine functions of them that must lie in cones."""
+    """Variables, and arrays of affine functions of them that must lie in cones.
 
-    def __init__(self) -> None:
-        self.size = 0
+    ``simplex`` says that the program will be linear, so that it can be written for that method.
+    """
+
+    def __init__(self, simplex: bool = False) -> None:
+        self.size, self._simplex = 0, simplex
         self.members: list[tuple[Cone, Affine]] = []
 
     def variables(self, *shape: int, where: Mask | None = None) -> Affine:
@@ -70,11 +73,31 @@ class Program:
 
     def absolute(self, values: Affine) -> Affine:
         """Return upper bounds on the absolute values, which a minimisation makes exact."""
-        varies = values.varies
-        bounds = self.variables(*values.shape, where=varies)
-        self.at_most(values[varies], bounds[varies])
-        self.at_most(-values[varies], bounds[varies])
-        return bounds + np.abs(values.constant) * ~varies
+        flat = values.reshape(-1)
+        rows, M = np.flatnonzero(flat.varies), flat.linear
+        # Multiples of one variable share a bound, as when an error scales each weight of a sum.
+        lone = (np.diff(M.indptr)[rows] == 1) & (flat.constant[rows] == 0)
+        keys = np.where(lone, M.indices[M.indptr[rows]], -1 - rows)
+        factors = np.where(lone, np.abs(M.data[M.indptr[rows]]), 1)
+        _, group = np.unique(keys, return_inverse=True)
+        order = np.lexsort((-factors, group))
+        largest = order[np.flatnonzero(np.diff(group[order], prepend=-1))]
+        ratios = factors / factors[largest][group]
+        share = sp.csr_array((ratios, (rows, group)), shape=(len(flat), len(largest)))
+        bounds = self._absolute(flat[rows[largest]]).mapped(share, values.shape)
+        return bounds + np.abs(values.constant) * ~values.varies
+
+    def _absolute(self, values: Affine) -> Affine:
+        bounds = self.variables(len(values))
+        if not self._simplex:
+            self.at_most(values, bounds)
+            self.at_most(-values, bounds)
+            return bounds
+        # Positive and negative parts need one row an entry, which is several times faster.
+        negative = self.variables(len(values))
+        self.at_most(0, stack([bounds, negative]))
+        self.require("zero", values - bounds + negative)
+        return bounds + negative
 
     def norms(self, rows: Affine, p: float) -> Affine:
         """Return upper bounds on the p-norms of the rows, which a minimisation makes exact."""

@@ -6,6 +6,7 @@ duality and its support function by a solver, unless a subclass knows a closed f
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,7 +26,7 @@ class Sections:
 
     center: Vector
     shape: Matrix
-    sections: list[Matrix]
+    sections: Sequence[Matrix]
 
 
 class UncertaintySet(ABC):
@@ -59,7 +60,7 @@ class UncertaintySet(ABC):
     @cached_property
     def center(self) -> Vector:
         """The nominal point: the middle of the bounding box if the set holds it."""
-        middle = sum(self._limits) / 2
+        middle = np.mean(self._limits, axis=0)
         program = Program()
         distance = program.norms((self._points(program, 1) - middle) * (1 / self._units), 1)
         if program.minimise(distance).value < 1e-7:
@@ -94,8 +95,7 @@ class UncertaintySet(ABC):
         sizes = np.abs(directions).max(axis=1, keepdims=True)
         scaled = directions / np.where(sizes, sizes, 1)
         distinct, which = np.unique(scaled, return_inverse=True, axis=0)
-        probe = Program()
-        self._points(probe, 1)
+        probe = self._description
         dense = probe.uses("semidefinite", "exponential")
         batches = len(distinct) if dense else math.ceil(len(distinct) * probe.size / 5000)
         parts = np.array_split(distinct, min(max(batches, 1), len(distinct)))
@@ -123,6 +123,15 @@ class UncertaintySet(ABC):
     def _vertices(self) -> Matrix | None:
         """Return a short list of points whose hull is the set, if there is one."""
         return None
+
+    @cached_property
+    def _description(self) -> Program:
+        self._points(program := Program(), 1)
+        return program
+
+    @property
+    def _polyhedral(self) -> bool:
+        return not self._description.uses("second-order", "semidefinite", "exponential")
 
     @cached_property
     def _extremes(self) -> Matrix:

@@ -164,10 +164,9 @@ class PurifiedControl:
         limits, objective = self._problem.limits, self._problem.objective
         values, costs = (_apply(part.rows, signals) for part in (limits, objective))
         excess = np.maximum(values - limits.high, limits.low - values)
-        histories = (np.stack(history, axis=-2) for history in (states, inputs, outputs))
-        return Trajectory(
-            *histories, d, objective.of_rows(costs)[()], excess.max(-1, initial=-np.inf), plant
-        )
+        x, u, y = (np.stack(history, axis=-2) for history in (states, inputs, outputs))
+        violation = excess.max(axis=-1, initial=-np.inf)
+        return Trajectory(x, u, y, d, objective.of_rows(costs)[()], violation, plant)
 
     def worst_case(self, of: str = "cost") -> Trajectory:
         """Simulate at the disturbance that is worst for the ``"cost"`` or for the ``"limits"``.

@@ -43,6 +43,9 @@ class ScenarioSynthesis(Synthesis):
             break
         return choice
 
+    def _is_linear(self, stretching: bool) -> bool:
+        return stretching
+
     def _require_limits(
         self, program: Program, law: tuple[Affine, Affine], stretch: Affine
     ) -> None:

@@ -157,7 +157,7 @@ class Scenarios:
             pilot, self._kept = np.split(given, [max(len(given) // _PILOT_SHARE, 1)])
         center, deviations = pilot.mean(axis=0), pilot.std(axis=0)
         units = np.where(deviations > 1e-12 * np.abs(center), deviations, 1)
-        root = np.linalg.qr((pilot - center) / units, mode="r").T / np.sqrt(len(pilot))
+        root = np.linalg.qr((pilot - center) / units).R.T / np.sqrt(len(pilot))
         self.cause = Cause(center, np.diag(units), None, root)
 
     def _as_rows(self, scenarios: Any) -> Matrix:

@@ -38,7 +38,7 @@ class Rows:
         """Return as few rows as keep the Euclidean norm."""
         # Later steps come first, so that the triangle is causal and its products stay sparse.
         data = np.column_stack([self.control[:, ::-1], self.noise, self.free])
-        triangle, m = np.linalg.qr(data, mode="r"), self.control.shape[1]
+        triangle, m = np.linalg.qr(data).R, self.control.shape[1]
         return Rows(triangle[:, -1], triangle[:, :m][:, ::-1], triangle[:, m:-1])
 
 

@@ -155,7 +155,7 @@ def _limit_sides(limit: Any, name: str) -> Matrix:
 
 def _as_bounds(pair: Any, plant: Plant, kind: str) -> Matrix:
     name, pair = f"{kind[:-1]}_bounds", (None, None) if pair is None else pair
-    if not np.iterable(pair) or len(pair) != 2:
+    if not hasattr(pair, "__len__") or len(pair) != 2:
         raise ModelError(f"{name} must be a pair (low, high), not {pair!r}.")
     sides = [
         free if side is None else side for side, free in zip(pair, (-np.inf, np.inf), strict=True)

@@ -66,7 +66,7 @@ class Synthesis:
         Shrinking the region by s is the same as multiplying the nominal trajectory and the limits
         by s, and that is linear in s and the law together.
         """
-        program = Program()
+        program = Program(simplex=self._is_linear(stretching))
         nominal, response = self.problem.laws.variables(program)
         stretch = program.variables() if stretching else Affine(1.0)
         program.at_most(1, stretch)
@@ -76,6 +76,11 @@ class Synthesis:
             return solution
         x = solution.x
         return Choice(nominal.at(x), response.at(x), float(stretch.at(x)), partial(proof, x))
+
+    def _is_linear(self, stretching: bool) -> bool:
+        if not stretching and self.problem.objective.kind == "quadratic":
+            return False
+        return all(region._polyhedral for region in (self.region, self.cost_region) if region)
 
     def _require_limits(
         self, program: Program, law: tuple[Affine, Affine], stretch: Affine
