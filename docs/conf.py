@@ -13,5 +13,7 @@ default_role = "py:obj"
 autodoc_default_options = {"members": True, "inherited-members": "BaseException, tuple"}
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+# Types are prose, such as "array, shape (n, m)", so they are not linked.
+napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
