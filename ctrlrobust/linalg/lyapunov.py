@@ -82,11 +82,13 @@ class Lyapunov:
 
 
 def _congruence(U: _Array, X: _Array) -> _Array:
-    """Return ``U X U'`` for Hermitian X. A large real one is formed from one triangle."""
+    """Return ``U X U'`` for unitary U and Hermitian X. A large real one uses one triangle."""
     if len(X) < _LARGE or np.iscomplexobj(U):
         return U @ X @ U.conj().T
     diagonal = np.diag(X)
     if np.count_nonzero(X) == np.count_nonzero(diagonal > 0):
+        if not np.ptp(diagonal):
+            return X.astype(float)
         root = U[:, diagonal > 0] * np.sqrt(diagonal[diagonal > 0])
         return root @ root.T
     triangle = X.copy()

@@ -13,10 +13,8 @@ from ctrlrobust.placement.exact import maximise, second_best
 from ctrlrobust.placement.integer import Outcome, value
 from ctrlrobust.placement.relaxation import largest
 from ctrlrobust.placement.rules import NOTHING, Rules
+from ctrlrobust.placement.ties import TIE, first_of_equals, lead, tied_candidates
 from ctrlrobust.runtime.limits import Deadline
-
-TIE = 1e-10
-"""Scores that agree to this relative difference are reported as tied."""
 
 _FEW = 500
 
@@ -57,7 +55,7 @@ def describe(
         chosen, entering = kept[inside], choice.free[kept[entering]]
     selected = choice.selection(chosen)
     objective = value(scores, np.zeros(len(scores)), selected)
-    ties = _ties(scores, choice, selected)
+    ties = tied_candidates(scores, choice, selected)
     if entering.size and margin <= TIE * scores[:, entering].sum(axis=1).min():
         ties = np.union1d(ties, entering)
     runner_up = int(entering[scores[:, entering].sum(axis=0).argmax()]) if entering.size else None
@@ -89,32 +87,14 @@ def _challenge(
         return best, math.nan, NOTHING
     if second is None or second.gap:
         return best, math.inf if second is None else math.nan, NOTHING
-    # What both share is left out of the sums, where it would drown their difference.
-    shared = offsets + scores[:, np.intersect1d(best, second.chosen)].sum(axis=1)
-    shared -= shared.min()
-    ours, theirs = np.setdiff1d(best, second.chosen), np.setdiff1d(second.chosen, best)
-    margin = value(scores, shared, ours) - value(scores, shared, theirs)
-    return (best, margin, theirs) if margin >= 0 else (second.chosen, -margin, ours)
-
-
-def _ties(scores: Matrix, choice: Choice, selected: Indices) -> Indices:
-    """Return the candidates left out that can replace a chosen one at no loss."""
-    chosen = np.flatnonzero(np.isin(choice.free, selected))
-    totals, scores = scores[:, selected].sum(axis=1), scores[:, choice.free]
-    slack = totals - totals.min()
-    least = scores[:, chosen].min(axis=1, initial=math.inf) * (1 - TIE) - slack
-    hopeful = (scores >= least[:, None]).all(axis=0)
-    hopeful[chosen] = False
-    others, ties = np.flatnonzero(hopeful), [NOTHING]
-    for leaving in chosen:
-        own = scores[:, [leaving]]
-        change = (slack[:, None] + scores[:, others] - own).min(axis=0)
-        equal = others[np.abs(change) <= TIE * own[slack.argmin()]]
-        if equal.size:
-            last = choice.rules.restrict(equal, chosen[chosen != leaving])
-            ties.append(equal[last.complete(NOTHING)])
-            others = np.setdiff1d(others, ties[-1], assume_unique=True)
-    return choice.free[np.sort(np.concatenate(ties))]
+    other = second.chosen
+    if lead(scores, offsets, best, other) < 0:  # only by rounding
+        best, other = other, best
+    margin = lead(scores, offsets, best, other)
+    if margin == 0:
+        first = first_of_equals(scores, offsets, rules, best, deadline)
+        best, other = first, other if np.array_equal(first, best) else best
+    return best, margin, np.setdiff1d(other, best)
 
 
 def _shortlist(scores: Vector, links: Indices, count: int) -> Indices:

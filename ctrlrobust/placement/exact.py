@@ -52,7 +52,7 @@ def _look_closer(
     """Solve again on a finer scale, where large scores may have hidden small differences."""
     scale = scores.max()
     cap = 2 * value(scores, offsets, chosen) + 1e-8 * scale
-    if scale > 100 * cap and scores[scores < cap].any():
+    if scale > 2 * cap and scores[scores < cap].any():
         return maximise(np.minimum(scores, cap), np.minimum(offsets, cap), rules, deadline).chosen
     if len(scores) > 1:
         return chosen

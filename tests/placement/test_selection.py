@@ -149,6 +149,24 @@ def test_ties_and_margin():
     assert (found.margin, found.runner_up) == (np.inf, None)
 
 
+@pytest.mark.parametrize("plants", [1, 2])
+def test_ties_go_to_the_lowest_indices(plants):
+    rng, tied = np.random.default_rng(plants), 0
+    for _ in range(20):
+        scores, constraints = rng.integers(1, 3, (plants, 9)) * 1.0, random_constraints(rng, 9, 3)
+        feasible = [s for s in combinations(range(9), 3) if meets(s, constraints)]
+        if feasible:
+            found = decide(scores, signals(9), 3, constraints)
+            assert tuple(found.selected) == max(feasible, key=lambda s: total(scores, s))
+            tied += found.margin == 0
+    assert tied >= 5
+
+
+def test_a_worst_case_that_presolve_gets_wrong():
+    problem = random_problem(np.random.default_rng([60, 4, 3, 5]), "tiny", 3)
+    assert check_against_brute_force(*problem, WORST_CASE) == "milp"
+
+
 def test_a_tie_that_needs_two_exchanges_is_seen():
     found = decide(np.ones(6), Links(signals(4)), 2, [TerminalLimit(1)])
     assert (found.margin, len(found.ties)) == (0, 2)
