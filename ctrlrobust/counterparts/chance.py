@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from ctrlrobust.conic import require_cone_memory
 from ctrlrobust.counterparts.algebra import Intersection, Sum
 from ctrlrobust.counterparts.chance_sets import EntropySet, MomentSet, TailMeans
 from ctrlrobust.counterparts.linear import require_robust
@@ -167,6 +168,8 @@ class Knowledge:
             raise ModelError("Give covariance or uncorrelated, not both.")
         if self.covariance is not None and (np.diag(self.covariance) + low**2 > 1 + 1e-12).any():
             raise ModelError("No ζ in [-1, 1] has this covariance: a variance exceeds 1 - mean².")
+        entries = (len(low) + 1) ** 2
+        require_cone_memory(entries, 2 * entries, "Leave out covariance and uncorrelated.")
         return MomentSet(low, self.covariance, risk)
 
 

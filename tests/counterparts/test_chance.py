@@ -181,3 +181,8 @@ def test_entropy_says_which_extra_it_needs(monkeypatch):
 def test_bad_input_is_named(epsilon, options, message):
     with pytest.raises(ModelError, match=message):
         chance_constraint(0, [1, 2], epsilon, **options)
+
+
+def test_a_moment_matrix_that_would_not_fit_is_refused():
+    with pytest.raises(ModelError, match="GB of memory"):
+        chance_constraint(0, np.ones(2000), 0.1, method="lagrangian", uncorrelated=True)

@@ -53,7 +53,7 @@ def test_matrix_gains_weights_and_targets():
     rng = np.random.default_rng(0)
     sys = control.ss(A, rng.normal(size=(2, 3)), rng.normal(size=(2, 2)), 0, dt=1)
     weight, target = control.tf([0.5], [1, -0.5], 1), 0.1 * np.eye(2)
-    specification = cp.PeakGain(weight=weight, input_weight=np.diag([1, 2]), target=target)
+    specification = cp.PeakGain(weight=weight, input_weight=[1, 2], target=target)
     found = [cp.purified_hinf(sys, k, specification, controls=2) for k in (1, 3)]
     z = np.exp(1j * ANGLES)
     error = np.moveaxis(weight(z) * found[1].closed_loop(z)[:2], -1, 0) * [1, 2] - target

@@ -15,7 +15,7 @@ from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.riccati import hamiltonian
 from ctrlrobust.linalg.spectrum import name_eigenvalue, unstable_eigenvalue
 from ctrlrobust.linalg.types import Indices, Matrix
-from ctrlrobust.models.checks import as_array, as_number, as_vector
+from ctrlrobust.models.checks import as_array, as_matrix, as_number, as_vector
 from ctrlrobust.models.systems import as_system, sampling_time, state_space
 
 _TOLERANCE = 1e-9
@@ -36,7 +36,8 @@ class PeakGain:
     band : (low, high), optional
         The frequencies that count, in radians per unit of time. By default all.
     weight, input_weight, target : float, array_like or system, optional
-        Systems must be stable, with the plant's time step. A scalar weight applies to each signal.
+        Systems must be stable, with the plant's time step. A scalar weight applies to every
+        signal, and a vector holds one weight for each.
     """
 
     outputs: Any = None
@@ -111,8 +112,15 @@ def as_filter(
             raise ModelError(f"{name} must have the plant's time step {sys.dt}, not {given.dt}.")
     else:
         gain = as_array(value, name)
-        column = gain.ndim == 1 and inputs == 1
-        given = static(gain[:, None] if column else np.atleast_2d(gain), sys.dt)
+        if gain.ndim == 1:  # a weight for each signal, or the one row or column of a known shape
+            gain = (
+                gain.reshape(-1, 1)
+                if inputs == 1
+                else gain
+                if outputs and inputs
+                else np.diag(gain)
+            )
+        given = static(as_matrix(gain, name), sys.dt)
     matrices = [given.A, given.B, given.C, given.D]
     if given.D.shape == (1, 1):
         if not given.nstates and not given.D.any() and outputs and inputs:
