@@ -131,7 +131,13 @@ def fixed_cone(constraint: Constraint | Equality, dimension: int) -> Cone:
 def _with_row_axis(linear: Linear, count: int) -> Linear:
     """Spell out the short forms for one inequality a scenario."""
     A, b = _numbers(linear.A, "A"), _numbers(linear.b, "b")
-    if A.ndim == 2 and b.ndim < 2 and len(A) == count:
+    if A.ndim == 2 and b.ndim < 2 and len(A) > 1:
+        if len(A) != count:  # sharing these rows would be misread whenever N happened to equal p
+            raise ModelError(
+                f"Linear has A of shape {A.shape} and b of shape {b.shape}, which means one "
+                f"inequality a scenario, but there are {count} scenarios. Take N from the argument "
+                "of the constraints function, and put what does not depend on it in fixed=."
+            )
         A = A[:, None]
     if A.ndim == 1:
         A = A[None]

@@ -29,7 +29,8 @@ class ScenarioSolution:
         The kept scenarios of which removing any one would change the optimum, in ascending order.
     discarded : ndarray of int
         The scenarios that were given up, in ascending order. The cascade may give up some that
-        ``x`` satisfies all the same.
+        ``x`` satisfies all the same. Lowering a min-max level gives up its support set too,
+        which the guarantee does not charge for.
     degenerate : bool
         Whether the support scenarios alone give another optimum, here or at an earlier stage.
     guarantee : Guarantee

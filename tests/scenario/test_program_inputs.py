@@ -65,6 +65,7 @@ def lopsided_at_fifty(s):
         (lambda s: above(np.where(s == 99, np.inf, s)), "scenario 99 holds NaN or an infinite"),
         (lambda s: Linear(np.ones((len(s), 1, 2)), 1), r"A of Linear must have shape \(N, p, 1\)"),
         (lambda s: Linear(np.ones((100, 1, 1)), 1), "take N from its argument"),
+        (lambda s: Linear([[1], [2]], [1, 1]), "in fixed="),
         (lambda s: Linear([[1j]], 1), "complex"),
         (lambda s: Semidefinite(1, np.ones((1, 2, 2))), "F0 of Semidefinite"),
         (lambda s: Semidefinite(0, np.ones((1, 2, 3))), "F of Semidefinite"),

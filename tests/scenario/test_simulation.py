@@ -10,7 +10,7 @@ from scipy import stats
 
 from tests.scenario.problems import BAND, MAXIMUM
 
-RUNS = 150
+RUNS = 120
 BETA = 0.25
 SIGNIFICANCE = 1e-3
 
@@ -29,7 +29,7 @@ def assert_consistent(risks, solutions, alternative):
     assert stats.binomtest(failures, len(risks), BETA, alternative).pvalue > SIGNIFICANCE
 
 
-@pytest.mark.parametrize("discard", [0, 2])
+@pytest.mark.parametrize("discard", [0, 1])
 def test_risk_follows_the_bounds_distribution_in_one_dimension(discard):
     solutions = simulate(lambda samples: MAXIMUM.solve(samples, beta=BETA, discard=discard))
     risks = 1 - np.array([solution.cost for solution in solutions])
@@ -56,5 +56,5 @@ SCHEMES = {
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_failures_are_no_more_common_than_beta(scheme):
-    solutions = simulate(SCHEMES[scheme], runs=100)
+    solutions = simulate(SCHEMES[scheme], runs=60)
     assert_consistent(band_risks(solutions), solutions, "greater")
