@@ -23,7 +23,7 @@ def lyapunov(request):
 
 @pytest.fixture(scope="module")
 def banded():
-    system = random_system(5, 5, [1, 1, 1])
+    system = cr.UncertainSystem.from_intervals(plant([[0, 1], [-1, -0.1]]), [[0, 0], [0.5, 0.02]])
     certificate = cr.stability_radius(system, time_varying=False).certificate
     assert len(certificate.bands) > 1
     return certificate

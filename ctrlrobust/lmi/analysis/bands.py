@@ -101,6 +101,7 @@ def prove_band(search: Search, level: float, deadline: Deadline) -> BandProof | 
     )
     # The weight is inverted at the end where b = 0, so start with the end that has more room.
     swap = search.profile.values[0] < search.profile.values[-1]
+    N: Array
     for fraction, swapped in ((1, swap), (0.01, swap), (1, not swap)):
         if deadline.expired:
             break
@@ -114,7 +115,8 @@ def prove_band(search: Search, level: float, deadline: Deadline) -> BandProof | 
         N = (adjoint(N) if swapped else N) + np.diag(states) / (
             2 * np.abs(np.linalg.eigvalsh(cost + adjoint(cost))).max(initial=0) or 1.0
         )
-        proof = BandProof(*search.band, level, *multipliers.unscaled(level), N / np.outer(d, d))
+        N /= np.outer(d, d)
+        proof = BandProof(*search.band, level, *multipliers.unscaled(level), N)
         if _holds(loop, proof, exact=False, appeal=len(weight) <= _SMALL):
             return proof
     return None

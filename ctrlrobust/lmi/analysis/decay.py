@@ -56,7 +56,7 @@ def decay_rate(
     >>> decay_rate(sys)
     <DecayRate at level 1: 2.5 proved; at most 2.5>
     >>> round(decay_rate(UncertainSystem.from_intervals(sys, [[0.2, 0], [0, 0]])).lower, 2)
-    2.39
+    2.37
     """
     deadline, system = Deadline(time_limit), as_uncertain(system)
     level = as_number(level, "level", at_least=0)

@@ -9,7 +9,7 @@ import numpy as np
 from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.hinf import between, crossings
 from ctrlrobust.linalg.riccati import hamiltonian
-from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Matrix, Vector
+from ctrlrobust.linalg.types import EPS, Indices, Matrix, Vector
 from ctrlrobust.lmi.analysis.loop import Loop
 from ctrlrobust.lmi.analysis.multipliers import Array, Multipliers, Samples, adjoint
 from ctrlrobust.runtime.limits import Deadline
@@ -155,7 +155,7 @@ class Sweep:
         ends = ends[(ends > band[0]) & (ends < band[1])]
         return np.array(between(np.unique([*band, *ends])) if ends.size else [])
 
-    def apply(self, frequency: float, w: ComplexArray, *, back: bool = False) -> ComplexArray:
+    def apply(self, frequency: float, w: Array, *, back: bool = False) -> Array:
         """Return ``M w``, or ``M* w``, without forming M."""
         M = self.response
         if back:
