@@ -26,7 +26,7 @@ _RETREATS = (0.002, 0.006, 0.015, 0.06, 0.2, 0.5)
 _WORTH_SECURING = 1.2
 _MOST_BANDS = 300
 _NARROWEST = 1e-6  # as a fraction of the distance to the nearest pole
-_BAND_IN_PROOFS = 3  # a band's complex equation, in units of the real Riccati equation
+_BAND_IN_PROOFS = 4  # a band's complex equation, in units of the real Riccati equation
 
 
 class Cover:

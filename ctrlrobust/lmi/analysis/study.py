@@ -15,7 +15,8 @@ from ctrlrobust.lmi.analysis.sweep import OutOfTime, Sweep
 from ctrlrobust.runtime.limits import Deadline
 
 _GRACE_SECONDS = 0.2  # work this short is done even when the time is up
-_PROOF_IN_SCHURS = 16
+_PROOF_IN_SCHURS = 11
+_SECONDS_PER_CHANNEL_CUBED = 1e-9  # the part that no Schur decomposition measures
 LARGE = 100  # states from which a failed proof costs more than the last digits are worth
 _CLOSE = 1.002
 
@@ -41,6 +42,7 @@ class Study:
         start = time.monotonic()
         self.is_stable = loop.schur.unstable_eigenvalue is None
         self.proof_seconds = _PROOF_IN_SCHURS * (time.monotonic() - start)
+        self.proof_seconds += _SECONDS_PER_CHANNEL_CUBED * len(loop.D) ** 3
         self.hunt = Hunt(loop, deadline)
         self.search: Search
 
@@ -60,9 +62,9 @@ class Study:
             search.scan(self._proof_deadline())
         if search.scanned:
             search.optimise(
-                share(self.deadline, fraction, 1.6 * self.proof_seconds), 1 / enough, report
+                share(self.deadline, fraction, 2.2 * self.proof_seconds), 1 / enough, report
             )
-            search.settle(self._proof_deadline())
+            search.settle(self.closing_time(1.5 * self.proof_seconds))
         return search.level
 
     def prove_radius(self) -> LyapunovCertificate | None:
