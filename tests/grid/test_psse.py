@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ctrlrobust.errors import CaseFileError, MissingExtraError
 from ctrlrobust.grid import load_case, swing_model
+from ctrlrobust.grid.network import energised_network
 from tests.grid.grids import spectral_distance
 
 SECTIONS = {
@@ -94,6 +96,49 @@ def test_three_windings_keep_their_ratios_and_status(load):
     )
     expected = [[1, 0.1, 1.05, 1], [2, 0.2, 1, 0], [3, 0.3, 0.95, 1]]
     assert_allclose(case.branch[1:, [0, 3, 8, 10]], expected, atol=2e-8)
+
+
+@pytest.mark.parametrize(
+    ("codes", "impedance", "first", "second"),
+    [
+        ("2,3,2", "5e5,0.1,250", "21,21", "220,220"),
+        ("3,2,2", f"0.002,{(0.1**2 - 0.002**2) ** 0.5},250", "1,21", ",220"),
+        ("1,1,2", f"0.004,{2 * (0.1**2 - 0.002**2) ** 0.5},250", "1.05,21", f"{220 / 230}"),
+    ],
+)
+def test_a_transformer_passes_its_nameplate_tests(load, codes, impedance, first, second):
+    """250 MVA and 21/220 kV, between buses of 20 and 230 kV, in each of the format's units."""
+    case = load(transformer=f"1,3,0,'1',{codes},1e5,0.01\n{impedance}\n{first}\n{second}")
+    case.bus[2, 4:6] = 0
+    alone = energised_network(replace(case, branch=case.branch[1:]))
+    (near, across), (back, far) = alone.admittance.toarray()[::2, ::2]
+    rated = 21 / 20
+    no_load = 500 * rated**2 * np.conj(near - across * back / far)
+    assert -back / far * rated * 230 == pytest.approx(220)
+    assert (no_load.real, abs(no_load)) == pytest.approx((0.1, 0.01 * 250), rel=1e-5)
+    assert no_load.imag > 0
+    short_circuit = 500 * (0.1 * 220 / 230) ** 2 * np.conj(far)
+    assert (short_circuit.real, abs(short_circuit)) == pytest.approx((0.5, 0.1 * 250), rel=1e-5)
+
+
+def test_version_35_moves_fields_and_any_may_be_left_out(load):
+    empty = dict.fromkeys(["lines", "zone", "transfer", "owner", "facts"], "")
+    case = load(
+        "1 'GENCLS' 1 4 1 /",
+        version=35,
+        bus="0\n1,'A',20,3\n2,'B',20\n3",
+        load="2,'1',1,,,40,15,,,,,,,,10,5,1",
+        shunt="",
+        generator="1,,40,10,,,1.02,0,0,250,0,0.2,0.01,0.1,1.1",
+        branch="1,2,,0.01,0.1\n0",
+        transformer="2,3\n,0.1\n1\n1",
+        **empty,
+        switched="2,'1',0,0,1,1,1,2,0,100,'',25",
+    )
+    assert_allclose(case.bus[1, 1:9], [1, 30, 10, 0, 25, 1, 1, 0])
+    assert_allclose(case.gen[0], [1, 40, 10, 9999, -9999, 1.02, 250, 1, 9999, -9999])
+    assert_allclose(case.branch[:, [3, 8, 10]], [[0.1, 1, 1]] * 2, atol=2e-8)
+    assert_allclose([case.machines.xd, case.machines.ra], [[0.3 * 1.21], [0.01 * 1.21]])
 
 
 def test_version_34_with_a_breaker(load):

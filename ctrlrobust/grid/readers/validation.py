@@ -38,7 +38,7 @@ _FINITE = {
     },
 }
 # Larger numbers are not data, and their products would overflow.
-_HUGE = 1e15
+HUGE = 1e15
 
 
 class TableError(Exception):
@@ -54,7 +54,7 @@ def checked_case(name: str, fields: Mapping[str, Any]) -> Case:
     if missing := [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]:
         raise TableError(f"The case defines no {', no '.join(missing)}.")
     base = _numbers(fields["baseMVA"], "baseMVA")
-    if base.size != 1 or not 1 / _HUGE < base.item() < _HUGE:
+    if base.size != 1 or not 1 / HUGE < base.item() < HUGE:
         raise TableError("baseMVA must be one positive number.", "baseMVA")
     tables = {table: _table(fields.get(table, ()), table) for table in _WIDTH}
     bus, gen, branch, dcline = tables.values()
@@ -82,7 +82,7 @@ def checked_case(name: str, fields: Mapping[str, Any]) -> Case:
 def plausible(values: ArrayLike) -> Mask:
     """Return which values are zero, unknown, or of a size that can be computed with."""
     size = np.abs(values)
-    return ~((size > _HUGE) | ((size > 0) & (size < 1 / _HUGE)))
+    return ~((size > HUGE) | ((size > 0) & (size < 1 / HUGE)))
 
 
 def _numbers(value: Any, name: str) -> Matrix:
@@ -106,7 +106,7 @@ def _table(value: Any, name: str) -> Matrix:
         )
     for column, title in _FINITE[name].items():
         values = table[:, column]
-        _refuse(~(abs(values) < _HUGE), name, values, f"column {column + 1} ({title}) holds {{}}")
+        _refuse(~(abs(values) < HUGE), name, values, f"column {column + 1} ({title}) holds {{}}")
     return table
 
 

@@ -1,5 +1,7 @@
 """The DC lines of a .raw file, which ANDES passes over, as scheduled injections."""
 
+from collections.abc import Iterator
+
 from pypower.idx_dcline import c as DC
 
 from ctrlrobust.grid.readers.psse.records import RawFile, Record
@@ -14,8 +16,8 @@ def dc_lines(raw: RawFile) -> tuple[list[list[float]], list[str]]:
         raise record.error(
             "Multi-terminal DC lines are not supported. Replace their converters by loads."
         )
-    classic = [_line_commutated(*each) for each in _in_service(raw.sections["two-terminal DC"])]
-    sourced = [_voltage_source(*each[1:]) for each in _in_service(raw.sections["VSC DC"])]
+    classic = [_line_commutated(*each) for each in _in_service(raw, "two-terminal DC")]
+    sourced = [_voltage_source(*each[1:]) for each in _in_service(raw, "VSC DC")]
     notes = []
     if classic:
         notes.append(f"Line-commutated converters absorb {_REACTIVE_SHARE:g} Mvar for each MW.")
@@ -24,15 +26,22 @@ def dc_lines(raw: RawFile) -> tuple[list[list[float]], list[str]]:
     return classic + sourced, notes
 
 
-def _in_service(records: list[Record]) -> list[list[Record]]:
+def _in_service(raw: RawFile, section: str) -> Iterator[tuple[Record, Record, Record]]:
+    """Yield each line that is not blocked, with its two converters."""
+    records = raw.sections[section]
     if len(records) % 3:
         raise records[-1].error("Each DC line needs three lines of data.")
-    return [records[k : k + 3] for k in range(0, len(records), 3) if records[k].number(1, 0)]
+    for k in range(0, len(records), 3):
+        if records[k]["MDC"]:
+            first, second = (raw.read_as(each, "converter") for each in records[k + 1 : k + 3])
+            for converter in (first, second):
+                raw.bus_of(converter, "I")
+            yield records[k], first, second
 
 
 def _line_commutated(line: Record, rectifier: Record, inverter: Record) -> list[float]:
     """Schedule MW (at the inverter, if negative) in control mode 1, and amperes in mode 2."""
-    mode, ohms, demand, kilovolts = map(line.number, (1, 2, 3, 4))
+    mode, ohms, demand, kilovolts = (line[name] for name in ("MDC", "RDC", "SETVL", "VSCHD"))
     if kilovolts <= 0:
         raise line.error("The scheduled DC voltage must be positive.")
     power = abs(demand) if mode == 1 else abs(demand) * kilovolts / 1000
@@ -44,15 +53,15 @@ def _line_commutated(line: Record, rectifier: Record, inverter: Record) -> list[
 
 def _voltage_source(first: Record, second: Record) -> list[float]:
     """Schedule the MW that the converter of type 2 feeds into its AC network."""
-    if second.number(1) != 2:
+    if second["TYPE"] != 2:
         first, second = second, first
-    running = first.number(1) and second.number(1) == 2
-    power = second.number(3) if running else 0.0
+    running = first["TYPE"] and second["TYPE"] == 2
+    power = second["DCSET"] if running else 0.0
     return _row(first, second, PF=power, PT=power)
 
 
 def _row(start: Record, end: Record, **values: float) -> list[float]:
-    values |= {"F_BUS": start.number(0), "T_BUS": end.number(0), "BR_STATUS": 1, "VF": 1, "VT": 1}
+    values |= {"F_BUS": start["I"], "T_BUS": end["I"], "BR_STATUS": 1, "VF": 1, "VT": 1}
     row = [0.0] * (DC["LOSS1"] + 1)
     for name, value in values.items():
         row[DC[name]] = value

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from pypower.idx_gen import MBASE
 
 from ctrlrobust.errors import CaseFileError
 from ctrlrobust.grid.case import Case, MachineData
@@ -17,18 +18,18 @@ from ctrlrobust.grid.machines import DEFAULTS
 from ctrlrobust.grid.network import JUMPER
 from ctrlrobust.grid.readers.files import read_text
 from ctrlrobust.grid.readers.psse.records import RawFile, Record, split_fields
-from ctrlrobust.grid.readers.validation import plausible
 from ctrlrobust.grid.wording import counted, named
 
 # The field of H in each machine model. D follows it, then Xd, Xq and xd'.
-_INERTIA_FIELD = {"GENCLS": 3, "GENTRA": 4, "GENSAL": 6, "GENSAE": 6, "GENROU": 7, "GENROE": 7}
+_INERTIA_FIELD = {"GENCLS": 3, "GENTRA": 4, "GENSAL": 6, "GENSAE": 6}
+_INERTIA_FIELD |= {"GENROU": 7, "GENROE": 7, "GENTPJ1": 7}
 _CONVERTERS = ("REGC", "WT3G", "WT4G", "PVGU")
 
 
 def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
     """Return the case with the machine data of a .dyr file."""
     generators = raw.sections["generator"]
-    rows = {(r.number(0), r.text(1).upper()): row for row, r in enumerate(generators)}
+    rows = {(r["I"], r.text(1).upper() or "1"): row for row, r in enumerate(generators)}
     data = MachineData.unknown(len(generators))
     used, ignored, strangers = Counter[str](), set(), []
     for record in _records(path):
@@ -41,6 +42,7 @@ def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
             raise record.error("This generator has a machine model already.")
         elif model in _INERTIA_FIELD:
             _reduce(model, record, generators[row], data, row)
+            data.rating[row] = case.gen[row, MBASE]
             used[model] += 1
         else:
             data.H[row] = 0
@@ -72,14 +74,15 @@ def _records(path: Path) -> Iterator[Record]:
 def _reduce(model: str, record: Record, generator: Record, data: MachineData, row: int) -> None:
     at, classical = _INERTIA_FIELD[model], model == "GENCLS"
     H, D = record.number(at), record.number(at + 1)
-    xd = generator.number(10) if classical else record.number(at + 4)
-    rating, ra = generator.number(8), generator.number(9)
-    if min(H, D, xd) < 0 or not plausible([H, D, xd]).all():
+    xd, ra = generator["ZX"] if classical else record.number(at + 4), generator["ZR"]
+    if min(H, D, xd) < 0:
         raise record.error(f"No machine has H = {H:g}, D = {D:g} and xd' = {xd:g}.")
-    if rating <= 0 or not plausible([rating, ra]).all():
-        raise generator.error(f"No machine has a base of {rating:g} MVA and ZR = {ra:g}.")
-    data.rating[row], data.ra[row] = rating, ra
-    data.H[row], data.xd[row] = H or np.inf, max(xd, JUMPER)
+    if generator["MBASE"] < 0:
+        raise generator.error(f"No machine has a base of {generator['MBASE']:g} MVA.")
+    if generator["XT"]:  # a step-up transformer that is no branch of the network
+        turns = generator["GTAP"] ** 2
+        xd, ra = (xd + generator["XT"]) * turns, (ra + generator["RT"]) * turns
+    data.H[row], data.xd[row], data.ra[row] = H or np.inf, max(xd, JUMPER), ra
     # A detailed machine is damped by its windings, which the classical one lacks.
     data.D[row] = D if D or classical else np.nan
 

@@ -7,32 +7,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pypower.idx_brch import BR_R, BR_STATUS, BR_X, TAP
-from pypower.idx_bus import BS, BUS_TYPE, GS, PD, QD, VM
-from pypower.idx_gen import GEN_BUS, VG
+from numpy.typing import ArrayLike
+from pypower.idx_brch import BR_R, BR_X
+from pypower.idx_bus import BS, GS, PD, QD
 
 from ctrlrobust.errors import CaseFileError
 from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.readers.psse.dclines import dc_lines
 from ctrlrobust.grid.readers.psse.dynamics import with_dynamics
+from ctrlrobust.grid.readers.psse.layouts import layout, section_order
 from ctrlrobust.grid.readers.psse.records import RawFile, Record, read_raw_file
+from ctrlrobust.grid.readers.psse.transformers import Transformers, transformers
 from ctrlrobust.grid.readers.quiet import quiet
 from ctrlrobust.grid.readers.validation import checked_case
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.runtime.imports import require_extra
 
-# The fields that ANDES needs of each kind of record: b is a bus, n a number and t text.
-_FIELDS = {
-    "bus": "ntnnnnnnn",
-    "load": "btnnnnnnnnnn",
-    "fixed shunt": "btnnn",
-    "generator": "btnnnnnnnnnnnnnnnn",
-    "branch": "bbtnnnnnnnnnnn",
-    "switched shunt": "bnnnnnnntn",
-}
-_BRANCH_34 = "bbtnnnt" + "n" * 17
-_TWO_WINDINGS = ("bbntnnnnnntn", "nnn", "nnnnnn", "nn")
-_THREE_WINDINGS = ("bbbtnnnnnntn", "n" * 11, "nnn", "nnn", "nnn")
+_FOR_ANDES = ("bus", "load", "fixed shunt", "branch", "switched shunt")
+_TEXT = ("NAME", "ID", "CKT", "RMIDNT")
 _IGNORED = ("impedance correction", "FACTS", "GNE", "induction machine")
 # ANDES's branch equations add this to r and x. Doing the same gives ANDES's eigenvalues exactly.
 _SERIES_OFFSET = 1e-8
@@ -43,29 +35,30 @@ def read_raw(path: Path, dynamics: Path | None) -> Case:
     andes = require_extra("andes", "andes", "Reading a PSS/E file")
     psse = require_extra("andes.io.psse", "andes", "Reading a PSS/E file")
     raw = read_raw_file(path)
-    text = "\n".join(_plain_lines(raw))
+    text, windings = "\n".join(_plain_lines(raw)), transformers(raw)
     try:
         with quiet("andes"):
             # Without generated code, ANDES starts at once and writes no files.
             system = andes.System(default_config=True, no_output=True, no_undill=True)
             psse.read(system, io.StringIO(text))
-            tables = _tables(system)
     except Exception as error:  # ANDES has no error class of its own for bad data
         raise CaseFileError(f"ANDES cannot read the file: {error!r}.", path) from error
 
-    tables["gen"] = [_generator(record) for record in raw.sections["generator"]]
-    tables["branch"] = np.vstack([tables["branch"], *_switches(raw)])
-    tables["dcline"], notes = dc_lines(raw)
+    dcline, notes = dc_lines(raw)
+    tables = {
+        "baseMVA": raw.base_mva,
+        "bus": _buses(system, raw, windings),
+        "gen": [_generator(record, raw) for record in raw.sections["generator"]],
+        "branch": _branches(system, raw, windings),
+        "dcline": dcline,
+    }
     case = checked_case(path.stem, tables)
-    _add_loads_and_shunts(case, system, raw)
-    _correct_transformers(case, raw)
-    case.bus[: len(raw.sections["bus"]), BUS_TYPE] = [abs(r.number(3)) for r in raw.sections["bus"]]
+    _add_loads_and_shunts(case, system, raw, windings)
 
     if ignored := [name for name in _IGNORED if raw.sections[name]]:
         notes.append(f"The file's {' and '.join(ignored)} data is left out.")
-    if any(r.number(7) not in (0, r.number(0)) for r in raw.sections["generator"]):
+    if any(map(_regulates_remotely, raw.sections["generator"])):
         notes.append("Generators that regulate a remote bus hold their own bus's voltage instead.")
-        _hold_stored_voltages(case, raw)
     if (frequency := raw.heading.number(5, 0)) <= 0:
         frequency = 60.0
     case = replace(case, frequency=frequency, notes=tuple(notes))
@@ -73,135 +66,77 @@ def read_raw(path: Path, dynamics: Path | None) -> Case:
 
 
 def _plain_lines(raw: RawFile) -> Iterator[str]:
-    """Write the records again in the one layout that ANDES reads, checking each at its line."""
-    buses: set[float] = set()
-    for record in raw.sections["bus"]:
-        if record.number(0) in buses:
-            raise record.error(f"Bus {record.text(0)} is defined twice.")
-        buses.add(record.number(0))
-    layouts = _FIELDS | ({"branch": _BRANCH_34} if raw.version == 34 else {})
-    yield f"0, {raw.heading.number(1, 100)}, {raw.version}, 0, 1, 60\n\n"
-    for name, records in raw.sections.items():
-        if name in layouts:
-            yield from (_plain(record, layouts[name], buses) for record in records)
-        for group in raw.transformers() if name == "transformer" else ():
-            kinds = _TWO_WINDINGS if len(group) == 4 else _THREE_WINDINGS
-            yield from (_plain(*each, buses) for each in zip(group, kinds, strict=True))
+    """Write records again as ANDES needs them: in version 33, with commas and every field."""
+    yield f"0, {raw.base_mva}, 33, 0, 1, 60\n\n"
+    for section in section_order(33):
+        for record in raw.sections[section] if section in _FOR_ANDES else ():
+            yield ",".join(f"{_plain(record, name, raw):.17g}" for name in layout(section, 33))
         yield "0 /"
     yield "Q"
 
 
-def _plain(record: Record, layout: str, buses: set[float]) -> str:
-    fields = []
-    for position, kind in enumerate(layout):
-        value = 1.0 if kind == "t" else record.number(position)
-        if kind == "b" and (value := abs(value)) not in buses:  # a minus marks the metered end
-            raise record.error(f"Bus {value:.15g} is not in the bus data.")
-        fields.append(f"{value:.17g}")
-    return ",".join(fields)
+def _plain(record: Record, name: str, raw: RawFile) -> float:
+    if name in ("I", "J"):
+        return raw.bus_of(record, name)["I"]
+    return 1 if name in _TEXT else record[name]
 
 
-def _tables(system: Any) -> dict[str, Any]:
-    """Return the buses and branches of an ANDES system in MATPOWER's columns and bases."""
-
-    def columns(model: Any, names: str) -> Matrix:
-        return np.array([getattr(model, name).v for name in names.split()], float)
-
-    number, area, vm, va, kv, zone = columns(system.Bus, "idx area v0 a0 Vn zone")
-    zero = np.zeros_like(number)
-    bus = [
-        number,
-        zero + 1,
-        *[zero] * 4,
-        area,
-        vm,
-        np.degrees(va),
-        kv,
-        zone,
-        zero + 1.1,
-        zero + 0.9,
-    ]
-
-    start, end, r, x, b, rating, own_kv = columns(system.Line, "bus1 bus2 r x b Sn Vn1")
-    *limits, tap, shift, status = columns(system.Line, "rate_a rate_b rate_c tap phi u")
-    bus_kv = dict(zip(number, kv, strict=True))
-    # ANDES gives a line the rating 100 MVA, whatever the base that the file's values are on.
-    rating = np.where(columns(system.Line, "trans")[0], rating, system.config.mva)
-    base = (own_kv / [bus_kv[each] for each in start]) ** 2 * system.config.mva / rating
-    angle = np.full(len(start), 360)
-    r, x = r * base + _SERIES_OFFSET, x * base + _SERIES_OFFSET
-    branch = [start, end, r, x, b / base, *limits, tap, np.degrees(shift), status]
-    return {
-        "baseMVA": system.config.mva,
-        "bus": np.column_stack(bus),
-        "branch": np.column_stack([*branch, -angle, angle]),
-    }
+def _columns(model: Any, names: str) -> Matrix:
+    return np.array([getattr(model, name).v for name in names.split()], float)
 
 
-def _generator(record: Record) -> list[float]:
-    """Return a row of ``gen``. ANDES would move the slack generators to the front."""
-    return [abs(record.number(0)), *map(record.number, (2, 3, 4, 5, 6, 8, 14, 16, 17))]
+def _buses(system: Any, raw: RawFile, windings: Transformers) -> Matrix:
+    """Return MATPOWER's bus table, still without loads and shunts."""
+    number, area, vm, va, kv, zone = _columns(system.Bus, "idx area v0 a0 Vn zone")
+    kind = [abs(record["IDE"]) for record in raw.sections["bus"]]
+    own = [number, kind, *np.zeros((4, len(kind))), area, vm, np.degrees(va), kv, zone]
+    return _with_limits([np.column_stack(own), *windings.star_points], 1.1, 0.9)
 
 
-def _switches(raw: RawFile) -> list[list[float]]:
-    """Return the breakers and switches of version 34 as branches."""
-    return [
-        [abs(r.number(0)), abs(r.number(1)), 0, r.number(3), *[0] * 6, r.number(16, 1), -360, 360]
+def _branches(system: Any, raw: RawFile, windings: Transformers) -> Matrix:
+    """Return MATPOWER's branch table: the lines, the transformers, then the switching devices."""
+    *line, status = _columns(system.Line, "bus1 bus2 r x b rate_a rate_b rate_c tap phi u")
+    switches = [
+        [raw.bus_of(r, "I")["I"], raw.bus_of(r, "J")["I"], 0, r["X"], *[0] * 6, r["STAT"] != 0]
         for r in raw.sections.get("switching device", [])
     ]
+    lines = np.column_stack([*line, status != 0])
+    branch = _with_limits([lines, *windings.branches, *switches], -360, 360)
+    branch[:, [BR_R, BR_X]] += _SERIES_OFFSET
+    return branch
 
 
-def _add_loads_and_shunts(case: Case, system: Any, raw: RawFile) -> None:
-    """Add up ANDES's loads and shunts at each bus, and the line-end shunts that it drops."""
-
-    def add(columns: list[int], buses: Any, status: Any, *parts: Any) -> None:
-        amounts = case.base_mva * np.transpose(parts) * (np.array(status) != 0)[:, None]
-        for column, amount in zip(columns, amounts.T, strict=True):
-            np.add.at(case.bus[:, column], case.rows(np.abs(buses)), amount)
-
-    load, shunt, line = system.PQ, system.Shunt, system.Line
-    add([PD, QD], load.bus.v, load.u.v, load.p0.v, load.q0.v)
-    add([GS, BS], shunt.bus.v, shunt.u.v, shunt.g.v, shunt.b.v)
-    add([GS, BS], line.bus1.v, line.u.v, line.g1.v, line.b1.v)
-    first = 19 if raw.version == 34 else 9
-    fields = [
-        [r.number(k) for k in (0, 1, *range(first, first + 5))] for r in raw.sections["branch"]
-    ]
-    start, end, g_start, b_start, g_end, b_end, status = np.reshape(fields, (-1, 7)).T
-    add([GS, BS], start, status, g_start, b_start)
-    add([GS, BS], end, status, g_end, b_end)
+def _with_limits(rows: list[ArrayLike], *limits: float) -> Matrix:
+    table = np.vstack(rows)
+    return np.hstack([table, np.tile(limits, (len(table), 1))])
 
 
-def _correct_transformers(case: Case, raw: RawFile) -> None:
-    """Honour the second winding's ratio, and the ratios and status of three windings."""
-    kv = {record.number(0): record.number(2) for record in raw.sections["bus"]}
-    row = len(raw.sections["branch"])
-    for head, _, *windings in raw.transformers():
-        ratios = [_ratio(head, each, kv[abs(head.number(k))]) for k, each in enumerate(windings)]
-        if len(windings) == 2:
-            case.branch[row, TAP] = ratios[0] / ratios[1]
-            case.branch[row, [BR_R, BR_X]] *= ratios[1] ** 2
-        else:
-            case.branch[row : row + 3, TAP] = ratios
-            # Status 4, 2 and 3 open the first, the second and the third winding alone.
-            case.branch[row : row + 3, BR_STATUS] = [
-                head.number(11) not in (0, k) for k in (4, 2, 3)
-            ]
-        row += 1 if len(windings) == 2 else 3
+def _generator(record: Record, raw: RawFile) -> list[float]:
+    """Return a row of ``gen``. ANDES would move the slack generators to the front."""
+    bus = raw.bus_of(record, "I")
+    output = [record[name] for name in ("PG", "QG", "QT", "QB")]
+    voltage = bus["VM"] if _regulates_remotely(record) else record["VS"]
+    rating = record["MBASE"] or raw.base_mva
+    return [bus["I"], *output, voltage, rating, record["STAT"], record["PT"], record["PB"]]
 
 
-def _ratio(head: Record, winding: Record, bus_kv: float) -> float:
-    """Return a winding's ratio in per unit of its bus's base voltage."""
-    code, ratio, nominal_kv = head.number(4), winding.number(0), winding.number(1)
-    if not ratio or code == 1 or (code == 3 and not nominal_kv):
-        return ratio or 1.0
-    if bus_kv <= 0:
-        raise winding.error("This winding is given in kV, but its bus has no base voltage.")
-    return ratio / bus_kv * (nominal_kv if code == 3 else 1)
+def _regulates_remotely(generator: Record) -> bool:
+    return generator["IREG"] not in (0, generator["I"])
 
 
-def _hold_stored_voltages(case: Case, raw: RawFile) -> None:
-    """Replace the set point for a remote bus by the voltage stored for the generator's own."""
-    for generator, record in zip(case.gen, raw.sections["generator"], strict=True):
-        if record.number(7) not in (0, record.number(0)):
-            generator[VG] = case.bus[case.rows(generator[GEN_BUS]), VM]
+def _add_loads_and_shunts(case: Case, system: Any, raw: RawFile, windings: Transformers) -> None:
+    """Add up ANDES's loads and shunts at each bus, and those that it drops."""
+    loads = [(bus, complex(p, q)) for bus, p, q, on in _columns(system.PQ, "bus p0 q0 u").T if on]
+    for load in raw.sections["load"] if raw.version >= 34 else ():
+        if load["STATUS"] and load["DGENF"]:
+            loads.append((abs(load["I"]), -complex(load["DGENP"], load["DGENQ"]) / case.base_mva))
+    shunts = [(bus, complex(g, b)) for bus, g, b, on in _columns(system.Shunt, "bus g b u").T if on]
+    for line in raw.sections["branch"]:
+        if line["STAT"]:
+            shunts += [(abs(line[end]), complex(line[f"G{end}"], line[f"B{end}"])) for end in "IJ"]
+
+    for (real, imaginary), parts in {(PD, QD): loads, (GS, BS): shunts + windings.shunts}.items():
+        rows = case.rows([bus for bus, _ in parts])
+        amounts = case.base_mva * np.array([amount for _, amount in parts], complex)
+        np.add.at(case.bus[:, real], rows, amounts.real)
+        np.add.at(case.bus[:, imaginary], rows, amounts.imag)

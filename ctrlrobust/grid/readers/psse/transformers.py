@@ -1,0 +1,124 @@
+"""The transformers of a .raw file, as MATPOWER's branches and buses.
+
+In PSS/E each winding is an ideal ratio at its bus, the impedance lies between the ratios, and the
+magnetising admittance is a shunt at the first bus. ANDES 2.0 drops the second ratio, the iron loss
+and the status of three windings, and takes an exciting current for a capacitive one.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+from ctrlrobust.grid.readers.psse.records import RawFile, Record
+
+# The status that opens the first, the second and the third winding alone.
+_OPEN_WINDING = (4, 2, 3)
+
+
+@dataclass
+class Transformers:
+    """Rows for the bus and branch tables, and each magnetising admittance with its bus."""
+
+    star_points: list[list[float]] = field(default_factory=list)
+    branches: list[list[float]] = field(default_factory=list)
+    shunts: list[tuple[float, complex]] = field(default_factory=list)
+
+
+def transformers(raw: RawFile) -> Transformers:
+    """Convert every transformer. Star points are numbered after the file's buses."""
+    found, last_bus = Transformers(), max(raw.buses)
+    for head, impedances, *windings in _groups(raw):
+        buses = [raw.bus_of(head, end) for end in "IJK"[: len(windings)]]
+        ratios = [_ratio(head, *each) for each in zip(windings, buses, strict=True)]
+        status, numbers = head["STAT"], [bus["I"] for bus in buses]
+        if len(windings) == 2:
+            series = _impedance(head, impedances, 1, raw.base_mva) * ratios[1] ** 2
+            ratio, closed = ratios[0] / ratios[1], [status != 0]
+            found.branches.append(_branch(*numbers[:2], series, ratio, windings[0], closed[0]))
+        else:
+            star = last_bus + len(found.star_points) + 1
+            closed = [status not in (0, opening) for opening in _OPEN_WINDING]
+            found.star_points.append(_star_point(star, buses[0], impedances, any(closed)))
+            z12, z23, z31 = (_impedance(head, impedances, k, raw.base_mva) for k in (1, 2, 3))
+            for k, opposite in enumerate((z23, z31, z12)):
+                leg = (z12 + z23 + z31) / 2 - opposite
+                found.branches.append(
+                    _branch(numbers[k], star, leg, ratios[k], windings[k], closed[k])
+                )
+        if closed[0]:
+            shunt = _magnetising(head, impedances, windings[0], buses[0], raw.base_mva)
+            found.shunts.append((numbers[0], shunt))
+    return found
+
+
+def _groups(raw: RawFile) -> list[list[Record]]:
+    """Return the records of each transformer: four for two windings, five for three."""
+    records, groups, at = raw.sections["transformer"], [], 0
+    while at < len(records):
+        count = 5 if records[at]["K"] else 4
+        if at + count > len(records):
+            raise records[at].error(f"This transformer needs {count} lines.")
+        head, impedances, *windings = records[at : at + count]
+        for code, choices in {"CW": (1, 2, 3), "CZ": (1, 2, 3), "CM": (1, 2)}.items():
+            if head[code] not in choices:
+                raise head.error(f"{code} is {head[code]:g}, but must be from 1 to {choices[-1]}.")
+        windings = [raw.read_as(each, "winding") for each in windings]
+        groups.append([head, raw.read_as(impedances, "impedances"), *windings])
+        at += count
+    return groups
+
+
+def _ratio(head: Record, winding: Record, bus: Record) -> float:
+    """Return a winding's ratio in per unit of its bus's base voltage."""
+    if head["CW"] == 2 and winding["WINDV"]:
+        return _per_unit(winding, "WINDV", bus)
+    return (winding["WINDV"] or 1.0) * (_per_unit(winding, "NOMV", bus) if head["CW"] == 3 else 1)
+
+
+def _per_unit(winding: Record, name: str, bus: Record) -> float:
+    """Return a voltage in kV as a multiple of the bus's base, for which zero stands."""
+    if winding[name] and bus["BASKV"] <= 0:
+        raise winding.error("This winding is given in kV, but its bus has no base voltage.")
+    return winding[name] / bus["BASKV"] if winding[name] else 1.0
+
+
+def _impedance(head: Record, impedances: Record, pair: int, base_mva: float) -> complex:
+    """Return the impedance between two windings, on the system's base."""
+    r, x = impedances[f"R{pair}"], impedances[f"X{pair}"]
+    if head["CZ"] == 1:
+        return complex(r, x)
+    rating = impedances[f"SBASE{pair}"] or base_mva
+    own = complex(r, x) if head["CZ"] == 2 else _from_test(impedances, r, x, rating)
+    return own * base_mva / rating
+
+
+def _magnetising(
+    head: Record, impedances: Record, winding: Record, bus: Record, base_mva: float
+) -> complex:
+    """Return the magnetising admittance, on the system's base and the first bus's voltage."""
+    if head["CM"] == 1:
+        return complex(head["MAG1"], head["MAG2"])
+    rating = impedances["SBASE1"] or base_mva
+    own = _from_test(head, head["MAG1"], head["MAG2"], rating).conjugate()
+    return own * rating / base_mva / _per_unit(winding, "NOMV", bus) ** 2
+
+
+def _from_test(record: Record, watts: float, magnitude: float, rating: float) -> complex:
+    """Split the per-unit magnitude of a short-circuit or no-load test by its loss."""
+    loss = watts / 1e6 / rating
+    if magnitude and abs(loss) > abs(magnitude):
+        raise record.error(
+            f"A loss of {watts:g} W is more than a magnitude of {magnitude:g} pu allows."
+        )
+    return complex(loss, math.sqrt(max(magnitude**2 - loss**2, 0)))
+
+
+def _branch(
+    start: float, end: float, series: complex, ratio: float, winding: Record, closed: bool
+) -> list[float]:
+    rates = [winding[f"RATE{k}"] for k in (1, 2, 3)]
+    return [start, end, series.real, series.imag, 0, *rates, ratio, winding["ANG"], closed]
+
+
+def _star_point(number: float, first: Record, impedances: Record, live: bool) -> list[float]:
+    voltage = impedances["VMSTAR"], impedances["ANSTAR"]
+    return [number, 1 if live else 4, 0, 0, 0, 0, first["AREA"], *voltage, 1, first["ZONE"]]
