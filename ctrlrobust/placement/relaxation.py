@@ -21,6 +21,8 @@ RESOLUTION = 1e-13
 
 # HiGHS's tolerances are absolute, so it sees scores of this size.
 _MAGNIFIED = 2.0**17
+# In rows it drops entries below 1e-9, and becomes unreliable with large ones.
+_ROW_SIZE = 32.0
 _BATCH = 200
 
 
@@ -57,8 +59,8 @@ def program(
     G, h, signs = rules.inequalities()
     c, count, top = -size * scores[0], np.ones((1, rules.size)), np.ones(rules.size)
     if len(scores) > 1:
-        G = scipy.sparse.block_array([[G, None], [-scores, np.full((len(scores), 1), 1 / size)]])
-        h = np.append(h, offsets)
+        level = [-_ROW_SIZE * scores, np.full((len(scores), 1), _ROW_SIZE / size)]
+        G, h = scipy.sparse.block_array([[G, None], level]), np.append(h, _ROW_SIZE * offsets)
         c, count, top = np.append(0 * c, -1), np.append(count, 0)[None], np.append(top, np.inf)
     linear = (G, h) if len(h) else None
     return {"c": c, "linear": linear, "equality": (count, rules.low[:1]), "bounds": (0, top)}, signs
@@ -70,19 +72,21 @@ def relax(scores: Matrix, offsets: Vector, rules: Rules, deadline: Deadline) -> 
     Out of time, pricing stops early. The point is still feasible and the bound still true.
     """
     working = largest(scores.sum(axis=0), 2 * rules.count + _BATCH)
-    checked = False
+    checked, size = False, _MAGNIFIED
     while True:
-        arguments, signs = program(scores[:, working], offsets, rules.restrict(working), _MAGNIFIED)
+        arguments, signs = program(scores[:, working], offsets, rules.restrict(working), size)
         solution = solve_linear_program(**arguments, method="highs-ds", tolerance=1e-8)
         if not solution.found:
-            if checked:
+            if checked and size == 1:
                 raise InconclusiveError(f"The selection LP was not solved: {solution.reason}")
+            if checked:
+                size = 1.0  # coarser prices still give a true bound
             working, checked = _feasible_set(rules, working), True
             continue
         duals, mixture = np.split(np.maximum(solution.linear_duals, 0), [signs.shape[0]])
         mixture = mixture / mixture.sum() if mixture.any() else np.eye(len(scores))[0]
-        prices = signs.T @ duals / _MAGNIFIED
-        prices[0] = solution.equality_duals[0] / _MAGNIFIED
+        prices = signs.T @ duals / size
+        prices[0] = solution.equality_duals[0] / size
         reduced, bound = _dual(mixture @ scores, prices, rules)
         entering = _entering(reduced, working, rules, RESOLUTION / 10)
         if not entering.size or deadline.expired:

@@ -162,8 +162,9 @@ def test_ties_go_to_the_lowest_indices(plants):
     assert tied >= 5
 
 
-def test_a_worst_case_that_presolve_gets_wrong():
-    problem = random_problem(np.random.default_rng([60, 4, 3, 5]), "tiny", 3)
+@pytest.mark.parametrize(("seed", "kind"), [(60, "tiny"), (14, "wide"), (41, "two levels")])
+def test_worst_cases_that_can_mislead_highs(seed, kind):
+    problem = random_problem(np.random.default_rng([seed, len(kind), 3, 5]), kind, 3)
     assert check_against_brute_force(*problem, WORST_CASE) == "milp"
 
 
