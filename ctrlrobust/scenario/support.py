@@ -90,16 +90,19 @@ def _indispensable(
     fixed, error = solver.fixed, solver.precision.margin
     tight = solver.precision.tight(x)
     own = [np.vstack([cone.normals(x, tight) for cone in solver.cones(i)]) for i in active]
-    shared = [cone.normals(x, tight) for cone in (fixed.rows, *fixed.cones)]
-    U, values, Vt = _truncated_svd(np.vstack([*own, *shared, fixed.A]), error)
+    shared = [cone.normals(x, tight) for cone in fixed.cones]
+    exact = np.vstack([fixed.rows.normals(x, tight), fixed.A])
+    U, values, Vt = _truncated_svd(np.vstack([*own, *shared, exact]), error)
     multipliers = U @ (Vt @ fixed.c / values)
+    # The normals of curved constraints carry the error of x, in proportion to their multipliers.
+    blur = solver.precision.solver + error * np.linalg.norm(multipliers[: len(U) - len(exact)])
     starts = np.cumsum([0, *map(len, own)])
 
     def is_needed(position: int) -> bool:
         part = slice(starts[position], starts[position + 1])
         leverage, directions = np.linalg.eigh(U[part] @ U[part].T)
         determined = directions[:, leverage > 1 - 1e-9].T
-        doubt = error * np.linalg.norm(determined @ U[part] / values, axis=1)
+        doubt = blur * np.linalg.norm(determined @ U[part] / values, axis=1)
         return bool((np.abs(determined @ multipliers[part]) > doubt).any())
 
     return candidates[[is_needed(position) for position in np.searchsorted(active, candidates)]]
