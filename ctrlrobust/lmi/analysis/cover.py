@@ -16,7 +16,7 @@ from ctrlrobust.lmi.analysis.bands import BandCertificate, BandProof, prove_band
 from ctrlrobust.lmi.analysis.certificate import LyapunovCertificate
 from ctrlrobust.lmi.analysis.multipliers import Chart, Multipliers, uniform_skew
 from ctrlrobust.lmi.analysis.search import SHARPNESS, Search
-from ctrlrobust.lmi.analysis.study import LARGE, Study, share
+from ctrlrobust.lmi.analysis.study import Study, share
 from ctrlrobust.lmi.analysis.sweep import WHOLE_AXIS, Band, OutOfTime, Sweep
 from ctrlrobust.lmi.analysis.tightness import best_possible_level
 from ctrlrobust.runtime.limits import Deadline, physical_memory
@@ -47,7 +47,6 @@ class Cover:
         affordable = physical_memory() / 8 / (16 * (n**2 + 2 * m**2))
         self.most_bands = min(_MOST_BANDS, affordable)
         self.band_seconds = _BAND_IN_PROOFS * study.proof_seconds
-        self.retreats = _RETREATS[2 * (n >= LARGE) :]
         self.bands: list[Search] = []
         self.fresh: set[Search] = set()
         self.hardest: Search | None = None  # the single frequency that allows the least
@@ -85,7 +84,7 @@ class Cover:
             and first.level > _WORTH_SECURING * self.best.level
         ):
             self._secure(goal)  # this also measures how much time the last proofs will need
-        goal = min(goal / (1 - 2 * self.retreats[0]), 1 / first.floor / 2)
+        goal = min(goal / (1 - 2 * _RETREATS[0]), 1 / first.floor / 2)
         while not (deadline := self._deadline()).expired:
             worst = min(self.bands, key=lambda search: search.level)
             report(worst.level)
@@ -186,7 +185,7 @@ class Cover:
             return
         searches, start = sorted(self.bands, key=lambda search: search.level), time.monotonic()
         level, limiting, proofs = (
-            min(searches[0].level * (1 - self.retreats[0]), goal),
+            min(searches[0].level * (1 - _RETREATS[0]), goal),
             searches[0],
             [],
         )
@@ -205,14 +204,18 @@ class Cover:
     def _prove_band(self, search: Search, level: float) -> BandProof | None:
         """Prove the level on one band, or else as much of it as still beats the best proof."""
         deadline = self.study.closing_time(0.7 * self.band_seconds)
-        for retreat in self.retreats:
-            allowed = search.level * (1 - self.retreats[0])
-            trial = min(level * (1 + self.retreats[0] - retreat), allowed, level)
-            if trial <= self.best.level or deadline.expired:
-                return None
-            if proof := prove_band(search, trial, deadline):
-                return proof
-            search.relax(trial * (1 + 2 * self.retreats[0]), deadline)
-            search.confirmed = False
-            search.settle(deadline)
+        for retreat in _RETREATS:
+            for may_relax in (True, False):
+                allowed = search.level * (1 - _RETREATS[0])
+                trial = min(level * (1 + _RETREATS[0] - retreat), allowed, level)
+                if trial <= self.best.level or deadline.expired:
+                    return None
+                if proof := prove_band(search, trial, deadline):
+                    return proof
+                needed = min(trial * (1 + 2 * _RETREATS[0]), search.level * (1 - _RETREATS[0] / 4))
+                relaxed = may_relax and search.relax(needed, deadline)
+                search.confirmed = False
+                search.settle(deadline)
+                if not relaxed:
+                    break
         return None

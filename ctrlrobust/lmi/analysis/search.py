@@ -116,8 +116,12 @@ class Search:
             if settled or self.gain <= enough:
                 return
 
-    def relax(self, level: float, deadline: Deadline) -> None:
-        """Halve the skew term for as long as it still allows a level. A smaller one rounds less."""
+    def relax(self, level: float, deadline: Deadline) -> bool:
+        """Halve the skew term while it still allows a level, and tell whether it could be.
+
+        A smaller one rounds less.
+        """
+        before = self.multipliers
         with suppress(OutOfTime):
             for _ in range(_HALVINGS if self.multipliers.G.any() else 0):
                 halved = Multipliers(self.multipliers.T, self.multipliers.G / 2)
@@ -125,8 +129,9 @@ class Search:
                     Profile(), self.profile.grid, halved, self.tolerance, deadline
                 )
                 if profile.values.max() * level**2 > 1:
-                    return
+                    break
                 self.multipliers, self.profile, self.confirmed = halved, profile, False
+        return self.multipliers is not before
 
     def confirm(self, gain: float = 0.0) -> bool:
         """Tell whether no peak above the present one, or above ``gain``, has been missed.

@@ -17,7 +17,7 @@ from ctrlrobust.runtime.limits import Deadline
 _GRACE_SECONDS = 0.2  # work this short is done even when the time is up
 _PROOF_IN_SCHURS = 11
 _SECONDS_PER_CHANNEL_CUBED = 1e-9  # the part that no Schur decomposition measures
-LARGE = 100  # states from which a failed proof costs more than the last digits are worth
+_LARGE = 100  # states from which a failed proof costs more than the last digits are worth
 _CLOSE = 1.002
 
 
@@ -70,7 +70,7 @@ class Study:
     def prove_radius(self) -> LyapunovCertificate | None:
         """Prove the largest level that the multipliers, rounding and the time allow."""
         search, deadline = self.search, self._proof_deadline()
-        least = 2 * search.tolerance if len(self.loop.A) < LARGE else 5e-4
+        least = 2 * search.tolerance if len(self.loop.A) < _LARGE else 5e-4
         least = least if search.confirmed else 0.01
         retreats = [retreat for retreat in RETREATS if retreat > least]
         best = prove_best(self.loop, search.multipliers, search.level, retreats, deadline)
