@@ -18,19 +18,26 @@ _Choice = TypeVar("_Choice")
 _ROUNDING = 1e-10
 
 
-def as_array(value: Any, name: str, *, infinite: bool = False) -> Matrix:
-    """Return a new array of real numbers, of any shape. NaN is refused, and Inf unless allowed."""
-    if value is None:
-        raise ModelError(f"{name} must be an array of real numbers, not None.")
+def as_reals(value: Any, name: str) -> Matrix:
+    """Return a new array of floats, which may be NaN or infinite."""
     try:
+        if np.ma.is_masked(value):
+            raise TypeError("it has masked entries")
         array = np.asarray(value.toarray() if scipy.sparse.issparse(value) else value)
         if array.dtype.kind in "US":
             raise TypeError("it holds text")
         if np.iscomplexobj(array) and array.imag.any():
             raise TypeError("it has complex entries")
-        array = np.array(array.real, dtype=float)
+        return np.array(array.real, dtype=float)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{name} must be a rectangular array of real numbers: {error}") from error
+
+
+def as_array(value: Any, name: str, *, infinite: bool = False) -> Matrix:
+    """Return a new array of real numbers, of any shape. NaN is refused, and Inf unless allowed."""
+    if value is None:
+        raise ModelError(f"{name} must be an array of real numbers, not None.")
+    array = as_reals(value, name)
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if bad.any():
         index = np.argwhere(np.atleast_1d(bad))[0].tolist()
