@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.harness import Row, seconds, speedup, timed
 from ctrlrobust import multiagent
+from ctrlrobust.multiagent.selection import select
 
 
 def growth_with_edges() -> Row:
@@ -23,7 +24,7 @@ def growth_with_edges() -> Row:
         graphs = [nx.gnm_random_graph(2701, 2701 * degree // 2, seed=seed) for seed in (0, 1)]
         network = multiagent.Network(graphs)
         times[graphs[0].number_of_edges()], result = timed(
-            lambda network=network: multiagent.select(scores, 10, network=network, iterations=2000),
+            lambda network=network: select(scores, 10, network=network, iterations=2000),
             repeats=3,
         )
         agree &= np.array_equal(result.selected, expected)

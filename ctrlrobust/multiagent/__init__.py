@@ -5,7 +5,6 @@ from ctrlrobust.multiagent.coupled import CoupledProblem
 from ctrlrobust.multiagent.history import History
 from ctrlrobust.multiagent.network import Network
 from ctrlrobust.multiagent.pricing import Allocation, dual_ascent, primal_dual
-from ctrlrobust.multiagent.selection import Selection, select
 from ctrlrobust.multiagent.sets import Ball, Box
 
 __all__ = [
@@ -16,9 +15,7 @@ __all__ = [
     "CoupledProblem",
     "History",
     "Network",
-    "Selection",
     "dual_ascent",
     "primal_dual",
-    "select",
     "subgradient_averaging",
 ]

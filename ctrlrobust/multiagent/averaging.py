@@ -74,7 +74,7 @@ class Consensus:
 
 def subgradient_averaging(
     subgradient: Oracle,
-    start: Any,
+    x0: Any,
     *,
     network: NetworkLike | None = None,
     sets: Oracle | None = None,
@@ -97,7 +97,7 @@ def subgradient_averaging(
     ----------
     subgradient : callable or list of callable
         A subgradient of each ``f_i`` at that agent's point.
-    start : array_like, shape (agents, n)
+    x0 : array_like, shape (agents, n)
         Each agent's first estimate. It is projected onto the agent's set.
     network : networkx.Graph, list of graphs or Network, optional
         `Network.exponential` by default. See `Network.on_ranks` for MPI.
@@ -133,10 +133,10 @@ def subgradient_averaging(
     >>> subgradient_averaging(lambda x: x - targets, targets, sets=sets).x
     array([3.])
     """
-    x = as_array(start, "start")
+    x = as_array(x0, "x0")
     if x.ndim != 2 or not x.size:
-        raise ModelError(f"start must have a row for each agent, but its shape is {x.shape}.")
-    agents = as_agents(network, len(x), "start")
+        raise ModelError(f"x0 must have a row for each agent, but its shape is {x.shape}.")
+    agents = as_agents(network, len(x), "x0")
     slope = as_oracle(subgradient, "subgradient", x.shape)
     project = _as_projection(sets, agents, x)
     value = None if cost is None else as_oracle(cost, "cost", x.shape[:1])
@@ -183,10 +183,7 @@ def _as_projection(sets: Oracle | None, agents: Agents, x: Matrix) -> Callable[[
     checked = as_oracle(sets, "sets", x.shape)
     if not isinstance(sets, Box | Ball):
         return checked
-    try:
-        checked(x)
-    except ValueError:
-        raise ModelError(f"sets, a {sets}, does not fit start of shape {x.shape}.") from None
+    checked(x)  # Once is enough for these.
     if isinstance(sets, Box):
         low = agents.highest(np.broadcast_to(sets.low, x.shape))
         high = agents.lowest(np.broadcast_to(sets.high, x.shape))

@@ -1,6 +1,7 @@
 """Problems in which agents have their own decisions and share resources."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,13 @@ class CoupledProblem:
             if cost is None
             else as_oracle(cost, "cost", self._shape[:1])
         )
+
+    def _in_units(self, unit: Vector) -> "CoupledProblem":
+        """Return the same problem, with each constraint divided by its unit."""
+        scaled = copy(self)
+        scaled._usage = (self._usage.swapaxes(1, -1) / unit).swapaxes(1, -1)
+        scaled._limits = Limits(self._limits.lower / unit, self._limits.upper / unit, len(unit))
+        return scaled
 
     def _decide(self, prices: Matrix) -> Matrix:
         """Return the agents' decisions at one row of prices each, or one row for all."""

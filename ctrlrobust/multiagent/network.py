@@ -18,13 +18,13 @@ from ctrlrobust.multiagent.agents import Agents
 if TYPE_CHECKING:
     import networkx as nx
 
-NetworkLike: TypeAlias = "Agents | nx.Graph | Sequence[nx.Graph]"
+NetworkLike: TypeAlias = "Network | Agents | nx.Graph | Sequence[nx.Graph]"
 
 _NAMES_SHOWN = 6
 
 
-class Network(Agents):
-    """Agents that talk along the edges of a graph, all held in this process.
+class Network:
+    """Agents that talk along the edges of a graph.
 
     The edge (i, j) gets the Metropolis weight ``1 / (1 + max(degree(i), degree(j)))`` and each
     agent keeps the rest for itself, so every weight matrix is doubly stochastic.
@@ -98,18 +98,8 @@ class Network(Agents):
     def _connect(self, weights: list[sparse.csr_array], nodes: Iterable[Hashable]) -> None:
         self.nodes = tuple(nodes)
         self.size = len(self.nodes)
-        self.held = range(self.size)
         self.weights = tuple(weights)
-        _require_connected(self.adjacency(), self.nodes)
-
-    def adjacency(self) -> sparse.csr_array:
-        """Return the symmetric Boolean matrix of the pairs that talk at some iteration."""
-        union = sparse.triu(sum(matrix + matrix.T for matrix in self.weights), k=1)
-        return sparse.csr_array(union + union.T, dtype=bool)
-
-    def mix(self, values: Matrix, iteration: int) -> Matrix:
-        """Return each agent's weighted average of its own row and its neighbours' rows."""
-        return self.weights[iteration % len(self.weights)] @ values
+        _require_connected(adjacency(self), self.nodes)
 
     def on_ranks(self, comm: Any = None, *, timeout: float = 600) -> AbstractContextManager[Agents]:
         """Spread the agents over MPI ranks, in consecutive blocks. Needs the ``mpi`` extra.
@@ -131,14 +121,32 @@ class Network(Agents):
 
     def __repr__(self) -> str:
         period = f", period {len(self.weights)}" if len(self.weights) > 1 else ""
-        return f"Network({self.size} agents, {self.adjacency().nnz // 2} links{period})"
+        return f"Network({self.size} agents, {adjacency(self).nnz // 2} links{period})"
+
+
+class _OneProcess(Agents):
+    """All the agents of a network, vectorised in this process."""
+
+    def __init__(self, network: Network) -> None:
+        self.size, self.held, self._weights = network.size, range(network.size), network.weights
+
+    def mix(self, values: Matrix, iteration: int) -> Matrix:
+        return self._weights[iteration % len(self._weights)] @ values
+
+
+def adjacency(network: Network) -> sparse.csr_array:
+    """Return the symmetric Boolean matrix of the pairs that talk at some iteration."""
+    union = sparse.triu(sum(matrix + matrix.T for matrix in network.weights), k=1)
+    return sparse.csr_array(union + union.T, dtype=bool)
 
 
 def as_agents(network: NetworkLike | None, rows: int, name: str) -> Agents:
     """Return the agents behind a ``network`` argument, one for each of the rows of ``name``."""
     if network is None:
-        return Network.exponential(rows)
-    agents = network if isinstance(network, Agents) else Network(network)
+        network = Network.exponential(rows)
+    elif not isinstance(network, Network | Agents):
+        network = Network(network)
+    agents = network if isinstance(network, Agents) else _OneProcess(network)
     if len(agents.held) != rows:
         where = "" if len(agents.held) == agents.size else " on this rank"
         raise ModelError(
@@ -207,8 +215,8 @@ def _as_doubly_stochastic(weights: Any) -> sparse.csr_array:
     return matrix
 
 
-def _require_connected(adjacency: sparse.csr_array, nodes: tuple[Hashable, ...]) -> None:
-    count, component = connected_components(adjacency, directed=False)
+def _require_connected(pairs: sparse.csr_array, nodes: tuple[Hashable, ...]) -> None:
+    count, component = connected_components(pairs, directed=False)
     if count == 1:
         return
     names = [

@@ -7,6 +7,7 @@ import numpy as np
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.models.checks import as_reals
 
 Oracle: TypeAlias = Callable[[Matrix], Any] | Sequence[Callable[[Matrix], Any]]
 """One function of an array with a row for each agent, or a function of one row for each agent."""
@@ -18,7 +19,7 @@ def as_oracle(oracle: Oracle, name: str, shape: tuple[int, ...]) -> Callable[[Ma
 
     def checked(rows: Matrix) -> Matrix:
         # A copy, so that a function that works in place cannot change the algorithm's state.
-        answer = np.asarray(function(rows.copy()), dtype=float)
+        answer = as_reals(function(rows.copy()), f"The answer of {name}")
         if answer.shape != shape:
             raise ModelError(
                 f"{name} must return shape {shape}, an entry for each agent, but it returned "

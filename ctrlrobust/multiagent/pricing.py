@@ -40,7 +40,8 @@ class Allocation:
     prices : ndarray
         The mean of the agents' prices: positive at an upper limit, negative at a lower one.
     steps : ndarray
-        The step size at each iteration.
+        The step size at each iteration. Default steps apply to constraints that are scaled so
+        that their largest coefficients are about one.
     history : History
     """
 
@@ -87,7 +88,8 @@ def primal_dual(
     iterations : int
     step : float, optional
         The constant of the rule, from zero prices. By default the agents first find the prices'
-        order of magnitude by doubling, and take their start and their steps from it.
+        order of magnitude by doubling, and take their start and their steps from it, so that the
+        units of the costs and of each constraint do not matter.
     rule : {"harmonic", "sqrt"}
         The step falls as ``1 / (k + 1)`` or as ``1 / sqrt(k + 1)``.
     restart : float
@@ -158,7 +160,13 @@ def _price(
     held, constraints = problem._usage.shape[:2]
     agents = as_agents(network, held, "usage")
     restart = as_number(restart, "restart", at_least=0, below=1)
+    given = problem
+    unit: Vector = np.ones(constraints)
     if step is None:
+        # One step must suit all prices, so the constraints are brought to one size.
+        largest = abs(problem._usage).reshape(held, constraints, -1).max(axis=2)
+        unit = power_of_two(agents.highest(largest))
+        problem = given._in_units(unit)
         start, secant = _opening(problem, agents)
         steps = default_steps(rule, iterations, 2 * secant, secant)
     else:
@@ -179,7 +187,7 @@ def _price(
             weighted += alpha * x
             weight += alpha
             if k + 1 in marks:
-                snapshots.append(_snapshot(problem, agents, k + 1, weighted / weight, prices))
+                snapshots.append(_snapshot(given, agents, k + 1, weighted / weight, prices / unit))
                 bar.update(k + 1 - bar.n)
     last, history = snapshots[-1], history_of(snapshots)
     return Allocation(

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.multiagent.agents import Agents
-from ctrlrobust.multiagent.network import Network
+from ctrlrobust.multiagent.network import Network, adjacency
 from ctrlrobust.runtime.imports import require_extra
 
 T = TypeVar("T")
@@ -61,7 +61,7 @@ class RankAgents(Agents):
         self.size = network.size
         self.held = range(*np.searchsorted(owner, [comm.rank, comm.rank + 1]))
         self._exchanges = [self._plan(weights, owner) for weights in network.weights]
-        parents = _spanning_tree(network.adjacency(), owner)
+        parents = _spanning_tree(adjacency(network), owner)
         self._parent = int(parents[comm.rank]) if comm.rank else None
         self._children = np.flatnonzero(parents == comm.rank).tolist()
 
@@ -116,8 +116,8 @@ class RankAgents(Agents):
         return f"Agents({self.held.start} to {self.held.stop - 1} of {self.size})"
 
 
-def _spanning_tree(adjacency: sparse.csr_array, owner: np.ndarray) -> np.ndarray:
+def _spanning_tree(pairs: sparse.csr_array, owner: np.ndarray) -> np.ndarray:
     """Return each rank's parent in a tree that joins only ranks with neighbouring agents."""
-    a, b = adjacency.nonzero()
+    a, b = pairs.nonzero()
     ranks = sparse.csr_matrix((np.ones(len(a)), (owner[a], owner[b])), 2 * (owner[-1] + 1,))
     return breadth_first_order(ranks, 0)[1]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -19,9 +19,6 @@ from ctrlrobust.multiagent.pricing import dual_ascent, primal_dual
 from ctrlrobust.multiagent.shortlist import Settle, best_of_shortlist, integer_program
 from ctrlrobust.multiagent.threshold import best, best_within_quotas, nested_groups
 from ctrlrobust.runtime.limits import require_memory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _METHODS = {"distributed": primal_dual, "dual": dual_ascent}
 
@@ -55,10 +52,6 @@ class Selection:
     converged: bool
     published: int
     history: History
-
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Plot the history of the price iteration."""
-        return self.history.plot(ax)
 
     def __repr__(self) -> str:
         selected = np.array2string(self.selected, threshold=12, separator=", ")

@@ -37,20 +37,23 @@ class Box:
             raise ModelError("The box is empty: low must be at most high in every entry.")
 
     def __call__(self, points: Matrix) -> Matrix:
-        return np.minimum(np.maximum(points, self.low), self.high)
+        try:
+            return np.minimum(np.maximum(points, self.low), self.high)
+        except ValueError:
+            raise _misfit(self, points) from None
 
     def __repr__(self) -> str:
         return f"Box(low of shape {self.low.shape}, high of shape {self.high.shape})"
 
 
 class Ball:
-    """The sets ``norm(x - centre) <= radius``. Calling it projects points onto them.
+    """The sets ``norm(x - center) <= radius``. Calling it projects points onto them.
 
     Parameters
     ----------
     radius : array_like
         A positive number, or one for each agent.
-    centre : array_like
+    center : array_like
         A number, a vector, or a matrix with a row for each agent.
 
     Examples
@@ -60,19 +63,26 @@ class Ball:
            [1., 1.]])
     """
 
-    def __init__(self, radius: Any, centre: Any = 0.0) -> None:
+    def __init__(self, radius: Any, center: Any = 0.0) -> None:
         self.radius = as_array(radius, "radius")
-        self.centre = as_array(centre, "centre")
+        self.center = as_array(center, "center")
         if self.radius.ndim > 1 or (self.radius <= 0).any():
             raise ModelError("radius must be a positive number, or a vector of them.")
 
     def __call__(self, points: Matrix) -> Matrix:
-        offset = points - self.centre
-        shrink = self.radius / np.maximum(lengths(offset), self.radius)
-        return self.centre + offset * shrink[..., None]
+        try:
+            offset = points - self.center
+            shrink = self.radius / np.maximum(lengths(offset), self.radius)
+        except ValueError:
+            raise _misfit(self, points) from None
+        return self.center + offset * shrink[..., None]
 
     def __repr__(self) -> str:
-        return f"Ball(radius of shape {self.radius.shape}, centre of shape {self.centre.shape})"
+        return f"Ball(radius of shape {self.radius.shape}, center of shape {self.center.shape})"
+
+
+def _misfit(sets: Box | Ball, points: Matrix) -> ModelError:
+    return ModelError(f"{sets} does not fit points of shape {np.shape(points)}.")
 
 
 def lengths(rows: Matrix) -> Vector:

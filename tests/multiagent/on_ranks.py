@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 
 from ctrlrobust import multiagent
+from ctrlrobust.multiagent.selection import select
 
 SIZE = 11
 # Three ranks form a chain here: the first and the last have no neighbouring agents.
@@ -20,7 +21,7 @@ ONE_WAY = multiagent.Network.from_weights((np.eye(SIZE) + np.roll(np.eye(SIZE), 
 
 def solve(agents):
     """Run every algorithm on the data of the agents held. Keys that start with 'own' are local."""
-    rng, held = np.random.default_rng(0), agents.held
+    rng, held = np.random.default_rng(0), getattr(agents, "held", range(SIZE))
     targets, radii = rng.normal(size=(SIZE, 3))[held], rng.uniform(0.5, 2, SIZE)[held]
     scores, costs = rng.integers(0, 4, SIZE)[held], rng.random(SIZE)[held]
     options = {"network": agents, "iterations": 25}
@@ -30,7 +31,7 @@ def solve(agents):
     dispatch = multiagent.CoupledProblem(
         lambda charge: np.clip(-charge / radii, 0, 1), targets**2, lower=[3, 3, 3]
     )
-    budget = multiagent.select(costs**2, 3, rows=[costs], upper=1.2, **options)
+    budget = select(costs**2, 3, rows=[costs], upper=1.2, **options)
     return {
         "own exact estimates": consensus.estimates,
         "own exact averages": consensus.averages,
@@ -38,8 +39,8 @@ def solve(agents):
         "own ascent": multiagent.dual_ascent(dispatch, **options).x,
         "x": consensus.x,
         "history": consensus.history.disagreement,
-        "tied": multiagent.select(scores, 4, **options).selected,
-        "tied, dual": multiagent.select(scores, 4, method="dual", **options).selected,
+        "tied": select(scores, 4, **options).selected,
+        "tied, dual": select(scores, 4, method="dual", **options).selected,
         "budget": np.r_[budget.selected, budget.published],
     }
 

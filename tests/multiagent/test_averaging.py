@@ -11,7 +11,7 @@ from ctrlrobust.multiagent import Ball, Box, Network, subgradient_averaging
 Q, q = np.array([[1.2, 0.4], [0.4, 1.8]]), np.array([[8, -4], [2.93, -11.46]])
 TWO_AGENTS = {
     "subgradient": lambda x: 2 * x @ Q + q,
-    "start": [[-1, 1], [0.5, 2.5]],  # where dual averaging with different sets stays for ever
+    "x0": [[-1, 1], [0.5, 2.5]],  # where dual averaging with different sets stays for ever
     "sets": Box([[-1], [0.5]], [[1], [2.5]]),
 }
 
@@ -135,12 +135,15 @@ def test_plot():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"start": [1, 2]}, "a row for each agent"),
+        ({"x0": [1, 2]}, "a row for each agent"),
         ({"subgradient": lambda x: x[0]}, r"shape \(2, 2\)"),
         ({"subgradient": lambda x: x * np.nan}, "must be finite"),
         ({"subgradient": [np.sign]}, "a list of 2"),
         ({"subgradient": [np.sign, np.sum]}, r"subgradient\[1\] must return 2"),
         ({"sets": Box([0, 0, 0], 1)}, "does not fit"),
+        ({"sets": [Ball(1, [0, 0, 0])] * 2}, "does not fit"),
+        ({"subgradient": lambda x: 1j + x}, "complex"),
+        ({"subgradient": lambda x: [[1], [1, 2]]}, "rectangular"),
         ({"rule": "constant"}, "rule"),
         ({"step": 0}, "step"),
         ({"network": nx.path_graph(3)}, "3 agents"),

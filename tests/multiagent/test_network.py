@@ -6,6 +6,7 @@ import pytest
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.multiagent import Network
+from ctrlrobust.multiagent.network import adjacency, as_agents
 
 
 @pytest.mark.parametrize(
@@ -28,10 +29,10 @@ def test_weights_are_doubly_stochastic_and_follow_the_edges(graph):
 
 def test_graphs_that_are_only_jointly_connected_reach_the_mean():
     network = Network([nx.Graph([(2, 3), (0, 1)]), nx.Graph([(1, 2)]), nx.Graph()])
-    values = np.array([[1.0], [2.0], [3.0], [10.0]])
-    np.testing.assert_allclose(network.mix(values, 0).ravel(), [1.5, 1.5, 6.5, 6.5])
+    agents, values = as_agents(network, 4, "values"), np.array([[1.0], [2.0], [3.0], [10.0]])
+    np.testing.assert_allclose(agents.mix(values, 0).ravel(), [1.5, 1.5, 6.5, 6.5])
     for k in range(300):
-        values = network.mix(values, k)
+        values = agents.mix(values, k)
     np.testing.assert_allclose(values, 4)
 
 
@@ -42,18 +43,15 @@ def test_nodes_keep_their_order_unless_they_are_integers():
 
 @pytest.mark.parametrize("size", [1, 2, 3, 64, 100])
 def test_the_default_network_has_a_small_degree_and_diameter(size):
-    graph = nx.from_scipy_sparse_array(Network.exponential(size).adjacency())
+    graph = nx.from_scipy_sparse_array(adjacency(Network.exponential(size)))
     assert nx.diameter(graph) <= np.log2(size)
     assert max(dict(graph.degree).values()) <= 2 * np.ceil(np.log2(size))
 
 
 def test_one_way_weights():
     ring = (np.eye(3) + np.roll(np.eye(3), 1, axis=1)) / 2
-    assert Network.from_weights(ring).mix(np.array([[0.0], [2], [6]]), 0).tolist() == [
-        [1],
-        [4],
-        [3],
-    ]
+    agents = as_agents(Network.from_weights(ring), 3, "values")
+    assert agents.mix(np.array([[0.0], [2], [6]]), 0).ravel().tolist() == [1, 4, 3]
 
 
 @pytest.mark.parametrize(

@@ -91,3 +91,13 @@ def test_a_demand_beyond_capacity_is_infeasible():
 def test_bad_problems(arguments, message):
     with pytest.raises(ModelError, match=message):
         CoupledProblem(**{"respond": np.negative, "usage": np.ones((3, 1))} | arguments)
+
+
+@pytest.mark.parametrize("method", [dual_ascent, primal_dual])
+@pytest.mark.parametrize("unit", [1e-6, 1e3])
+def test_each_constraint_may_have_its_own_unit(method, unit):
+    a, usage = np.array([1, 2, 4]), np.c_[np.ones(3), [unit, 0, 0]]
+    limits = {"lower": [7, -np.inf], "upper": [7, 2 * unit]}
+    result = method(CoupledProblem(lambda charge: np.clip(-charge / a, 0, 10), usage, **limits))
+    assert result.x == pytest.approx([2, 10 / 3, 5 / 3], abs=1e-3)
+    assert result.prices == pytest.approx([-20 / 3, 14 / 3 / unit], rel=1e-2)

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from ctrlrobust.errors import InfeasibleError, ModelError
-from ctrlrobust.multiagent import select
+from ctrlrobust.multiagent.selection import select
 
 METHODS = ["dual", "distributed"]
 
