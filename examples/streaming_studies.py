@@ -19,7 +19,7 @@ def mixture(count, means, variances, weights=None):
 def study(title, cost, samples, validation, cover, batch):
     print(title)
     for name, reach in ("every sample", None), ("covering", cover):
-        stream = OnDA(cost, radius=radius, cover=reach, start=rng.uniform(-10, 10, cost.decisions))
+        stream = OnDA(cost, radius=radius, cover=reach, x0=rng.uniform(-10, 10, cost.decisions))
         for start in range(0, len(samples), batch):
             decision = stream.update(samples[start : start + batch])
         print(

@@ -186,12 +186,12 @@ class PiecewiseAffineCost(Cost):
         A point that is not on that piece loses something on the way there. The supremum is then
         only approached, by sending ever less of its mass ever farther.
         """
-        points, weights = ball.centre.points, ball.centre.weights
+        points, weights = ball.center.points, ball.center.weights
         slopes, pieces = self._b + x @ self._B, self._pieces(x, points)
         piece, axis = np.unravel_index(np.argmax(abs(slopes)), slopes.shape)
         values, premium = pieces.max(axis=1), ball.radius * abs(slopes[piece, axis])
         scale = float(weights @ abs(values) + premium)
-        worst = ball.centre
+        worst = ball.center
         if premium > 0:
             loss = values - pieces[:, piece]
             k = np.argmin(loss)
@@ -202,5 +202,5 @@ class PiecewiseAffineCost(Cost):
             weights[k] -= mass
             worst = Distribution(points[weights > 0], weights[weights > 0])
         lower = float(worst.weights @ self._values(x, worst.points))
-        upper = float(max(ball.centre.weights @ values + premium, lower) + 16 * EPS * scale)
+        upper = float(max(ball.center.weights @ values + premium, lower) + 16 * EPS * scale)
         return WorstCase(lower, upper, worst, shift, scale, converged=True)

@@ -22,7 +22,7 @@ class Covering:
     ``moved / count`` bounds the Wasserstein distance between the samples and the centres.
     """
 
-    centres: Matrix
+    centers: Matrix
     counts: Vector
     sums: Matrix  # of the samples that each centre stands for
     reach: float | None
@@ -43,31 +43,31 @@ class Covering:
         weights = self.counts / self.count
         if concave:
             return Ball(Distribution(self.sums / self.counts[:, None], weights), float(radius))
-        return Ball(Distribution(self.centres, weights), float(radius + self.moved / self.count))
+        return Ball(Distribution(self.centers, weights), float(radius + self.moved / self.count))
 
     def extended(self, samples: Matrix) -> Covering:
         """Return the covering that also holds these samples, taken in order."""
         if self.reach is None:
-            centres = np.vstack([self.centres, samples])
-            return replace(self, centres=centres, counts=np.ones(len(centres)), sums=centres)
+            centers = np.vstack([self.centers, samples])
+            return replace(self, centers=centers, counts=np.ones(len(centers)), sums=centers)
         covering = self
         for start in range(0, len(samples), _CHUNK):
             covering = covering._absorb(samples[start : start + _CHUNK], self.reach)
         return covering
 
     def _absorb(self, samples: Matrix, reach: float) -> Covering:
-        distances = np.c_[cdist(samples, self.centres, "cityblock"), np.full(len(samples), np.inf)]
+        distances = np.c_[cdist(samples, self.centers, "cityblock"), np.full(len(samples), np.inf)]
         nearest, distance = distances.argmin(axis=1), distances.min(axis=1)
         founders: list[int] = []
-        while len(self.centres) + len(founders) < self.capacity and distance.max() > reach:
+        while len(self.centers) + len(founders) < self.capacity and distance.max() > reach:
             first = int(np.argmax(distance > reach))
             to_new = abs(samples[first:] - samples[first]).sum(axis=1)
-            nearest[first:][to_new < distance[first:]] = len(self.centres) + len(founders)
+            nearest[first:][to_new < distance[first:]] = len(self.centers) + len(founders)
             distance[first:] = np.minimum(distance[first:], to_new)
             founders.append(first)
-        centres = np.vstack([self.centres, samples[founders]])
-        counts = np.pad(self.counts, (0, len(founders))) + np.bincount(nearest, None, len(centres))
+        centers = np.vstack([self.centers, samples[founders]])
+        counts = np.pad(self.counts, (0, len(founders))) + np.bincount(nearest, None, len(centers))
         sums = np.vstack([self.sums, np.zeros_like(samples[founders])])
         np.add.at(sums, nearest, samples)
         moved = self.moved + distance.sum()
-        return replace(self, centres=centres, counts=counts, sums=sums, moved=moved)
+        return replace(self, centers=centers, counts=counts, sums=sums, moved=moved)

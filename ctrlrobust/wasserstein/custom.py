@@ -8,7 +8,7 @@ import numpy as np
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector, symmetric
-from ctrlrobust.models.checks import as_count
+from ctrlrobust.models.checks import as_count, as_reals
 from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.wasserstein.costs import Cost
 from ctrlrobust.wasserstein.distribution import Ball, WorstCase
@@ -22,7 +22,7 @@ class ConvexConcaveCost(Cost):
 
     Each function takes a decision and a matrix with a sample in each row. The certificate is true
     only if the cost is concave in the sample everywhere. That cannot be proved from evaluations,
-    but each certificate checks it, and the gradient, between the samples and their worst case.
+    but each certificate checks it, and the gradient, at the samples and at points near them.
 
     Parameters
     ----------
@@ -75,12 +75,15 @@ class ConvexConcaveCost(Cost):
         self, x: Vector, ball: Ball, shift: Matrix, tolerance: float, deadline: Deadline
     ) -> WorstCase:
         gradients = partial(self._in_sample, x)
-        typical = abs(ball.centre.points).mean(axis=0)
+        typical = abs(ball.center.points).mean(axis=0)
         spacing = 1e-6 * np.where(typical > 0, typical, ball.radius)
         f = Concave(partial(self._value, x), gradients, partial(_curvature, gradients, spacing))
         worst = maximise(f, ball, shift, tolerance, deadline)
-        points, moved = ball.centre.points, worst.distribution.points
-        _require_concave(f, np.vstack([points, moved]), np.vstack([moved, np.roll(points, 1, 0)]))
+        points, moved = ball.center.points, worst.distribution.points
+        # At a stationary point of a convex cost nothing moves, so look along each axis as well.
+        probes = points[-1] + ball.radius * np.kron(np.eye(self.dimension), [[1], [-1]])
+        starts = np.vstack([points, moved, np.broadcast_to(points[-1], probes.shape)])
+        _require_concave(f, starts, np.vstack([moved, np.roll(points, 1, 0), probes]))
         return worst
 
 
@@ -89,7 +92,8 @@ def _checked(function: Batched, name: str, *width: int) -> Callable[[Vector, Mat
         raise ModelError(f"{name} must be a function of (x, samples), not {function!r}.")
 
     def checked(x: Vector, points: Matrix) -> Matrix:
-        answer, shape = np.asarray(function(x.copy(), points.copy()), float), (len(points), *width)
+        answer = as_reals(function(x.copy(), points.copy()), f"The answer of {name}")
+        shape = (len(points), *width)
         if answer.shape != shape:
             raise ModelError(
                 f"{name} must return shape {shape}, an entry for each sample, but it returned "
@@ -114,8 +118,10 @@ def _require_concave(f: Concave, first: Matrix, second: Matrix) -> None:
     here, there = np.vstack([first, second]), np.vstack([second, first])
     values, rise = f.values(here), f.gradients(here) * (there - here)
     excess = np.roll(values, len(first)) - values - rise.sum(axis=1)
-    worst = np.argmax(excess)
-    if excess[worst] > 1e-8 * (abs(values).max() + abs(rise).max()):
+    inside = np.isfinite(excess)  # of the cost's domain
+    worst = np.argmax(np.where(inside, excess, -np.inf))
+    size = abs(values[inside]).max(initial=0) + abs(rise[inside]).max(initial=0)
+    if inside[worst] and excess[worst] > 1e-8 * size:
         raise ModelError(
             "The cost is not concave in the sample, or sample_gradient is not its gradient: at "
             f"{there[worst]} it is {excess[worst]:.3g} above its tangent from {here[worst]}."

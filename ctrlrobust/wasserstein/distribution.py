@@ -30,18 +30,18 @@ class Distribution:
 
 
 class Ball(NamedTuple):
-    """The distributions within ``radius`` of ``centre``, with transport priced by the 1-norm."""
+    """The distributions within ``radius`` of ``center``, with transport priced by the 1-norm."""
 
-    centre: Distribution
+    center: Distribution
     radius: float
 
     def transport(self, shift: Matrix) -> float:
         """Return the price of moving each point of the centre by its row of ``shift``."""
-        return float(self.centre.weights @ abs(shift).sum(axis=1))
+        return float(self.center.weights @ abs(shift).sum(axis=1))
 
     def fit(self, shift: Matrix) -> Matrix:
         """Return ``shift`` with zero rows for any new points, shrunk until the ball allows it."""
-        fitted = np.zeros_like(self.centre.points)
+        fitted = np.zeros_like(self.center.points)
         fitted[: len(shift)] = shift
         price = self.transport(fitted)
         return fitted * (self.radius / price) if price > self.radius else fitted

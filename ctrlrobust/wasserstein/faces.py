@@ -22,14 +22,14 @@ def face_maximum(
     leaves the face, the first of each point at a time, until none does.
     """
     spent = ball.transport(y)
-    price = max(ball.centre.weights @ np.vecdot(g, y) / spent, 0) if spent else 0.0
+    price = max(ball.center.weights @ np.vecdot(g, y) / spent, 0) if spent else 0.0
     signs = _enlarged_face(y, g, price)
     moving = np.flatnonzero(signs.any(axis=1))
     target = np.zeros_like(y)
     if not len(moving):
         return target
-    signs, y, g, weights = signs[moving], y[moving], g[moving], ball.centre.weights[moving]
-    M = curvature(ball.centre.points[moving] + y)
+    signs, y, g, weights = signs[moving], y[moving], g[moving], ball.center.weights[moving]
+    M = curvature(ball.center.points[moving] + y)
     flattest = abs(g).max() * weights.min() / ball.radius
     M = M + damping * (np.trace(M, axis1=-2, axis2=-1).max() + flattest) * np.eye(y.shape[1])
     M = np.broadcast_to(M, (*y.shape, y.shape[1]))

@@ -32,7 +32,7 @@ def maximise(
     f: Concave, ball: Ball, shift: Matrix, tolerance: float, deadline: Deadline
 ) -> WorstCase:
     """Bracket the worst expected cost, starting from the ``shift`` of an earlier problem."""
-    points, weights = ball.centre.points, ball.centre.weights
+    points, weights = ball.center.points, ball.center.weights
     y, nominal = ball.fit(shift), float(weights @ f.values(points))
     steepest = ball.radius * abs(f.gradients(points)).max()
     lower, upper, damping, stalled = -np.inf, np.inf, _LEAST_DAMPING, 0
@@ -61,7 +61,7 @@ def maximise(
 
 def _vertex_direction(ball: Ball, y: Matrix, g: Matrix) -> Matrix:
     """Return the longest step towards the best vertex, or away from the worst one in use."""
-    weights, mean_gain = ball.centre.weights, ball.centre.weights @ np.vecdot(g, y)
+    weights, mean_gain = ball.center.weights, ball.center.weights @ np.vecdot(g, y)
     best = np.unravel_index(np.argmax(abs(g)), g.shape)
     gains = np.where(y != 0, np.sign(y) * g, np.inf)
     worst = np.unravel_index(np.argmin(gains), g.shape)
@@ -80,7 +80,7 @@ def _step(f: Concave, ball: Ball, y: Matrix, g: Matrix, direction: Matrix) -> tu
 
     The search uses slopes, since values stop changing long before the certificate is tight.
     """
-    start, weighted = ball.centre.points + y, ball.centre.weights[:, None] * direction
+    start, weighted = ball.center.points + y, ball.center.weights[:, None] * direction
     initial, rounding = float(np.vdot(weighted, g)), 64 * EPS * ball.radius * abs(g).max()
     if not initial > -rounding:
         return 0.0, 0 * direction

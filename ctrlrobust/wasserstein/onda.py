@@ -45,13 +45,13 @@ class OnDA:
         In the units of the samples.
     bounds : (low, high), optional
         Limits on the decision: numbers or vectors, which may be infinite.
-    start : array_like, optional
+    x0 : array_like, optional
         The decision until the first sample, clipped to the bounds. By default the middle of the
         bounds where both are finite, and otherwise zero.
     cover : float, optional
         Merge each sample into a centre within this distance in the 1-norm. The certificate still
         bounds the one on all the samples. By default all are kept, and the work grows with them.
-    max_centres : int
+    max_centers : int
         With ``cover``, once there are this many centres every sample goes to the nearest.
     time_limit : float, optional
         Seconds for each update. It is checked between iterations, so may be overrun by one.
@@ -74,9 +74,9 @@ class OnDA:
         *,
         radius: float | RadiusRule,
         bounds: tuple[Any, Any] | None = None,
-        start: Any = None,
+        x0: Any = None,
         cover: float | None = None,
-        max_centres: int = 500,
+        max_centers: int = 500,
         time_limit: float | None = None,
         tolerance: float = 1e-9,
     ) -> None:
@@ -93,11 +93,11 @@ class OnDA:
         Deadline(time_limit)  # Refuses a bad limit now, and not at the first sample.
         reach = None if cover is None else as_number(cover, "cover", at_least=0)
         self._shift: Matrix = np.zeros((0, cost.dimension))
-        capacity = as_count(max_centres, "max_centres", 1)
+        capacity = as_count(max_centers, "max_centers", 1)
         self._data = Covering(self._shift, np.zeros(0), self._shift, reach, capacity)
         self._memory = Memory(None, np.zeros(cost.decisions))
         self._history: list[tuple[int, float]] = []
-        x, empty = _as_start(start, self._space), Distribution(self._shift, np.zeros(0))
+        x, empty = _as_start(x0, self._space), Distribution(self._shift, np.zeros(0))
         self._decision = Decision(
             x, np.inf, np.inf, empty, empty, np.inf, 0, None, "none: there are no samples", False
         )
@@ -169,7 +169,7 @@ class OnDA:
         """Do all that can fail first, and only then change the state."""
         if not data.count:
             return self._decision
-        count, dimension = data.centres.shape
+        count, dimension = data.centers.shape
         size = 8.0 * count * (2 * dimension**2 + 20 * dimension + 2 * self._cost.decisions)
         require_memory(size, f"An update on {count:,} samples", "Pass cover= to merge samples.")
         solve = cache(partial(self._solve, data, deadline))
@@ -197,7 +197,7 @@ class OnDA:
         if not trial.finite:
             raise ModelError(
                 f"The cost or its gradient is not finite at the decision {x}. Check the size of "
-                "the samples, and that start lies in the domain of the cost."
+                "the samples, and that x0 lies in the domain of the cost."
             )
         return trial
 
@@ -215,7 +215,7 @@ def _decision(solved: _Solved, choice: Choice, samples: int) -> Decision:
         certificate=worst.upper,
         gap=worst.upper - worst.lower,
         worst_case=worst.distribution,
-        nominal=solved.ball.centre,
+        nominal=solved.ball.center,
         radius=solved.ball.radius,
         samples=samples,
         confidence=choice.confidence,
@@ -236,8 +236,8 @@ def _as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
     return low, high
 
 
-def _as_start(start: Any, space: Space) -> Vector:
-    if start is None:
+def _as_start(x0: Any, space: Space) -> Vector:
+    if x0 is None:
         closed = np.isfinite(space.low) & np.isfinite(space.high)
-        start = np.where(closed, space.low, 0) / 2 + np.where(closed, space.high, 0) / 2
-    return np.clip(as_vector(start, "start", len(space.low)), space.low, space.high)
+        x0 = np.where(closed, space.low, 0) / 2 + np.where(closed, space.high, 0) / 2
+    return np.clip(as_vector(x0, "x0", len(space.low)), space.low, space.high)

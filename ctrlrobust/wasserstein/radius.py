@@ -164,5 +164,5 @@ class HeldOutRadius(RadiusRule):
 def _spread(data: Covering) -> float:
     """Return the mean distance from the mean; if that is zero, any size that the data suggests."""
     weights = data.counts / data.count
-    spread = weights @ abs(data.centres - weights @ data.centres).sum(axis=1)
-    return float(spread + data.moved / data.count or abs(data.centres[0]).sum() or 1)
+    spread = weights @ abs(data.centers - weights @ data.centers).sum(axis=1)
+    return float(spread + data.moved / data.count or abs(data.centers[0]).sum() or 1)

@@ -147,7 +147,7 @@ def test_a_cost_with_barriers_and_no_quadratic_form():
         dimension=2,
     )
     samples = np.random.default_rng(5).normal([2, 0], size=(5, 2))
-    decision = OnDA(cost, radius=0.5, start=0.5).update(samples)
+    decision = OnDA(cost, radius=0.5, x0=0.5).update(samples)
 
     def worst(x):
         return -optimize.minimize(
@@ -193,7 +193,24 @@ def test_a_faulty_cost_is_caught(value, in_decision, in_sample, message):
         lambda x, s: value(x, s)[:, 0], in_decision, in_sample, decisions=1, dimension=1
     )
     with pytest.raises(ModelError, match=message):
-        OnDA(cost, radius=0.5, start=1, bounds=(-5, 5)).update([1.0, 3.0])
+        OnDA(cost, radius=0.5, x0=1, bounds=(-5, 5)).update([1.0, 3.0])
+
+
+def test_a_squared_error_gets_no_certificate_at_its_minimum():
+    cost = ConvexConcaveCost(
+        lambda x, s: ((x - s) ** 2)[:, 0],
+        lambda x, s: 2 * (x - s),
+        lambda x, s: 2 * (s - x),
+        decisions=1,
+        dimension=1,
+    )
+    with pytest.raises(ModelError, match="not concave"):
+        OnDA(cost, radius=1).update(0)
+
+
+def test_a_masked_reading_is_no_sample():
+    with pytest.raises(ModelError, match="masked"):
+        OnDA(QuadraticCost(1, 1, -1), radius=1).update(np.ma.masked_equal([1, -999], -999))
 
 
 @pytest.mark.parametrize(

@@ -96,14 +96,14 @@ def test_covering_matches_a_plain_loop_whatever_the_batches():
         assert decision.radius == pytest.approx(radius)
 
 
-@pytest.mark.parametrize("max_centres", [1, 4, 500])
+@pytest.mark.parametrize("max_centers", [1, 4, 500])
 @pytest.mark.parametrize("problem", [PROBLEM, Pieces(np.random.default_rng(3))])
-def test_a_covered_certificate_bounds_the_one_on_all_samples(problem, max_centres):
+def test_a_covered_certificate_bounds_the_one_on_all_samples(problem, max_centers):
     options = {"radius": 0.2, "bounds": (-3, 3)}
     full = OnDA(problem.cost(), **options)
     full.update(SAMPLES)
-    covered = OnDA(problem.cost(), cover=0.7, max_centres=max_centres, **options).update(SAMPLES)
-    assert len(covered.nominal.points) <= min(max_centres, 30)
+    covered = OnDA(problem.cost(), cover=0.7, max_centers=max_centers, **options).update(SAMPLES)
+    assert len(covered.nominal.points) <= min(max_centers, 30)
     if problem is not PROBLEM:
         moved = distance(SAMPLES, np.full(60, 1 / 60), covered.nominal)
         assert moved <= covered.radius - 0.2 + 1e-12
@@ -135,7 +135,7 @@ def test_plots():
         ({"bounds": (1, 0)}, "allow no"),
         ({"bounds": 1}, "pair"),
         ({"bounds": ([0, 0], 1)}, "length 3"),
-        ({"start": [np.nan] * 3}, "start"),
+        ({"x0": [np.nan] * 3}, "x0"),
         ({"cover": -1}, "cover"),
         ({"time_limit": -1}, "time_limit"),
         ({"tolerance": 0}, "tolerance"),
