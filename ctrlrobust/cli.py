@@ -13,13 +13,13 @@ from typing import Any
 import ctrlrobust
 from ctrlrobust.errors import CtrlRobustError, ModelError
 
-_LOADING = ("dynamics", "machines", "coordinates", "frequency")
 # The library's messages name its keywords. At the command line, these are the flags.
 _FLAGS = {
     r'network="(\w+)"': r"--network \1",
-    r'load_case\(\.\.\., machines=\{"D": 2\}\) or a CSV file': "a --machines file with a column D",
+    r'load_case\(\.\.\., machines=\{"D": 2\}\) or a CSV file': "--D 2 or a --machines file",
     r"\b(dynamics|machines|coordinates|frequency)=(?: (?:in|to) load_case)?(?!\S)": r"--\1",
     r"\bband_hz\b": "--band",
+    r"(?<=: )(links|inertia|damping|loading|outages|epsilon|beta|frequency) must": r"--\1 must",
     r"\brng must be .*, not": "--seed must be a non-negative integer, not",
     r"\b(terminal|time|min|max|power)_(limit|rating|length|scale)\b": r"--\1-\2",
 }
@@ -58,13 +58,20 @@ def _run(
         require_writable(report)
         _refuse_to_overwrite(report, [case, *options.values()])
     grid = ctrlrobust.grid
-    loaded = grid.load_case(case, **{key: options.pop(key) for key in _LOADING if key in options})
+    loaded = grid.load_case(case, **_take(options, "dynamics", "coordinates", "frequency"))
+    if for_all := _take(options, "H", "D", "xd'"):
+        loaded = grid.load_case(loaded, machines=for_all)
+    loaded = grid.load_case(loaded, **_take(options, "machines"))
     result = (grid.hvdc_study if command == "hvdc" else grid.hvdc_placement)(loaded, **options)
     try:
         print(json.dumps(result.to_dict(), indent=2) if as_json else result, flush=True)
     finally:
         if report is not None:
             result.write_report(report)
+
+
+def _take(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: options.pop(name) for name in names if name in options}
 
 
 def _refuse_to_overwrite(report: str, arguments: Sequence[object]) -> None:
@@ -110,7 +117,16 @@ def _add_case(command: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     add = command.add_argument_group("grid").add_argument
     add("--dynamics", metavar="DYR", help="the .dyr file that goes with a .raw file")
-    add("--machines", metavar="CSV", help="bus, and any of H, D, xd' and rating")
+    add("--H", type=float, metavar="SECONDS", help="every machine's H (default: the file's, or 5)")
+    add("--D", type=float, metavar="PU", help="every machine's D (default: the file's, or 2)")
+    add(
+        "--xd",
+        dest="xd'",
+        type=float,
+        metavar="PU",
+        help="every machine's xd' (default: the file's, or 0.3)",
+    )
+    add("--machines", metavar="CSV", help="bus, and any of H, D, xd' and rating; overrides those")
     add("--coordinates", metavar="CSV", help="bus, and latitude and longitude or x and y")
     add("--frequency", type=float, metavar="HZ", help="default: the file's, or else 60")
     add("--network", choices=["ac", "lossless"], help="lossless needs no power flow (default: ac)")

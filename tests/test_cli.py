@@ -50,6 +50,16 @@ def test_place_passes_on_every_option(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out) == expected.to_dict()
 
 
+def test_values_for_all_machines_yield_to_the_file(tmp_path, capsys):
+    (machines := tmp_path / "machines.csv").write_text("bus,H\n3,2\n")
+    flags = ["--H", "4", "--D", "1", "--xd", "1.1", "--machines", str(machines), "--json"]
+    assert main(["place", "case9", *flags]) == 0
+    record = json.loads(capsys.readouterr().out)
+    case = cr.grid.load_case("case9", machines={"H": [4, 4, 2], "D": 1, "xd'": 1.1})
+    assert record == cr.grid.hvdc_placement(case, 1).to_dict()
+    assert "From the given data: H = 2 to 4 s, D = 1 pu, xd' = 1.1 pu." in record["assumptions"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -58,7 +68,8 @@ def test_place_passes_on_every_option(tmp_path, capsys):
         ("hvdc case9 --links 2", "raise --terminal-limit"),
         ("hvdc case9 --links 0", "at least 1"),
         ("hvdc case9 --epsilon 2", "epsilon must be"),
-        ("hvdc case9 --inertia nan", "inertia must be"),
+        ("hvdc case9 --inertia nan", "--inertia must be"),
+        ("place case9 --D 0", "as in --D 2"),
         ("hvdc case9 --seed -1", "--seed must be"),
         ("hvdc case9 --time-limit -1", "--time-limit must be"),
         ("place case9 --max-length 100", "Pass --coordinates"),

@@ -36,11 +36,6 @@ class MachineData:
     xd: Vector
     ra: Vector
 
-    @classmethod
-    def unknown(cls, generators: int) -> "MachineData":
-        """Return the data of generators about which nothing is known."""
-        return cls(*np.full((5, generators), np.nan))
-
     def __repr__(self) -> str:
         return f"MachineData(H given for {np.sum(~np.isnan(self.H))} of {len(self.H)} generators)"
 
@@ -112,3 +107,13 @@ class Case:
         tables = {"bus": self.bus, "generator": self.gen, "branch": self.branch}
         sizes = ", ".join(counted(len(table), noun) for noun, table in tables.items())
         return f"Case({self.name!r}, {sizes}, {self.frequency:g} Hz)"
+
+
+def no_machine_data(generators: int) -> MachineData:
+    """Return the data of generators about which nothing is known."""
+    return MachineData(*np.full((5, generators), np.nan))
+
+
+def machine_data(case: Case) -> MachineData:
+    """Return what is known about a case's generators, which may be nothing."""
+    return case.machines or no_machine_data(len(case.gen))

@@ -12,7 +12,7 @@ from ctrlrobust.grid.wording import counted, named
 from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
 
 DEFAULTS = {"H": 5.0, "D": 2.0, "xd": 0.3}
-_SHOWN = {"H": "H = {:g} s", "D": "D = {:g} pu", "xd": "xd' = {:g} pu"}
+_SHOWN = {"H": "H = {} s", "D": "D = {} pu", "xd": "xd' = {} pu"}
 
 # What case files write for "no limit".
 _PLACEHOLDERS = (999, 9900, 9990, 9999, 99999, 999999)
@@ -101,16 +101,18 @@ def complete_machines(
 
 
 def machine_assumptions(machines: Machines, given: MachineData) -> list[str]:
-    """Say which of the machines' data was assumed."""
+    """Say which of the machines' data was assumed, and which was given."""
     finite = machines[(machines.H > 0) & np.isfinite(machines.H)]
     assumed: dict[str, list[str]] = {}
     for name, default in DEFAULTS.items():
         if whom := _those_without(getattr(given, name), finite):
-            assumed.setdefault(whom, []).append(_SHOWN[name].format(default))
+            assumed.setdefault(whom, []).append(_SHOWN[name].format(f"{default:g}"))
     sentences = [
         f"Assumed for {whom}, on the machine's own rating: {', '.join(values)}."
         for whom, values in assumed.items()
     ]
+    if stated := _stated_ranges(given, finite):
+        sentences.append(f"From the given data: {stated}.")
     if whom := _those_without(given.rating, finite):
         sentences.append(
             f"The rating of {whom} is estimated: the machine base where the case gives a real "
@@ -123,6 +125,16 @@ def machine_assumptions(machines: Machines, given: MachineData) -> list[str]:
             f"Generation without inertia, at {named('bus', netted)}, is netted against the load."
         )
     return sentences
+
+
+def _stated_ranges(given: MachineData, machines: Machines) -> str:
+    ranges = []
+    for name, shown in _SHOWN.items():
+        values = getattr(given, name)[machines.row]
+        if (values := values[~np.isnan(values)]).size:
+            ends = dict.fromkeys(f"{end:.3g}" for end in (values.min(), values.max()))
+            ranges.append(shown.format(" to ".join(ends)))
+    return ", ".join(ranges)
 
 
 def _those_without(known: Vector, machines: Machines) -> str:

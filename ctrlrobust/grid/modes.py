@@ -57,13 +57,18 @@ class Mode:
         return f"Mode({self.frequency:.3f} Hz, damping {self.damping:.2%}, {kind}: {sides})"
 
 
-def oscillations(A: Matrix, machines: Machines, own_frequency: Vector) -> tuple[Mode, ...]:
+def oscillations(
+    A: Matrix, machines: Machines, own_frequency: Vector, centers: Matrix
+) -> tuple[Mode, ...]:
     """Return the oscillatory modes, slowest first.
 
     The machines' speeds are the last states. ``own_frequency`` is the frequency in Hz at which
-    each machine's bus would swing alone.
+    each machine's bus would swing alone, and ``centers`` maps the speeds to those of their centres
+    of inertia.
     """
     values, shapes, shares = _speed_modes(A, len(machines))
+    # Where loads follow the voltage, a swing also moves the centre, and may look all in phase.
+    shapes = shapes - centers @ shapes
     swings = np.flatnonzero(values.imag > _ROUNDING * abs(values).max())
     buses, bus_of = np.unique(machines.bus, return_inverse=True)
     at_bus = csr_matrix((np.ones(len(machines)), (bus_of, np.arange(len(machines)))))

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ctrlrobust.errors import ModelError
-from ctrlrobust.grid.case import Case, MachineData
+from ctrlrobust.grid.case import Case, machine_data
 from ctrlrobust.grid.wording import counted, named
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
 
@@ -97,7 +97,7 @@ def energised_network(case: Case) -> Network:
     closed = (case.branch[:, BR_STATUS] > 0) & in_service[ends].all(axis=1)
     gen_bus = case.rows(case.gen[:, GEN_BUS])
     running = (case.gen[:, GEN_STATUS] > 0) & in_service[gen_bus]
-    synchronous = (case.machines or MachineData.unknown(len(case.gen))).H != 0
+    synchronous = machine_data(case).H != 0
     if not (running & synchronous).any():
         raise ModelError(f"{case.name} has no machine in service, so it has no swing dynamics.")
 

@@ -30,8 +30,8 @@ def network(model: SwingModel, links: Indices, ax: "Axes | None") -> "Axes":
 
     ax.plot(*_broken_line(places[branch_ends(case)]), color="0.72", lw=1.4 * crowding, zorder=1)
     area = 200 * crowding * machines.rating / machines.rating.max()
-    at = places[case.rows(machines.bus)]
-    ax.scatter(*at.T, s=area, c=_MACHINES, alpha=0.55, linewidths=0, label="machines, by rating")
+    x, y = places[case.rows(machines.bus)].T
+    ax.scatter(x, y, s=area, c=_MACHINES, alpha=0.55, linewidths=0, label="machines, by rating")
     terminals = _broken_line(places[case.rows(links)])
     ax.plot(*terminals, "o-", color=_LINKS, lw=1.8, ms=4, zorder=3, label="HVDC links")
     _name_buses(ax, np.unique(links), places[case.rows(np.unique(links))], places)

@@ -64,7 +64,7 @@ class Rotors:
         M = self.inertia[:, None]
         K = coupling.synchronising[np.ix_(self.swinging, self.swinging)]
         A = np.zeros((first + machines, first + machines))
-        A[:first, first:] = self.nominal_speed * (np.eye(machines) - self._centres())[self.angles]
+        A[:first, first:] = self.nominal_speed * (np.eye(machines) - self.centers())[self.angles]
         A[first:, :first] = -(K @ self.lift) / M
         A[self.speeds, self.speeds] = -self.damping / self.inertia
 
@@ -96,7 +96,7 @@ class Rotors:
         Q = np.zeros((first + len(portion), first + len(portion)))
         Q[:first, :first] = (self.lift.T @ sparse.diags(portion) @ self.lift).toarray()
         # The variance of the islands' speeds: their mean square less the square of their mean.
-        drift = portion[:, None] * self._centres()
+        drift = portion[:, None] * self.centers()
         if self.swinging.all():
             drift -= np.outer(portion, portion)
         if np.ptp(self.island) or not self.swinging.all():
@@ -112,7 +112,7 @@ class Rotors:
         squared = self.nominal_speed * stiffness.clip(min=0) / np.bincount(bus_of, self.inertia)
         return np.sqrt(squared)[bus_of] / (2 * np.pi)
 
-    def _centres(self) -> Matrix:
+    def centers(self) -> Matrix:
         """Map the machines' speeds to the speed of each machine's centre of inertia."""
         return (self.island[:, None] == self.island) * self.share
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctrlrobust.errors import ModelError
-from ctrlrobust.grid.case import Case, MachineData
+from ctrlrobust.grid.case import Case, MachineData, machine_data
 from ctrlrobust.grid.coupling import Coupling, ac_coupling, lossless_coupling
 from ctrlrobust.grid.machines import Machines, complete_machines, machine_assumptions, nameplate
 from ctrlrobust.grid.modes import Mode, instability, oscillations
@@ -87,7 +87,8 @@ class SwingModel:
         A : array_like or control.StateSpace, optional
             A closed loop or a sample, with this model's states. By default, the model itself.
         """
-        return oscillations(self._state_matrix(A), self.machines, self._own_frequency)
+        centers = self._rotors.centers()
+        return oscillations(self._state_matrix(A), self.machines, self._own_frequency, centers)
 
     def instability(self, A: ArrayLike | control.StateSpace | None = None) -> str | None:
         """Explain why the model is not stable: the mode, its machines and the way forward.
@@ -198,7 +199,7 @@ def swing_model(
     """
     network = as_choice(network, "network", _NETWORKS)
     case = load_case(case)
-    given = case.machines or MachineData.unknown(len(case.gen))
+    given = machine_data(case)
     grid, coupling, notes = _linearise(case, given, network, terminals)
     sources = grid.generators[grid.network.synchronous]
     rotors = Rotors.of(sources, case.base_mva, case.frequency)

@@ -55,6 +55,8 @@ A = "a = [1 2 3; 4 5 6];\n"
         ("n = {'it''s % ]'; \"b;\", 1}; x = 1; disp('x = 2'); fprintf('%d\\n', x)", [[1]]),
         ("function x = f\nx = 1;\nreturn\nx = 2;", [[1]]),
         ("function x = f(n)\nx = 1;\nend\nfunction g\nx = 2;\nend", [[1]]),
+        ("s.n = cell(2, 1); s.n{2} = 'a'; s.n(:) = {'b'}; x = isfield(s, 'n')", [[1]]),
+        ("tic; s.fuel = repmat({'coal'}, 4, 1); save('a.mat', 's'); x = isfield(s, 'm')", [[0]]),
         ("s.if.map = 2; s = struct('k', s); x = s.k.if.map", [[2]]),
     ],
 )
@@ -70,6 +72,7 @@ def test_statements_give_matlab_s_result(script, expected):
         ("a = scale_load(2, a);", "scale_load is neither"),
         ("eval('a = 0');", "starts with 'eval'"),
         ("disp(evalc('a = 0'))", "may change the case"),
+        ("a{1} = 0;", "round brackets"),
         ("other_script", "may change the case"),
         ("a = __import__('os');", "not understood at '_'"),
         ("for k = 1:2, a(k) = 0; end", "for blocks are not understood"),

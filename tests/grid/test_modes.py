@@ -91,3 +91,7 @@ def test_a_growing_oscillation_is_named():
     A[model.speeds[:2], model.speeds[:2]] = 0.1
     assert "An oscillation at" in model.instability(A)
     assert "buses 1 and 2" in model.instability(A) or "buses 2 and 1" in model.instability(A)
+
+
+def test_every_swing_has_two_sides_although_the_centre_moves(data):
+    assert all(all(mode.groups) for mode in swing_model(data / "matpower" / "case59.m").modes())

@@ -202,3 +202,8 @@ def test_bad_links_are_named(file):
         load_links([(1, 2), (2, 2)])
     with pytest.raises(ModelError, match=r"1\.5, which is no bus number"):
         load_links([(1.5, 2)])
+
+
+def test_one_value_for_all_leaves_infinite_buses_and_converters():
+    case = load_case(load_case("case9", machines={"H": [np.inf, 0, 3]}), machines={"H": 4})
+    assert case.machines.H.tolist() == [np.inf, 0, 4]

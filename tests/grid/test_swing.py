@@ -222,7 +222,8 @@ def test_a_real_machine_base_is_the_rating():
 
 def test_assumptions_name_only_what_was_assumed():
     given = {"H": 4, "D": 1, "xd": 0.25, "rating": 300}
-    assert len(swing_model(load_case("case9", machines=given, frequency=50)).assumptions) == 1
+    stated = swing_model(load_case("case9", machines=given, frequency=50)).assumptions[1:]
+    assert stated == ("From the given data: H = 4 s, D = 1 pu, xd' = 0.25 pu.",)
     text = " ".join(swing_model(load_case("case9", machines={1: {"H": 9}})).assumptions)
     assert "2 machines (at buses 2 and 3), on the machine's own rating: H = 5 s." in text
     assert "every machine, on the machine's own rating: D = 2 pu, xd' = 0.3 pu." in text

@@ -1,10 +1,11 @@
 """Load a case from any source that is supported."""
 
 import difflib
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
-from os import PathLike, fspath
+from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -47,7 +48,8 @@ def load_case(
     machines : path or mapping, optional
         A CSV file, or a mapping of columns, with ``bus`` and any of ``H``, ``D``, ``xd'``
         (or ``xd``), ``ra`` and ``rating``. A mapping without ``bus`` gives a value for each row of
-        ``gen``, or one for all. These values replace those of ``dynamics``.
+        ``gen``, or one for all that are not infinite buses or without inertia. These values
+        replace those of ``dynamics``.
     coordinates : path, mapping or array_like, optional
         A CSV file, or a mapping of columns, with ``bus`` and either ``latitude`` and
         ``longitude`` or ``x`` and ``y``. Without ``bus``, or as an array of rows ``(x, y)``, it
@@ -99,7 +101,7 @@ def load_case(
 def _read(source: Any, dynamics: str | PathLike[str] | None) -> Case:
     if isinstance(source, Case):
         return _checked_again(source)
-    if isinstance(source, str | PathLike) and (name := fspath(source)) in BUNDLED:
+    if isinstance(source, str | PathLike) and (name := os.fspath(source)) in BUNDLED:
         fields = getattr(import_module(f"pypower.{name}"), name)()
         return _at_sixty_hertz(checked_case(name, fields))
     if isinstance(source, str | PathLike):
@@ -129,6 +131,8 @@ def _read_file(path: Path, dynamics: str | PathLike[str] | None) -> Case:
     formats = "a .m, .mat, .raw or pandapower .json file"
     if suffix or len(path.parts) > 1:
         raise CaseFileError(f"A case must be {formats}.", path)
+    if os.path.isfile(f"{path}.m"):
+        raise CaseFileError(f"Unknown case {path.name!r}. Did you mean the file {path.name}.m?")
     close = difflib.get_close_matches(path.name.lower(), BUNDLED, n=1, cutoff=0.8)
     raise CaseFileError(
         f"Unknown case {path.name!r}.{f' Did you mean {close[0]}?' if close else ''} Give the path "

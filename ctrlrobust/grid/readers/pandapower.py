@@ -15,7 +15,7 @@ from pypower.idx_dcline import c as DC
 from pypower.idx_gen import GEN_BUS, MBASE, PG, PMAX, QG
 
 from ctrlrobust.errors import CaseFileError
-from ctrlrobust.grid.case import Case, MachineData
+from ctrlrobust.grid.case import Case, MachineData, no_machine_data
 from ctrlrobust.grid.readers.files import read_text
 from ctrlrobust.grid.readers.quiet import quiet
 from ctrlrobust.grid.readers.validation import TableError, checked_case
@@ -104,7 +104,7 @@ def _add_conductances(bus: Matrix, branch: Matrix, tables: dict[str, Any]) -> No
 
 def _describe_generators(gen: Matrix, net: Any, solved: bool) -> MachineData:
     """Fill in the ratings and outputs that the conversion omits."""
-    data = MachineData.unknown(len(gen))
+    data = no_machine_data(len(gen))
     gen[:, MBASE] = net.sn_mva
     for element, (first, last) in net._gen_order.items():
         running = net._is_elements[element]

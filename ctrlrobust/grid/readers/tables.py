@@ -13,7 +13,7 @@ from pypower.idx_bus import BUS_I
 from pypower.idx_gen import GEN_BUS, GEN_STATUS
 
 from ctrlrobust.errors import ModelError
-from ctrlrobust.grid.case import Case, MachineData
+from ctrlrobust.grid.case import Case, MachineData, machine_data
 from ctrlrobust.grid.readers.spreadsheet import (
     Column,
     Layout,
@@ -76,7 +76,7 @@ def with_machines(case: Case, source: TableSource | MachineData) -> Case:
     """Return the case with the given machine data in place of its own, cell by cell."""
     table = _read(asdict(source) if isinstance(source, MachineData) else source, _MACHINES)
     _check_machine_values(table)
-    data = asdict(case.machines or MachineData.unknown(len(case.gen)))
+    data = asdict(machine_data(case))
     if not (given := data.keys() & table.columns.keys()):
         raise table.error("There is no column H, D, xd' or rating.")
     for row, generators in enumerate(_generators(case, table)):
@@ -203,12 +203,15 @@ def _generators(case: Case, table: Table) -> list[Indices]:
     """Return the rows of ``gen`` that each row of the table describes."""
     everyone = np.arange(len(case.gen))
     if "bus" not in table.columns and not table.path:
-        if not table.uniform and len(table) != len(everyone):
+        if table.uniform:  # Infinite buses and sources without inertia stay what they are.
+            H = machine_data(case).H
+            return [everyone[(H != 0) & ~np.isinf(H)]]
+        if len(table) != len(everyone):
             raise table.error(
                 f"The case has {counted(len(everyone), 'generator')}, not {len(table)}. Give "
                 "a value for each row of gen, or add a column bus."
             )
-        return [everyone] if table.uniform else list(everyone[:, None])
+        return list(everyone[:, None])
 
     buses = _buses(table, "bus", case)
     table.refuse(~np.isin(buses, case.gen[:, GEN_BUS]), "bus", "There is no generator at bus {}.")

@@ -6,6 +6,7 @@ import numpy as np
 from pypower.idx_gen import GEN_BUS
 
 from ctrlrobust.errors import ModelError
+from ctrlrobust.grid.case import machine_data
 from ctrlrobust.grid.swing import SwingModel
 from ctrlrobust.grid.wording import counted, named
 from ctrlrobust.linalg.types import Indices, Vector
@@ -34,7 +35,7 @@ def allowed_pairs(
             "terminals. List candidates between other buses."
         )
     if min_rating:
-        ratings = _bus_ratings(model)[pairs].min(axis=1)
+        ratings = bus_ratings(model)[pairs].min(axis=1)
         if not (ratings >= min_rating).any():
             raise ModelError(
                 f"No candidate has {min_rating:g} MVA of machines at both ends; the best has "
@@ -78,12 +79,11 @@ def require_room(model: SwingModel, links: int, pairs: Indices, limits: Vector) 
     )
 
 
-def _bus_ratings(model: SwingModel) -> Vector:
+def bus_ratings(model: SwingModel) -> Vector:
     """Return the machines' total rating at each terminal; infinite at an infinite bus."""
     machines, case = model.machines, model.case
     ratings = (model.terminals[:, None] == machines.bus) @ machines.rating
-    if case.machines is not None:
-        ratings[np.isin(model.terminals, case.gen[np.isinf(case.machines.H), GEN_BUS])] = np.inf
+    ratings[np.isin(model.terminals, case.gen[np.isinf(machine_data(case).H), GEN_BUS])] = np.inf
     return ratings
 
 

@@ -85,6 +85,12 @@ def hvdc_placement(
     listed = None if candidates is None else load_links(candidates, case)
     terminals = None if listed is None else np.unique(listed)
     model = swing_model(case, network=network, terminals=terminals)
+    if not model.weight.any():
+        raise ModelError(
+            f"{case.name} has one machine, at bus {model.machines.bus[0]}, and no other to swing "
+            "against, so a link has nothing to damp. A study needs two machines, or one and an "
+            "infinite bus."
+        )
     pairs, notes = allowed_pairs(model, listed, *filters)
     limits, limit_note = terminal_limits(model, terminal_limit)
     require_room(model, links, pairs, limits)

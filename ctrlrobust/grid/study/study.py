@@ -1,5 +1,6 @@
 """Place the links, design their gains, and prove what the closed loop survives."""
 
+import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -7,12 +8,15 @@ from typing import Literal
 
 import numpy as np
 
+from ctrlrobust.errors import CtrlRobustWarning, InconclusiveError
 from ctrlrobust.grid.readers.load import CaseSource
 from ctrlrobust.grid.readers.tables import TableSource
+from ctrlrobust.grid.sampling import SwingSampler
 from ctrlrobust.grid.study.comparison import mode_shifts
 from ctrlrobust.grid.study.plant import LinkedGrid, uncertain_inertia
 from ctrlrobust.grid.study.results import HVDCStudy
 from ctrlrobust.grid.study.siting import hvdc_placement
+from ctrlrobust.grid.swing import SwingModel
 from ctrlrobust.lmi import stability_radius
 from ctrlrobust.models.checks import Seed, as_number, as_probability
 from ctrlrobust.runtime.limits import Deadline, blas_threads
@@ -21,6 +25,7 @@ from ctrlrobust.scenario import scenario_feedback, validate
 # The default power scale, as a share of all machines' rating. It gives a mode that one link
 # reaches well a damping ratio of the order of 10%.
 _POWER_SHARE = 0.1
+_DIAGNOSED = 30  # grids that are drawn to explain a failed design
 _CONTROL_LAW = (
     "Each link moves power from its terminal of higher frequency to the other, in proportion to "
     "the difference, without delay, losses or limit. A terminal's frequency is the network's "
@@ -114,12 +119,17 @@ def hvdc_study(
     names = [f"{link.from_bus}_{link.to_bus}" for link in sited.links]
     grids = LinkedGrid(sampler, sited.placement.pairs, names)
 
-    with blas_threads(model.system.nstates):
-        design = scenario_feedback(
-            grids, model.weight, (base / power_scale) ** 2, epsilon=epsilon, beta=beta,
-            output_feedback=True, structure=np.eye(len(names)), disturbance=model.disturbance,
-            rng=rng, executor=executor, progress=progress,
-        )  # fmt: skip
+    with blas_threads(model.system.nstates), warnings.catch_warnings():
+        # Without spread in H and D, independent draws do repeat.
+        warnings.filterwarnings("ignore", ".* plants are repeated", CtrlRobustWarning)
+        try:
+            design = scenario_feedback(
+                grids, model.weight, (base / power_scale) ** 2, epsilon=epsilon, beta=beta,
+                output_feedback=True, structure=np.eye(len(names)), disturbance=model.disturbance,
+                rng=rng, executor=executor, progress=progress,
+            )  # fmt: skip
+        except InconclusiveError as error:
+            raise InconclusiveError(_why_no_gains(model, sampler, error)) from error
         without_links = validate(
             replace(design, K=0 * design.K), design.held_out, executor=executor, progress=progress
         )
@@ -145,3 +155,15 @@ def hvdc_study(
         radius=radius,
         constant_radius=constant_radius,
     )
+
+
+def _why_no_gains(model: SwingModel, sampler: SwingSampler, error: InconclusiveError) -> str:
+    """Keep the design's finding, and replace its advice by what the study's options allow."""
+    finding, rng = str(error).partition(". ")[0], np.random.default_rng(0)
+    sentences = [f"The links' gains could not be designed. {finding.rstrip('.')}."]
+    if faults := [fault for _ in range(_DIAGNOSED) if (fault := model.instability(sampler(rng)))]:
+        sentences.append(
+            f"Without links, {len(faults)} of {_DIAGNOSED} sampled grids are not stable. In the "
+            f"first: {faults[0]}"
+        )
+    return " ".join([*sentences, "More links or less uncertainty may help."])

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctrlrobust.grid import plot
+from ctrlrobust.grid.study.candidates import bus_ratings
 from ctrlrobust.grid.study.document import Picture, Section
 from ctrlrobust.grid.wording import counted, named
 from ctrlrobust.lmi import StabilityRadius
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from ctrlrobust.grid.study.results import HVDCPlacement, HVDCStudy
 
 _MODES_SHOWN, _BUSES_SHOWN = 8, 3
+_SMALL = 0.25  # of the mean rating at a bus
 
 
 def placement_sections(result: "HVDCPlacement") -> list[Section]:
@@ -43,21 +45,39 @@ def _links(result: "HVDCPlacement") -> Section:
         columns["Length" + " (km)" * case.geographic] = [_figure(link.length) for link in links]
     if links[0].gain is not None:
         columns["Gain (MW/Hz)"] = [_figure(link.gain) for link in links]
+    islands = len(np.unique(model.machines.island))
     sentences = [
         f"The grid has {counted(len(case.bus), 'bus')} and "
-        f"{counted(len(model.machines), 'machine')} at {case.frequency:g} Hz.",
+        f"{counted(len(model.machines), 'machine')} at {case.frequency:g} Hz"
+        + (f", in {islands} islands." if islands > 1 else "."),
         f"Of {counted(len(placement.scores), 'candidate link')}, this choice "
         + ("is proved to have the highest total score" if placement.optimal else "scored best")
         + (f", {_lead(placement.margin / placement.objective)}." if placement.objective else "."),
         "A link's score is the energy of the angle swings that it can drive.",
     ]
-    if missed := int((placement.missed_modes.imag >= 0).sum()):
-        sentences.append(f"These links have no effect on {counted(missed, 'mode')}.")
+    if missed := int((placement.missed_modes.imag > 0).sum()):
+        sentences.append(f"The choice has no effect on {counted(missed, 'oscillatory mode')}.")
+    sentences += _small_terminals(result)
     pictures = [
         Picture("The network and the chosen links", result.plot, height=6),
         Picture("The candidates in order of score", partial(plot.ranking, model, placement)),
     ]
     return Section("Links", [" ".join(sentences)], columns, pictures=pictures)
+
+
+def _small_terminals(result: "HVDCPlacement") -> list[str]:
+    """Point out a terminal that owes its score to a small machine."""
+    model, ratings = result.model, bus_ratings(result.model)
+    typical = model.machines.rating.sum() / len(np.unique(model.machines.bus))
+    small = [k for k in result.placement.pairs.ravel() if 0 < ratings[k] < _SMALL * typical]
+    if not small:
+        return []
+    least = min(small, key=ratings.__getitem__)
+    return [
+        f"Scores favour small machines: bus {model.terminals[least]} has {_figure(ratings[least])} "
+        f"MVA, and the mean generator bus {_figure(typical)} MVA. Set a minimum rating to rule "
+        "such terminals out."
+    ]
 
 
 def _lead(margin: float) -> str:
@@ -80,9 +100,10 @@ def _modes(study: "HVDCStudy") -> Section:
         intro = f"The grid has {counted(len(shown), 'inter-area mode')}."
     weakest = min(study.modes, key=lambda shift: shift.damping)
     least = (
-        f"The least damping of any mode goes from "
-        f"{min(shift.before.damping for shift in study.modes):.1%} to {weakest.damping:.1%}, "
-        f"which is at {weakest.frequency:.2f} Hz. These figures are for the nominal data."
+        "Of all modes, the least damped has "
+        f"{min(shift.before.damping for shift in study.modes):.1%} without the links and "
+        f"{weakest.damping:.1%} with them, at {weakest.frequency:.2f} Hz. These figures are for "
+        "the nominal data."
     )
     columns = {
         "Frequency (Hz)": [f"{shift.before.frequency:.2f}" for shift in shown],
@@ -91,7 +112,8 @@ def _modes(study: "HVDCStudy") -> Section:
         "Buses": [" against ".join(map(_buses, filter(None, s.before.groups))) for s in shown],
     }
     pictures.insert(0, Picture("Every mode without and with the links", study.plot_modes))
-    return Section("Inter-area modes", [f"{intro} {least}"], columns, pictures=pictures)
+    title = "Inter-area modes" if inter_area else "Modes"
+    return Section(title, [f"{intro} {least}"], columns, pictures=pictures)
 
 
 def _guarantee(study: "HVDCStudy") -> Section:
@@ -120,7 +142,7 @@ def _margins(study: "HVDCStudy") -> Section:
         f"If inertia is constant: {_proved(constant)}.",
         f"If inertia may change at any speed, even in step with a swing: {_proved(varying)}.",
     ]
-    if varying.limiting:
+    if varying.limiting and varying.lower < 0.99:
         buses = study.model.machines.bus[list(varying.limiting)]
         points[1] += f" The machines at {named('bus', buses)} limit this most."
     if (upper := min(varying.upper, constant.upper)) < 0.999:

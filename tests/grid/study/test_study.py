@@ -1,13 +1,16 @@
 """The study's claims, checked on grids that are rebuilt from the reported physical figures."""
 
 import json
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import scipy.linalg
 
-from ctrlrobust.grid import hvdc_study, load_case, swing_model
+from ctrlrobust.errors import InconclusiveError, ModelError
+from ctrlrobust.grid import hvdc_placement, hvdc_study, load_case, swing_model
 from ctrlrobust.grid.study.comparison import pulse_responses
 from ctrlrobust.grid.study.plant import uncertain_inertia
 
@@ -120,3 +123,32 @@ def test_the_larger_bundled_cases_run(case):
     study = hvdc_study(case, 3, rng=0, epsilon=0.3, time_limit=1)
     assert study.design.cost < study.open_loop_cost
     assert study.closed_loop.poles().real.max() < 0
+
+
+def test_a_lone_machine_is_refused():
+    case = load_case("case9", machines={"H": [5, 0, 0]})
+    with pytest.raises(ModelError, match="no other to swing against"):
+        hvdc_study(case, 1, candidates=[(5, 9)])
+
+
+def test_a_grid_without_uncertainty_raises_no_warning():
+    with warnings.catch_warnings(action="error"):
+        study = hvdc_study("case9", 1, inertia=0, damping=0, epsilon=0.3, time_limit=0)
+    assert study.design.cost < study.open_loop_cost
+
+
+def test_a_failed_design_is_explained_in_the_grid_s_terms(data, monkeypatch):
+    # The real search gives up on this grid too, but takes ten seconds to.
+    search = Mock(side_effect=InconclusiveError("No gain was found. Pass one as initial."))
+    monkeypatch.setattr("ctrlrobust.grid.study.study.scenario_feedback", search)
+    with pytest.raises(
+        InconclusiveError, match=r"found. Without links, \d+ of 30 .* machines at bus"
+    ):
+        hvdc_study(data / "matpower" / "case59.m", 1)
+
+
+def test_a_terminal_at_a_small_machine_is_pointed_out(new_england):
+    case = load_case("case9", machines={"rating": [400, 400, 50], "H": [5, 5, 1]})
+    case.gen[2, 1] = 20
+    assert "bus 3 has 50 MVA" in " ".join(str(hvdc_placement(case, 1, candidates=[(1, 3)])).split())
+    assert "small machines" not in " ".join(str(new_england).split())

@@ -10,6 +10,7 @@ from pypower import idx_brch, idx_bus, idx_cost, idx_dcline, idx_gen
 
 from ctrlrobust.grid.readers.matlab.limits import ScriptError, check_entries
 from ctrlrobust.grid.readers.matlab.values import (
+    CELLS,
     Array,
     Value,
     elementwise,
@@ -97,7 +98,9 @@ def _find(value: Value) -> Array:
     return places[None] if len(value) == 1 else places[:, None]
 
 
-def _repmat(value: Value, *counts: Value) -> Array:
+def _repmat(value: Value, *counts: Value) -> Value:
+    if value is CELLS:
+        return CELLS
     rows, columns = _filled(0, *counts).shape
     check_entries(max(rows * len(matrix(value)), 1) * max(columns * value.shape[1], 1))
     return np.tile(value, (rows, columns))
@@ -152,6 +155,8 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "find": _find,
     "repmat": _repmat,
     "struct": _struct,
+    "cell": lambda *sizes: CELLS,
+    "isfield": lambda s, name: np.array([[isinstance(s, dict) and str(name) in s]]),
     "idx_dcline": lambda: {name: scalar(column + 1) for name, column in idx_dcline.c.items()},
     # A case is loaded without arguments, so the defaults of its options apply.
     "nargin": lambda: scalar(0),

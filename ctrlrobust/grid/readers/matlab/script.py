@@ -9,11 +9,12 @@ from ctrlrobust.grid.readers.matlab.expressions import Evaluator
 from ctrlrobust.grid.readers.matlab.library import INDICES
 from ctrlrobust.grid.readers.matlab.limits import ScriptError, check_nesting
 from ctrlrobust.grid.readers.matlab.tokens import CLOSERS, OPENERS, Token, tokenise
-from ctrlrobust.grid.readers.matlab.values import Value
+from ctrlrobust.grid.readers.matlab.values import CELLS, Value
 
-# Commands that only show something. Their arguments are not evaluated, so those that could
+# Commands that only show or save something. Their arguments are not evaluated, so those that could
 # change a variable from within an argument are looked for.
 _DISPLAYS = {"disp", "display", "fprintf", "printf", "warning", "format", "clc", "close"}
+_DISPLAYS |= {"save", "tic", "toc"}
 _SIDE_EFFECTS = {"eval", "evalc", "evalin", "assignin", "feval", "load", "run"}
 _ASSIGNMENTS = ("=", "+=", "-=", "*=", "/=")
 _SEPARATORS = (";", ",", "eof")
@@ -188,6 +189,10 @@ class _Script(Evaluator):
             check_nesting(len(path))
         *parents, name = path
         old = self._owner(parents, create=False).get(name, np.zeros((0, 0)))
+        if self.next.kind == "{" or (old is CELLS and self.next.kind == "("):
+            self._assign_cells(old)
+            self._owner(parents, create=True)[name] = CELLS
+            return
         subscripts = self.subscripts(old) if self.next.kind == "(" else None
         if self.next.kind not in _ASSIGNMENTS:
             raise self.unexpected()
@@ -208,6 +213,17 @@ class _Script(Evaluator):
             new = values.store(old, subscripts, self._copy(value, 0))
             self.charge(values.select(new, subscripts) if new is old else new)
         self._owner(parents, create=True)[name] = new
+
+    def _assign_cells(self, old: Value) -> None:
+        """Check an assignment to some cells, such as a bus's name. Their content is not kept."""
+        if old is not CELLS and values.matrix(old).size:
+            raise ScriptError("A matrix takes its subscripts in round brackets.")
+        if self.next.kind == "{":
+            self._operand()
+        else:
+            self.subscripts(np.zeros((0, 0)))
+        self.expect("=")
+        self.expression()
 
     def _owner(self, path: list[str], create: bool) -> dict[str, Value]:
         """Return the structure at a path of names."""

@@ -13,7 +13,7 @@ import numpy as np
 from pypower.idx_gen import MBASE
 
 from ctrlrobust.errors import CaseFileError
-from ctrlrobust.grid.case import Case, MachineData
+from ctrlrobust.grid.case import Case, MachineData, no_machine_data
 from ctrlrobust.grid.machines import DEFAULTS
 from ctrlrobust.grid.network import JUMPER
 from ctrlrobust.grid.readers.files import read_text
@@ -30,7 +30,7 @@ def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
     """Return the case with the machine data of a .dyr file."""
     generators = raw.sections["generator"]
     rows = {(r["I"], r.text(1).upper() or "1"): row for row, r in enumerate(generators)}
-    data = MachineData.unknown(len(generators))
+    data = no_machine_data(len(generators))
     used, ignored, strangers = Counter[str](), set(), []
     for record in _records(path):
         model = record.text(1).upper()

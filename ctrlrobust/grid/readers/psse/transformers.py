@@ -33,7 +33,7 @@ def transformers(raw: RawFile) -> Transformers:
         if len(windings) == 2:
             series = _impedance(head, impedances, 1, raw.base_mva) * ratios[1] ** 2
             ratio, closed = ratios[0] / ratios[1], [status != 0]
-            found.branches.append(_branch(*numbers[:2], series, ratio, windings[0], closed[0]))
+            found.branches.append(_branch(numbers, series, ratio, windings[0], closed[0]))
         else:
             star = last_bus + len(found.star_points) + 1
             closed = [status not in (0, opening) for opening in _OPEN_WINDING]
@@ -42,7 +42,7 @@ def transformers(raw: RawFile) -> Transformers:
             for k, opposite in enumerate((z23, z31, z12)):
                 leg = (z12 + z23 + z31) / 2 - opposite
                 found.branches.append(
-                    _branch(numbers[k], star, leg, ratios[k], windings[k], closed[k])
+                    _branch([numbers[k], star], leg, ratios[k], windings[k], closed[k])
                 )
         if closed[0]:
             shunt = _magnetising(head, impedances, windings[0], buses[0], raw.base_mva)
@@ -113,10 +113,10 @@ def _from_test(record: Record, watts: float, magnitude: float, rating: float) ->
 
 
 def _branch(
-    start: float, end: float, series: complex, ratio: float, winding: Record, closed: bool
+    ends: list[float], series: complex, ratio: float, winding: Record, closed: bool
 ) -> list[float]:
     rates = [winding[f"RATE{k}"] for k in (1, 2, 3)]
-    return [start, end, series.real, series.imag, 0, *rates, ratio, winding["ANG"], closed]
+    return [*ends, series.real, series.imag, 0, *rates, ratio, winding["ANG"], closed]
 
 
 def _star_point(number: float, first: Record, impedances: Record, live: bool) -> list[float]:
