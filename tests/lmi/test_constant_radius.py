@@ -65,3 +65,17 @@ def test_lies_between_the_time_varying_radius_and_instability(seed, blocks, dt, 
 def test_the_size_of_the_blocks_only_scales_the_radius(size):
     system = cr.UncertainSystem.from_intervals(plant([[0, 1], [-1, -0.1]]), [[0, 0], [size, 0]])
     assert 0.99 < constant_radius(system).lower * size < 1
+
+
+def test_a_chain_of_damped_masses_survives_until_a_mass_vanishes():
+    # Masses of 1 + δ. Any large skew term allows this level, but only a modest one can be proved.
+    K, one, zero = (
+        80 * np.eye(3) - 40 * np.eye(3, k=1) - 40 * np.eye(3, k=-1),
+        np.eye(3),
+        0 * np.eye(3),
+    )
+    A = np.block([[zero, one], [-K, -0.2 * one]])
+    blocks = [cr.FullBlock(np.eye(6)[k], -A[k]) for k in (3, 4, 5)]
+    radius = constant_radius(cr.UncertainSystem(plant(A), blocks, feedthrough=-one))
+    assert 0.995 < radius.lower < 1 < radius.upper < 1.0001
+    assert radius.converged

@@ -289,3 +289,22 @@ def test_without_states_the_radius_is_where_the_loop_becomes_singular(time_varyi
     radius = cr.stability_radius(system, time_varying=time_varying)
     assert 1.99 < radius.lower < 2
     assert radius.certificate.verify(exact=True)
+
+
+@pytest.mark.parametrize("A", [[[-1e-8, 0], [0, -1e8]], [[0, 1], [-1, -1e8]]])
+def test_a_stable_plant_too_stiff_to_prove_is_not_called_unstable(A):
+    with pytest.warns(cr.CtrlRobustWarning, match="look stable"):
+        radius = cr.stability_radius(unstructured(A))
+    assert (radius.lower, radius.upper, radius.perturbation) == (0, math.inf, None)
+    assert cr.robust_stability(plant(A)).status == "unknown"
+
+
+def test_numpys_error_settings_do_not_reach_the_analysis():
+    system = random_system(0, 4, [2, 1])
+    with np.errstate(all="raise"):
+        strict = (
+            cr.stability_radius(system, time_varying=False),
+            cr.lmi.decay_rate(system, level=0.01),
+        )
+    assert strict[0].lower == cr.stability_radius(system, time_varying=False).lower
+    assert strict[1].lower == cr.lmi.decay_rate(system, level=0.01).lower

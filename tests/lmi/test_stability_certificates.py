@@ -1,5 +1,6 @@
 """A certificate passes both checks as it is returned, and neither once it is tampered with."""
 
+import copy
 import math
 import pickle
 from dataclasses import replace
@@ -50,6 +51,8 @@ TAMPERINGS = {
     "zero P": lambda c: {"P": 0 * c.P},
     "other P": lambda c: {"P": np.eye(4)},
     "P of another size": lambda c: {"P": np.eye(3)},
+    "ragged P": lambda c: {"P": [[1], [1, 2]]},
+    "level that is no number": lambda c: {"level": None},
     "P with NaN": lambda c: {"P": c.P * np.nan},
     "unsymmetric P": lambda c: {"P": nudged(c.P, 0, 1, mirror=0)},
     "S couples two blocks": lambda c: {"S": nudged(c.S, 0, 4)},
@@ -71,6 +74,7 @@ def test_a_tampered_band_certificate_fails(banded):
         {"level": 1.1 * banded.level},
         {"level": 1.1 * banded.level, "bands": higher},
         {"P": -banded.P},
+        {"level": None},
         {"bands": ()},
         {"bands": tuple(rest)},
         {"bands": (replace(first, high=math.inf),)},
@@ -78,6 +82,13 @@ def test_a_tampered_band_certificate_fails(banded):
         {"bands": (replace(first, G=first.G + 1e-9), *rest)},
     ]:
         assert checks(replace(banded, **changes)) == (False, False)
+
+
+def test_tampering_in_place_is_seen(lyapunov, banded):
+    for certificate in map(copy.deepcopy, (lyapunov, banded)):
+        assert checks(certificate) == (True, True)
+        certificate.P[0, 0] *= -1
+        assert checks(certificate) == (False, False)
 
 
 def test_the_check_is_sharp():

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ import scipy.linalg
 from ctrlrobust.linalg.balancing import rescale
 from ctrlrobust.linalg.riccati import hamiltonian, symplectic_balance
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
-from ctrlrobust.lmi.analysis.certificate import LyapunovCertificate, fits, supply
+from ctrlrobust.lmi.analysis.certificate import MALFORMED, LyapunovCertificate, fits, supply
 from ctrlrobust.lmi.analysis.loop import Loop
 from ctrlrobust.lmi.analysis.multipliers import Array, adjoint, divide
 from ctrlrobust.lmi.analysis.search import Search
@@ -76,12 +77,17 @@ class BandCertificate:
 
     def verify(self, *, exact: bool = False) -> bool:
         """Check the proof again, as `LyapunovCertificate.verify` does."""
+        with suppress(*MALFORMED):
+            return self._holds(exact)
+        return False
+
+    def _holds(self, exact: bool) -> bool:
         loop, bands = self._loop, self.bands
         if [0, *(band.high for band in bands)] != [*(band.low for band in bands), math.inf]:
             return False
         S, G = np.eye(len(loop.D)), np.zeros(loop.D.shape)
         return LyapunovCertificate(self.P, 0.0, S, G, 0.0, loop).verify(exact=exact) and all(
-            0 <= self.level <= band.level and _holds(loop, band, exact) for band in bands
+            0 <= self.level <= band.level and _band_holds(loop, band, exact) for band in bands
         )
 
 
@@ -117,7 +123,7 @@ def prove_band(search: Search, level: float, deadline: Deadline) -> BandProof | 
         )
         N /= np.outer(d, d)
         proof = BandProof(*search.band, level, *multipliers.unscaled(level), N)
-        if _holds(loop, proof, exact=False, appeal=len(weight) <= _SMALL):
+        if _band_holds(loop, proof, exact=False, appeal=len(weight) <= _SMALL):
             return proof
     return None
 
@@ -159,7 +165,7 @@ def _band_multiplier(a: Array, b: Array, weight: Array) -> Array:
     return -np.linalg.solve(Z[n:, n:], Z[n:, :n]) * np.outer(d[n:], d[n:])
 
 
-def _holds(loop: Loop, band: BandProof, exact: bool, appeal: bool = True) -> bool:
+def _band_holds(loop: Loop, band: BandProof, exact: bool, appeal: bool = True) -> bool:
     if not (0 <= band.low < band.high and math.isfinite(band.level)):
         return False
     if np.shape(band.N) != loop.A.shape or not np.isfinite(band.N).all():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.lmi.analysis.loop import Loop, Structure
 from ctrlrobust.lmi.arithmetic import Lifted, all_positive, block
+
+MALFORMED = ArithmeticError, AttributeError, TypeError, ValueError  # what an unfit field raises
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +70,9 @@ class LyapunovCertificate:
         bool
             True only if the proof holds.
         """
-        return self._holds(exact=exact)
+        with suppress(*MALFORMED):
+            return self._holds(exact=exact)
+        return False
 
     def _holds(self, *, exact: bool = False, appeal: bool = True) -> bool:
         loop = self._loop

@@ -23,7 +23,7 @@ _FASTEST_CONTRACTION = 1e-8  # per sample: a deadbeat system has no finite rate
 
 
 def decay_rate(
-    system: UncertainSystem | PolytopicSystem | SystemLike,
+    sys: UncertainSystem | PolytopicSystem | SystemLike,
     *,
     level: float = 1.0,
     time_limit: float | None = None,
@@ -35,7 +35,7 @@ def decay_rate(
 
     Parameters
     ----------
-    system : UncertainSystem or PolytopicSystem
+    sys : UncertainSystem or PolytopicSystem
         In continuous or discrete time. A plain system counts as one without blocks.
     level : float
         The bound on the norm of every block.
@@ -58,7 +58,7 @@ def decay_rate(
     >>> round(decay_rate(UncertainSystem.from_intervals(sys, [[0.2, 0], [0, 0]])).lower, 2)
     2.37
     """
-    deadline, system = Deadline(time_limit), as_uncertain(system)
+    deadline, system = Deadline(time_limit), as_uncertain(sys, "sys")
     level = as_number(level, "level", at_least=0)
     if isinstance(system, PolytopicSystem):
         from ctrlrobust.lmi.polytope import polytope_decay
@@ -141,7 +141,7 @@ def _slowest(loop: Loop, candidates: list[tuple[Matrix, complex]]) -> tuple[Matr
 
     def rate(pole: complex) -> float:
         if loop.discrete:
-            return -math.log(abs(pole)) / loop.dt if pole else math.inf
+            return 0.0 - math.log(abs(pole)) / loop.dt if pole else math.inf
         return 0.0 - pole.real
 
     Delta, pole = min(candidates, key=lambda candidate: rate(candidate[1]))

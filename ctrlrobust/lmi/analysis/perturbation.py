@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
-from ctrlrobust.linalg.spectrum import growth
+from ctrlrobust.linalg.spectrum import growth, rounding_margin
 from ctrlrobust.linalg.types import EPS, ComplexArray, Matrix
 from ctrlrobust.lmi.analysis.loop import Loop, Structure
 from ctrlrobust.runtime.limits import Deadline
@@ -106,6 +106,22 @@ class Hunt:
         poles, left, right = scipy.linalg.eig(self.closed(Delta)[0], left=True)
         k = int(np.argmax(growth(poles, self.loop.discrete)))
         return Mode(complex(poles[k]), right[:, k] + 0j, left[:, k] + 0j)
+
+    def is_only_stiff(self) -> bool:
+        """Tell whether the nominal poles that look marginal beside the fastest are all stable."""
+        poles, left, right = scipy.linalg.eig(self.A, left=True)
+        outside, margin = (
+            growth(poles, self.loop.discrete),
+            rounding_margin(self.A, self.loop.discrete),
+        )
+        with _failure_is_no_result():
+            suspects = (k for k in np.argsort(-outside) if outside[k] >= -margin)
+            modes = (
+                _nearest_mode(self.A, Mode(poles[k], right[:, k] + 0j, left[:, k] + 0j))
+                for k in suspects
+            )
+            return all(self.excess(mode.pole) < -self._doubt(self.A, mode) for mode in modes)
+        return False
 
     def from_signals(self, frequency: float, w: ComplexArray, z: ComplexArray) -> None:
         """Start from the real Δ that comes nearest to closing the loop ``w = Δ z``."""
@@ -258,13 +274,16 @@ class Hunt:
                 mode = _nearest_mode(
                     A, _nearest_mode(A, mode or self.least_stable(trial * direction))
                 )
-                size = np.abs(self.A) + np.abs(A - self.A)
-                x, y = np.abs(mode.x), np.abs(mode.y)
-                doubt = y @ (np.abs(A @ mode.x - mode.pole * mode.x) + 8 * EPS * size @ x)
-                if self.excess(mode.pole) * abs(np.vdot(mode.y, mode.x)) > 4 * doubt:
+                if self.excess(mode.pole) > self._doubt(A, mode):
                     self.best = Witness(trial, direction, mode.pole)
                     return
                 mode = mode if len(A) > _SMALL else None
+
+    def _doubt(self, A: Matrix, mode: Mode) -> float:
+        """Return how far the residual, and rounding in each entry of A(Δ), could move a pole."""
+        size = np.abs(self.A) + np.abs(A - self.A)
+        residual = np.abs(A @ mode.x - mode.pole * mode.x) + 8 * EPS * size @ np.abs(mode.x)
+        return float(4 * np.abs(mode.y) @ residual / abs(np.vdot(mode.y, mode.x)))
 
 
 def _nearest_mode(A: Matrix, mode: Mode) -> Mode:

@@ -33,7 +33,7 @@ _ILL_CONDITIONED = (
 
 
 def stability_radius(
-    system: UncertainSystem | PolytopicSystem | SystemLike,
+    sys: UncertainSystem | PolytopicSystem | SystemLike,
     *,
     time_varying: bool = True,
     time_limit: float | None = None,
@@ -43,7 +43,7 @@ def stability_radius(
 
     Parameters
     ----------
-    system : UncertainSystem or PolytopicSystem
+    sys : UncertainSystem or PolytopicSystem
         In continuous or discrete time. At level ρ every block has a norm of at most ρ.
     time_varying : bool
         If true, the proof is one quadratic Lyapunov function, and holds however fast the blocks
@@ -76,7 +76,7 @@ def stability_radius(
     >>> round(stability_radius(spring, time_varying=False).lower, 1)
     2.0
     """
-    deadline, system = Deadline(time_limit), as_uncertain(system)
+    deadline, system = Deadline(time_limit), as_uncertain(sys, "sys")
     time_varying = _as_flag(time_varying, "time_varying")
     if isinstance(system, PolytopicSystem):
         from ctrlrobust.lmi.polytope import polytope_radius
@@ -91,7 +91,7 @@ def stability_radius(
 
 
 def robust_stability(
-    system: UncertainSystem | PolytopicSystem | SystemLike,
+    sys: UncertainSystem | PolytopicSystem | SystemLike,
     *,
     level: float = 1.0,
     time_varying: bool = True,
@@ -104,7 +104,7 @@ def robust_stability(
 
     Parameters
     ----------
-    system : UncertainSystem or PolytopicSystem
+    sys : UncertainSystem or PolytopicSystem
         In continuous or discrete time. A plain system counts as one without blocks.
     level : float
         The bound on the norm of every block.
@@ -128,7 +128,7 @@ def robust_stability(
     >>> robust_stability(spring, level=1.5, time_varying=False).status
     'stable'
     """
-    deadline, system = Deadline(time_limit), as_uncertain(system)
+    deadline, system = Deadline(time_limit), as_uncertain(sys, "sys")
     level = as_number(level, "level", at_least=0)
     time_varying = _as_flag(time_varying, "time_varying")
     if isinstance(system, PolytopicSystem):
@@ -143,6 +143,8 @@ def robust_stability(
 def _radius(study: Study, time_varying: bool, report: Callable[[float], None]) -> StabilityRadius:
     loop, factor = study.loop, tightness_factor(study.loop)
     if not study.is_stable:
+        if study.hunt.is_only_stiff():
+            return _unproved(StabilityRadius(lower=0.0, upper=math.inf, tightness=factor))
         return StabilityRadius(
             lower=0.0, upper=0.0, lyapunov_upper=0.0, tightness=factor, converged=True,
             **_nominal_witness(loop),
@@ -185,6 +187,8 @@ def _stability(
 ) -> RobustStability:
     loop, answer = study.loop, partial(RobustStability, level=level)
     if not study.is_stable:
+        if study.hunt.is_only_stiff():
+            return answer(status="unknown", reason=_ILL_CONDITIONED)
         pole = name_eigenvalue(loop.schur.unstable_eigenvalue or 0j)
         reason = f"The nominal system has a pole at {pole}."
         return answer(status="unstable", reason=reason, **_nominal_witness(loop))
