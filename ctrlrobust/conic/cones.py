@@ -151,9 +151,14 @@ def _solve(
     return replace(solution, status="inaccurate") if stalled and solution.found else solution
 
 
-def _interpret(raw: dict[str, Any], dims: dict[str, Any], basis: Matrix) -> Solution:
-    status = _STATUS.get(raw["status"], "inaccurate")
+def outcome(raw: dict[str, Any]) -> tuple[Status, str]:
+    """Return the status of CVXOPT's result, and its own account."""
     reason = f"CVXOPT stopped as {raw['status']!r} after {raw['iterations']} iterations"
+    return _STATUS.get(raw["status"], "inaccurate"), reason
+
+
+def _interpret(raw: dict[str, Any], dims: dict[str, Any], basis: Matrix) -> Solution:
+    status, reason = outcome(raw)
     if status == "unbounded":
         return Solution(status, basis @ np.ravel(raw["x"]), reason=reason)
     ends = np.cumsum([dims["l"], *dims["q"], *(k * k for k in dims["s"])])

@@ -11,6 +11,10 @@ if TYPE_CHECKING:
     import picos
 
 _STATUS: dict[str, Status] = {"infeasible": "infeasible", "unbounded": "unbounded"}
+# PICOS allows a million iterations. QR is the more accurate, and LDL needs no full rank.
+_CVXOPT_ATTEMPTS: list[dict[str, Any]] = [
+    {"cvxopt_kktsolver": factorization, "max_iterations": 100} for factorization in ("qr", "ldl")
+]
 
 
 def solve_picos(problem: "picos.Problem", solver: str | None = None, **options: Any) -> Solution:
@@ -22,8 +26,8 @@ def solve_picos(problem: "picos.Problem", solver: str | None = None, **options: 
         available = ", ".join(picos.available_solvers())
         raise ModelError(f"solver={solver!r} is not installed. PICOS finds: {available}.")
     solution = Solution("unknown")
-    for retry in [{}, {"cvxopt_kktsolver": "ldl"}] if solver == "cvxopt" else [{}]:
-        attempt = _attempt(problem, {"solver": solver, **options, **retry})
+    for settings in _CVXOPT_ATTEMPTS if solver == "cvxopt" else [{}]:
+        attempt = _attempt(problem, {"solver": solver, **settings, **options})
         if attempt.status != "unknown" or not solution.found:
             solution = attempt
         if solution.status not in ("inaccurate", "unknown"):

@@ -10,16 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ctrlrobust.conic.solution import Solution, Status
+from ctrlrobust.conic.cones import outcome
+from ctrlrobust.conic.solution import Solution
 from ctrlrobust.linalg.types import Vector
+from ctrlrobust.runtime.limits import Deadline
 
-_STATUS: dict[str, Status] = {
-    "optimal": "optimal",
-    "primal infeasible": "infeasible",
-    "dual infeasible": "unbounded",
-}
 # Makes the Newton system quasi-definite, so that it factors in any order and at any rank.
-_REGULARISATION = 1e-10
+_REGULARIZATION = 1e-10
 # From the least fill to the most accuracy. A run moves down this list as its system gets harder.
 _PIVOTING: list[dict[str, Any]] = [
     {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}},
@@ -36,6 +33,7 @@ def solve_sparse_cone_program(
     inequality: tuple[sp.csr_array, Vector],
     cones: Sequence[int],
     equality: tuple[sp.csr_array, Vector],
+    deadline: Deadline,
 ) -> Solution:
     """Minimise ``c @ x`` subject to ``A x = b`` and ``h - G x`` in a product of cones.
 
@@ -48,12 +46,14 @@ def solve_sparse_cone_program(
     data = matrix(c), to_cvxopt(G), matrix(h), dims, to_cvxopt(A), matrix(b, (len(b), 1), "d")
     solution = Solution("unknown")
     for pivoting, tolerance in ((_PIVOTING, 1e-8), (_PIVOTING[-1:], 1e-6)):
-        options = {"show_progress": False, "refinement": 2, "maxiters": 60}
+        options: dict[str, Any] = {"show_progress": False, "refinement": 2, "maxiters": 60}
         options |= dict.fromkeys(("abstol", "reltol", "feastol"), tolerance)
         try:
             raw = solvers.conelp(
-                *data, kktsolver=_newton(G, A, cones, list(pivoting)), options=options
+                *data, kktsolver=_newton(G, A, cones, list(pivoting), deadline), options=options
             )
+        except TimeoutError:
+            return Solution("unknown", reason="time_limit ran out")
         except (ArithmeticError, ValueError) as error:
             solution = Solution("unknown", reason=f"CVXOPT broke down ({error})")
         else:
@@ -72,8 +72,7 @@ def to_cvxopt(matrix: Any) -> Any:
 
 
 def _interpret(raw: dict[str, Any]) -> Solution:
-    status = _STATUS.get(raw["status"], "inaccurate")
-    reason = f"CVXOPT stopped as {raw['status']!r} after {raw['iterations']} iterations"
+    status, reason = outcome(raw)
     if status in ("infeasible", "unbounded"):
         return Solution(status, reason=reason)
     value, bound = raw["primal objective"], raw["dual objective"]
@@ -84,19 +83,25 @@ def _interpret(raw: dict[str, Any]) -> Solution:
 
 
 def _newton(
-    G: sp.csr_array, A: sp.csr_array, cones: Sequence[int], pivoting: list[dict[str, Any]]
+    G: sp.csr_array,
+    A: sp.csr_array,
+    cones: Sequence[int],
+    pivoting: list[dict[str, Any]],
+    deadline: Deadline,
 ) -> Callable[[Any], Any]:
     """Return CVXOPT's ``kktsolver`` for ``[[0, A', G'], [A, 0, 0], [G, 0, -W' W]]``."""
     from cvxopt import matrix, misc
 
     variables, equalities, extra = G.shape[1], A.shape[0], 2 * len(cones)
     C = sp.vstack([A, G, sp.csr_array((extra, variables))])
-    shift = np.full(variables + C.shape[0], -_REGULARISATION)
+    shift = np.full(variables + C.shape[0], -_REGULARIZATION)
     shift[:variables] *= -1
     shift[len(shift) - extra :] = 0
     fixed = sp.block_array([[None, C.T], [C, None]]) + sp.diags_array(shift)
 
     def factor(W: dict[str, Any]) -> Callable[[Any, Any, Any], None]:
+        if deadline.expired:
+            raise TimeoutError
         before = sp.csr_array((variables + equalities,) * 2)
         system = sp.csc_array(fixed - sp.block_diag([before, _squared_scaling(W, cones)]))
         factors = _Factors(system, pivoting)

@@ -4,11 +4,11 @@ from ctrlrobust.counterparts.algebra import Intersection
 from ctrlrobust.counterparts.chance import chance_constraint
 from ctrlrobust.counterparts.conic_set import ConicSet
 from ctrlrobust.counterparts.least_squares import (
-    globalised_least_squares,
+    globalized_least_squares,
     norm_bounded_least_squares,
     robust_least_squares,
 )
-from ctrlrobust.counterparts.linear import for_all, globalised_constraint, robust_constraint
+from ctrlrobust.counterparts.linear import for_all, globalized_constraint, robust_constraint
 from ctrlrobust.counterparts.picos_model import Counterpart
 from ctrlrobust.counterparts.purified.controller import (
     Controller,
@@ -66,8 +66,8 @@ __all__ = [
     "UncertaintySet",
     "chance_constraint",
     "for_all",
-    "globalised_constraint",
-    "globalised_least_squares",
+    "globalized_constraint",
+    "globalized_least_squares",
     "norm_bounded_least_squares",
     "purified_control",
     "purified_hinf",

@@ -98,8 +98,8 @@ class Sum(UncertaintySet):
     def _bounds(self, program: Program, directions: Affine) -> Affine:
         return self._first._bounds(program, directions) + self._second._bounds(program, directions)
 
-    def _maximisers(self, directions: Matrix) -> Matrix:
-        return self._first._maximisers(directions) + self._second._maximisers(directions)
+    def _maximizers(self, directions: Matrix) -> Matrix:
+        return self._first._maximizers(directions) + self._second._maximizers(directions)
 
 
 class Image(UncertaintySet):
@@ -116,8 +116,8 @@ class Image(UncertaintySet):
     def _bounds(self, program: Program, directions: Affine) -> Affine:
         return directions @ self._offset + self._base._bounds(program, directions @ self._matrix)
 
-    def _maximisers(self, directions: Matrix) -> Matrix:
-        return self._offset + self._base._maximisers(directions @ self._matrix) @ self._matrix.T
+    def _maximizers(self, directions: Matrix) -> Matrix:
+        return self._offset + self._base._maximizers(directions @ self._matrix) @ self._matrix.T
 
     def _sections(self) -> Sections | None:
         base = self._base._sections()
@@ -157,9 +157,9 @@ class Product(UncertaintySet):
                 total = total + factor._bounds(program, parts[used]).mapped(owners, total.shape)
         return total
 
-    def _maximisers(self, directions: Matrix) -> Matrix:
+    def _maximizers(self, directions: Matrix) -> Matrix:
         parts = [
-            factor._maximisers(directions[:, columns].reshape(-1, factor.dimension))
+            factor._maximizers(directions[:, columns].reshape(-1, factor.dimension))
             for factor, _, columns in self._factors
         ]
         return np.hstack([part.reshape(len(directions), -1) for part in parts])

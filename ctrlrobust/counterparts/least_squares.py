@@ -53,12 +53,12 @@ def robust_least_squares(w0: Any, w: Any, bound: Any, uncertainty: Any) -> Count
     return model.constraints(_require_norm(model, offsets, slopes, limit, uncertainty))
 
 
-def globalised_least_squares(
+def globalized_least_squares(
     w0: Any, w: Any, bound: Any, normal_range: Any, sensitivity: Any, *, norm: float = 2
 ) -> Counterpart:
     """Return constraints for ``norm(w0 + ζ @ w) <= bound + sensitivity * distance(ζ, range)``.
 
-    The arguments are those of `robust_least_squares` and `globalised_constraint`. The distance is
+    The arguments are those of `robust_least_squares` and `globalized_constraint`. The distance is
     measured in the 1-, 2- or infinity-norm; ``.tightness`` covers the range and the sensitivity.
     """
     normal_range, model = as_set(normal_range, "normal_range"), PicosModel()
@@ -100,6 +100,8 @@ def norm_bounded_least_squares(
     nominal, limit = as_column(residual, "residual"), as_column(bound, "bound")
     if len(limit) != 1:
         raise ModelError(f"bound must be a scalar, but its shape is {limit.shape}.")
+    if not isinstance(blocks, Iterable):
+        raise ModelError(f"blocks must be a list of pairs (left, right), not {blocks!r}.")
     k = len(nominal)
     arrow = picos.block([[limit, nominal.T], [nominal, limit * picos.I(k)]])
     full = [_in_arrow(pair, k, f"blocks[{index}]") for index, pair in enumerate(blocks)]

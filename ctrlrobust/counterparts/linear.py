@@ -72,7 +72,7 @@ def for_all(*inequalities: Any) -> Counterpart:
     return result
 
 
-def globalised_constraint(
+def globalized_constraint(
     w0: Any, w: Any, normal_range: Any, sensitivity: Any, *, norm: float = 2, cone: Any = None
 ) -> Counterpart:
     """Return constraints equivalent to ``w0 + ζ @ w <= sensitivity * distance(ζ, normal_range)``.

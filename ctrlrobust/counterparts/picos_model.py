@@ -91,14 +91,13 @@ class PicosModel(Program):
 
 def coefficients(expression: Any) -> tuple[Vector, dict[Any, sp.csr_array]]:
     """Return the constant of a PICOS expression, and its matrix for each variable."""
-    from cvxopt import matrix, sparse
-
-    slopes = {}
-    for variable, slope in expression._linear_coefs.items():
-        entries = sparse(slope)
-        places = np.ravel(entries.I), np.ravel(entries.J)
-        slopes[variable] = sp.csr_array((np.ravel(entries.V), places), entries.size, float)
-    return np.ravel(matrix(expression._constant_coef)), slopes
+    variables = sorted(expression.variables, key=lambda variable: variable.id)
+    starts = np.cumsum([0, *(variable.dim for variable in variables)]).tolist()
+    offsets = dict(zip(variables, starts, strict=False))
+    entries, constant = expression.sparse_matrix_form(offsets, dense_b=True)
+    places = np.array(entries.I, int).ravel(), np.array(entries.J, int).ravel()
+    M = sp.csr_array((np.ravel(entries.V), places), entries.size, float)
+    return np.ravel(constant), {v: M[:, start : start + v.dim] for v, start in offsets.items()}
 
 
 def solve_with_qics(program: Program, c: Vector) -> Solution:
@@ -160,7 +159,9 @@ def _holds_expression(value: Any) -> bool:
 
 
 def _as_table(value: Any, name: str) -> Matrix:
-    array = as_array(value, name)
+    from cvxopt import matrix, spmatrix
+
+    array = as_array(matrix(value) if isinstance(value, spmatrix) else value, name)
     if array.ndim > 2 or not array.size:
         raise ModelError(f"{name} must be a vector or matrix, not of shape {array.shape}.")
     return array.reshape(-1, 1) if array.ndim < 2 else array

@@ -18,6 +18,7 @@ from ctrlrobust.conic import (
 from ctrlrobust.conic.sparse import solve_sparse_cone_program
 from ctrlrobust.counterparts.affine import Affine, as_affine, concatenate, stack
 from ctrlrobust.linalg.types import Mask, Vector
+from ctrlrobust.runtime.limits import Deadline
 
 Cone: TypeAlias = Literal["zero", "nonnegative", "second-order", "exponential", "semidefinite"]
 """Along the last axis, ``(t, x)`` is second-order if ``t >= norm(x)``, and ``(x, y, z)`` is
@@ -153,8 +154,11 @@ class Program:
     def uses(self, *cones: Cone) -> bool:
         return any(cone in cones for cone, _ in self.members)
 
-    def minimise(self, objective: Affine) -> Solution:
+    def minimize(self, objective: Affine, deadline: Deadline | None = None) -> Solution:
         """Solve with HiGHS if the program is linear, and otherwise with CVXOPT or QICS."""
+        deadline = deadline or Deadline()
+        if deadline.expired:
+            return Solution("unknown", reason="time_limit ran out")
         if not self.size:
             self.variables(1)
         c = objective.widened(self.size).toarray().ravel()
@@ -163,15 +167,18 @@ class Program:
 
             return solve_with_qics(self, c)
         if self.uses("semidefinite"):
-            return self._minimise_dense(c)
+            return self._minimize_dense(c)
         equality = self._rows("zero")
         if self.uses("second-order"):
             sizes = [m.shape[1] for m in self._of("second-order") for _ in range(len(m))]
             G, h = self._rows("nonnegative", "second-order")
             if G.nnz > _DENSE * math.prod(G.shape) and not len(equality[1]):
-                return self._minimise_dense(c)
-            return solve_sparse_cone_program(c, (G, h), sizes, equality)
-        return solve_linear_program(c, linear=self._rows("nonnegative"), equality=equality)
+                return self._minimize_dense(c)
+            return solve_sparse_cone_program(c, (G, h), sizes, equality, deadline)
+        linear = self._rows("nonnegative")
+        return solve_linear_program(
+            c, linear=linear, equality=equality, time_limit=deadline.remaining
+        )
 
     def _of(self, *cones: Cone) -> Iterator[Affine]:
         return (member for wanted in cones for cone, member in self.members if cone == wanted)
@@ -181,7 +188,7 @@ class Program:
         rows = concatenate([np.zeros(0), *(member.reshape(-1) for member in self._of(*cones))])
         return -rows.widened(self.size), rows.constant
 
-    def _minimise_dense(self, c: Vector) -> Solution:
+    def _minimize_dense(self, c: Vector) -> Solution:
         rows = sum(member.constant.size for _, member in self.members)
         advice = "Shorten the horizon or the memory, or choose a linear, peak or expected cost."
         require_cone_memory(self.size, rows, advice)

@@ -43,9 +43,9 @@ class UncertaintySet(ABC):
 
     def support(self, directions: Any) -> Any:
         """Return the largest ``ζ @ direction`` over the set, for a vector or for each row."""
-        return (self.maximiser(directions) * as_array(directions, "directions")).sum(axis=-1)
+        return (self.maximizer(directions) * as_array(directions, "directions")).sum(axis=-1)
 
-    def maximiser(self, directions: Any) -> Matrix:
+    def maximizer(self, directions: Any) -> Matrix:
         """Return a ζ of the set that maximises ``ζ @ direction``, for a vector or for each row."""
         directions = as_array(directions, "directions")
         if directions.shape[-1:] != (self.dimension,):
@@ -55,7 +55,7 @@ class UncertaintySet(ABC):
             )
         if not directions.size:
             return directions
-        return self._maximisers(directions.reshape(-1, self.dimension)).reshape(directions.shape)
+        return self._maximizers(directions.reshape(-1, self.dimension)).reshape(directions.shape)
 
     @cached_property
     def center(self) -> Vector:
@@ -63,7 +63,7 @@ class UncertaintySet(ABC):
         middle = np.mean(self._limits, axis=0)
         program = Program()
         distance = program.norms((self._points(program, 1) - middle) * (1 / self._units), 1)
-        if program.minimise(distance).value < 1e-7:
+        if program.minimize(distance).value < 1e-7:
             return middle
         return self._extremes.mean(axis=0)
 
@@ -91,7 +91,7 @@ class UncertaintySet(ABC):
         primal = Program()
         return primal.dual_bounds(program, self._points(primal, 1)[0], directions)
 
-    def _maximisers(self, directions: Matrix) -> Matrix:
+    def _maximizers(self, directions: Matrix) -> Matrix:
         sizes = np.abs(directions).max(axis=1, keepdims=True)
         scaled = directions / np.where(sizes, sizes, 1)
         distinct, which = np.unique(scaled, return_inverse=True, axis=0)
@@ -104,7 +104,7 @@ class UncertaintySet(ABC):
     def _search(self, directions: Matrix) -> Matrix:
         program = Program()
         points = self._points(program, len(directions))
-        solution = program.minimise(-(points * directions).sum().sum())
+        solution = program.minimize(-(points * directions).sum().sum())
         if solution.status == "infeasible":
             raise ModelError(f"{self!r} is empty, so every constraint would hold over it.")
         if solution.status == "unbounded":
@@ -136,7 +136,7 @@ class UncertaintySet(ABC):
     @cached_property
     def _extremes(self) -> Matrix:
         axes = np.eye(self.dimension)
-        return self._maximisers(np.vstack([-axes, axes]))
+        return self._maximizers(np.vstack([-axes, axes]))
 
     @cached_property
     def _limits(self) -> tuple[Vector, Vector]:

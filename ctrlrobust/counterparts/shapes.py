@@ -47,7 +47,7 @@ class _Ball(UncertaintySet):
     def _bounds(self, program: Program, directions: Affine) -> Affine:
         return directions @ self.center + program.norms(directions @ self._shape, self._dual)
 
-    def _maximisers(self, directions: Matrix) -> Matrix:
+    def _maximizers(self, directions: Matrix) -> Matrix:
         slopes = directions @ self._shape
         sizes = np.abs(slopes)
         sizes /= np.maximum(sizes.max(axis=1, keepdims=True, initial=0), np.finfo(float).tiny)
@@ -213,7 +213,7 @@ class Budget(UncertaintySet):
             program.at_most(side[uncertain], (price + excess)[uncertain])
         return directions @ self.center + self._budget * price[:, 0] + excess.sum()
 
-    def _maximisers(self, directions: Matrix) -> Matrix:
+    def _maximizers(self, directions: Matrix) -> Matrix:
         rank = np.argsort(np.argsort(-np.abs(directions * self._radii)))
         return self.center + self._radii * np.sign(directions) * np.clip(self._budget - rank, 0, 1)
 
@@ -269,7 +269,7 @@ class ScenarioSet(UncertaintySet):
         program.at_most(directions @ self.points.T, bounds)
         return bounds[:, 0]
 
-    def _maximisers(self, directions: Matrix) -> Matrix:
+    def _maximizers(self, directions: Matrix) -> Matrix:
         return self.points[np.argmax(directions @ self.points.T, axis=1)]
 
     def _vertices(self) -> Matrix:

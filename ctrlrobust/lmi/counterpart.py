@@ -1,6 +1,6 @@
 """The safe counterpart of an LMI with structured norm-bounded uncertainty, for PICOS models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
@@ -70,6 +70,8 @@ def robust_lmi(
     body, level = _as_body(nominal), as_number(level, "level", at_least=0)
     constraints, borders, corners = [], [], []
     for kind, pairs in (("full", full), ("scalar", scalar)):
+        if not isinstance(pairs, Iterable):
+            raise ModelError(f"{kind} must be a list of pairs (left, right), not {pairs!r}.")
         for k, pair in enumerate(pairs):
             fixed, free = _as_factors(pair, f"{kind}[{k}]", body.shape[0], kind == "scalar")
             if level == 0 or not fixed.any():

@@ -18,8 +18,9 @@ from ctrlrobust.models import PolytopicSystem, UncertainSystem
 from ctrlrobust.models.checks import Seed, as_count, as_number, as_rng
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.models.uncertain import as_uncertain
-from ctrlrobust.runtime.limits import Deadline, blas_threads
+from ctrlrobust.runtime.limits import blas_threads
 from ctrlrobust.runtime.notices import warn
+from ctrlrobust.runtime.watch import watch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +56,7 @@ class RobustFeedback:
         By default that is the uncertain system or polytope that the gain was designed for.
         """
         model = self.certificate.system if sys is None else sys
-        closed = as_uncertain(model, "sys").closed_loop(self.K)
+        closed = as_uncertain(model).closed_loop(self.K)
         return closed if isinstance(model, UncertainSystem | PolytopicSystem) else closed.nominal
 
     def plot(self, ax: "Axes | None" = None, *, samples: int = 200, rng: Seed = 0) -> "Axes":
@@ -88,19 +89,20 @@ class MaxRadiusFeedback(RobustFeedback):
 
 
 def robust_feedback(
-    system: Model | SystemLike,
+    sys: Model | SystemLike,
     Q: ArrayLike,
     R: ArrayLike,
     *,
     level: float = 1.0,
     decay: float = 0.0,
-    damping: float | None = None,
+    damping: float = 0.0,
     hinf: float | None = None,
     regulated: tuple[ArrayLike, ArrayLike] | None = None,
     input_limit: ArrayLike | None = None,
-    initial_state: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
     disturbance: ArrayLike | None = None,
     time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> RobustFeedback:
     """Design the state feedback ``u = -K x`` with the least guaranteed quadratic cost.
 
@@ -111,7 +113,7 @@ def robust_feedback(
 
     Parameters
     ----------
-    system : UncertainSystem, PolytopicSystem or system
+    sys : UncertainSystem, PolytopicSystem or system
         The plants, in continuous or discrete time.
     Q, R : array_like
         The weights: Q positive semidefinite, R positive definite. A number stands for that
@@ -121,7 +123,7 @@ def robust_feedback(
     decay : float
         The state decays at least as fast as ``exp(-decay t)``, where ``t = k dt`` in discrete
         time. The cost is then bounded even with the weight ``exp(2 decay t)``.
-    damping : float, optional
+    damping : float
         The least damping ratio of the poles, for every constant perturbation.
     hinf : float, optional
         A bound on the H∞ norm from a disturbance that enters through E to the output whose
@@ -130,13 +132,15 @@ def robust_feedback(
         Makes ``C x + D u`` the output that ``hinf`` bounds.
     input_limit : float or array_like, optional
         A bound on the size of each input at all times, in the undisturbed response from
-        ``initial_state``. An entry may be infinite.
-    initial_state : array_like, optional
+        ``x0``. An entry may be infinite.
+    x0 : array_like, optional
         A state; or a matrix S, for every state ``S v`` with ``‖v‖ <= 1``. By default E.
     disturbance : array_like, optional
         The matrix E, with a row for each state. By default the identity.
     time_limit : float, optional
         Seconds after which the best design so far is returned. It is checked between solves.
+    progress : bool, optional
+        Whether to count the steps on a bar. By default only for long work at a terminal.
 
     Returns
     -------
@@ -147,7 +151,8 @@ def robust_feedback(
     ------
     InfeasibleError
         If no input moves a mode that must move, which the message names; or if a dual
-        certificate shows that the inequalities have no solution.
+        certificate shows that the inequalities have no solution. That certificate is taken next
+        to a solution of slightly easier requirements.
     InconclusiveError
         If neither a gain nor such a proof could be checked.
     ModelError
@@ -168,31 +173,32 @@ def robust_feedback(
     >>> bool(design.closed_loop().at([1, -1]).poles().real.max() < -0.5)
     True
     """
-    model, level = as_uncertain(system), as_number(level, "level", at_least=0)
+    model, level = as_uncertain(sys), as_number(level, "level", at_least=0)
     wanted = as_specification(
         model.nominal, Q, R, decay=decay, damping=damping, hinf=hinf, regulated=regulated,
-        input_limit=input_limit, initial_state=initial_state, disturbance=disturbance,
+        input_limit=input_limit, x0=x0, disturbance=disturbance,
     )  # fmt: skip
-    with blas_threads(2 * model.nominal.nstates):
-        proof = Designer(model, wanted, Deadline(time_limit)).design(level)
+    with blas_threads(2 * model.nominal.nstates), watch(time_limit, progress, "Gain") as deadline:
+        proof = Designer(model, wanted, deadline).design(level)
     return RobustFeedback(proof.K, proof.cost, level, proof)
 
 
 def max_radius_feedback(
-    system: Model,
+    sys: Model,
     Q: ArrayLike | None = None,
     R: ArrayLike | None = None,
     *,
     decay: float = 0.0,
-    damping: float | None = None,
+    damping: float = 0.0,
     hinf: float | None = None,
     regulated: tuple[ArrayLike, ArrayLike] | None = None,
     input_limit: ArrayLike | None = None,
-    initial_state: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
     disturbance: ArrayLike | None = None,
     tolerance: float = 0.005,
     max_level: float | None = None,
     time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> MaxRadiusFeedback:
     """Find the state feedback that maximises the proved stability radius of the closed loop.
 
@@ -202,12 +208,12 @@ def max_radius_feedback(
 
     Parameters
     ----------
-    system : UncertainSystem or PolytopicSystem
+    sys : UncertainSystem or PolytopicSystem
         The plants.
     Q, R : array_like, optional
         Weights that choose among the gains with the same radius. By default they follow the
         units of the states and inputs.
-    decay, damping, hinf, regulated, input_limit, initial_state, disturbance
+    decay, damping, hinf, regulated, input_limit, x0, disturbance
         As in `robust_feedback`. They hold at the radius that is returned.
     tolerance : float
         The share of the largest radius that may be given up.
@@ -216,6 +222,8 @@ def max_radius_feedback(
         the uncertainty is 1000 times as large as the plant, and reaching it gives a warning.
     time_limit : float, optional
         Seconds after which the best design so far is returned.
+    progress : bool, optional
+        Whether to count the steps on a bar. By default only for long work at a terminal.
 
     Returns
     -------
@@ -232,7 +240,7 @@ def max_radius_feedback(
     >>> 3.98 <= design.radius < 4 <= design.ceiling
     True
     """
-    model, deadline = as_uncertain(system), Deadline(time_limit)
+    model = as_uncertain(sys)
     tolerance = as_number(tolerance, "tolerance", at_least=1e-4, below=1)
     if hinf is not None and regulated is None and (Q is None or R is None):
         raise ModelError("hinf needs an output to bound. Give Q and R, or regulated.")
@@ -240,11 +248,11 @@ def max_radius_feedback(
     wanted = as_specification(
         model.nominal, default_Q if Q is None else Q, default_R if R is None else R, decay=decay,
         damping=damping, hinf=hinf, regulated=regulated, input_limit=input_limit,
-        initial_state=initial_state, disturbance=disturbance,
+        x0=x0, disturbance=disturbance,
     )  # fmt: skip
     top = 1000 * natural_level(model)
     top = top if max_level is None else as_number(max_level, "max_level", above=0)
-    with blas_threads(2 * model.nominal.nstates):
+    with blas_threads(2 * model.nominal.nstates), watch(time_limit, progress, "Gain") as deadline:
         proof, ceiling = widest_design(Designer(model, wanted, deadline), top, tolerance)
     if max_level is None and proof.level == top:
         warn(

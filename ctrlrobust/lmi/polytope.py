@@ -123,18 +123,18 @@ class _Rays:
         self.step, count = sampling_time(system.nominal), len(system.vertices)
         vertices = np.array([vertex.A for vertex in system.vertices])
         d = balance(np.abs(vertices).max(axis=0))
-        self.centre = rescale(system.nominal.A, d)
+        self.center = rescale(system.nominal.A, d)
         budget, corners = int(3e5 / (len(d) + 8) ** 2.5) + 1, np.eye(count)
         pairs = itertools.islice(itertools.combinations(corners, 2), budget // 6)
         edges = [t * a + (1 - t) * b for a, b in pairs for t in (0.25, 0.5, 0.75)]
         inner = np.random.default_rng(0).dirichlet(np.full(count, min(1, 2 / count)), budget // 2)
         self.through = np.vstack([corners, *edges, inner])
-        self.directions = np.tensordot(self.through, rescale(vertices, d) - self.centre, 1)
+        self.directions = np.tensordot(self.through, rescale(vertices, d) - self.center, 1)
 
     @property
     def natural_level(self) -> float:
         """The level at which the vertices differ from the centre by as much as its own size."""
-        size = max(np.abs(self.centre).max(initial=0), bool(self.step))
+        size = max(np.abs(self.center).max(initial=0), bool(self.step))
         return float(size / (np.abs(self.directions).max(initial=0) or size))
 
     def weights(self, ray: int, level: float) -> Vector:
@@ -170,12 +170,12 @@ class _Rays:
                     level, rays = middle, rays[unstable]
                 else:
                     stable = middle
-            poles = np.linalg.eigvals(self.centre + level * self.directions[rays[0]]) + 0j
+            poles = np.linalg.eigvals(self.center + level * self.directions[rays[0]]) + 0j
             pole = complex(poles[np.argmax(growth(poles, bool(self.step)))])
             weights = self.weights(rays[0], level).tolist()
             return level, {"perturbation": weights, "frequency": self.frequency(pole)}
         return math.inf, {}
 
     def _growth(self, changes: Matrix) -> Vector:
-        poles = np.linalg.eigvals(self.centre + changes) + 0j
+        poles = np.linalg.eigvals(self.center + changes) + 0j
         return np.asarray(growth(poles, bool(self.step)).max(axis=-1, initial=-math.inf))

@@ -17,6 +17,7 @@ from ctrlrobust.models.checks import as_number
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.models.uncertain import as_uncertain
 from ctrlrobust.runtime.limits import Deadline, blas_threads
+from ctrlrobust.runtime.watch import watch
 
 _ADVICE = "An UncertainSystem needs no such program, and takes hundreds of states."
 
@@ -61,7 +62,11 @@ class WorstCaseNorm:
 
 
 def worst_case_h2(
-    system: Model | SystemLike, *, level: float = 1.0, time_limit: float | None = None
+    sys: Model | SystemLike,
+    *,
+    level: float = 1.0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> WorstCaseNorm:
     """Bound the H2 norm from the inputs to the outputs, over all perturbations up to a level.
 
@@ -70,12 +75,14 @@ def worst_case_h2(
 
     Parameters
     ----------
-    system : UncertainSystem or PolytopicSystem
+    sys : UncertainSystem or PolytopicSystem
         In continuous or discrete time.
     level : float
         The bound on each block's norm, or the scaling of a polytope about its centre.
     time_limit : float, optional
         Seconds after which the best bounds so far are returned. It is checked between solves.
+    progress : bool, optional
+        Whether to count the steps on a bar. By default only for long work at a terminal.
 
     Returns
     -------
@@ -90,11 +97,16 @@ def worst_case_h2(
     >>> worst_case_h2(UncertainSystem.from_intervals(control.ss(-3, 1, 1, 0), 1))
     <WorstCaseNorm: H2 at level 1: 0.5 attained, at most 0.5 (nominal 0.40825)>
     """
-    return _worst_case(system, "H2", level, time_limit)
+    with watch(time_limit, progress, "H2 norm") as deadline:
+        return _worst_case(as_uncertain(sys), "H2", level, deadline)
 
 
 def worst_case_hinf(
-    system: Model | SystemLike, *, level: float = 1.0, time_limit: float | None = None
+    sys: Model | SystemLike,
+    *,
+    level: float = 1.0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> WorstCaseNorm:
     """Bound the H∞ norm from the inputs to the outputs, over all perturbations up to a level.
 
@@ -103,7 +115,7 @@ def worst_case_hinf(
 
     Parameters
     ----------
-    system, level, time_limit
+    sys, level, time_limit, progress
         As for `worst_case_h2`.
 
     Returns
@@ -119,24 +131,26 @@ def worst_case_hinf(
     >>> worst_case_hinf(UncertainSystem.from_intervals(control.ss(-3, 1, 1, 0), 1))
     <WorstCaseNorm: H∞ at level 1: 0.5 attained, at most 0.5 (nominal 0.33333)>
     """
-    return _worst_case(system, "H∞", level, time_limit)
+    with watch(time_limit, progress, "H∞ norm") as deadline:
+        return _worst_case(as_uncertain(sys), "H∞", level, deadline)
 
 
 def _worst_case(
-    system: Any, norm: Literal["H2", "H∞"], level: float, time_limit: float | None
+    model: Model, norm: Literal["H2", "H∞"], level: float, deadline: Deadline
 ) -> WorstCaseNorm:
-    model, deadline = as_uncertain(system), Deadline(time_limit)
     level, sys = as_number(level, "level", at_least=0), model.nominal
     if not sys.D.size:
         raise ModelError(
-            f"A norm needs an input and an output, but system has {sys.ninputs} inputs and "
+            f"A norm needs an input and an output, but sys has {sys.ninputs} inputs and "
             f"{sys.noutputs} outputs."
         )
     if isinstance(model, PolytopicSystem) and level:
         require_solvable(*gain_bounds.program_size(model, level), deadline, _ADVICE)
     measure, proof = h2_and_slope if norm == "H2" else hinf_and_slope, None
     with blas_threads(2 * sys.nstates):
-        stability = robust_stability(model, level=level, time_limit=time_limit, progress=False)
+        stability = robust_stability(
+            model, level=level, time_limit=deadline.remaining, progress=False
+        )
         if stability.status == "unstable":
             lower, perturbation = math.inf, stability.perturbation
         else:

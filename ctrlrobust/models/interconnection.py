@@ -13,7 +13,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.types import EPS, Matrix
 from ctrlrobust.models.checks import as_matrix, as_number
-from ctrlrobust.models.systems import as_system, sampling_time, state_space
+from ctrlrobust.models.systems import as_system, is_system, sampling_time, state_space
 
 Signals: TypeAlias = int | str | Sequence[int | str] | None
 """Inputs or outputs by index or by name; None for all of them."""
@@ -71,18 +71,19 @@ def solve_loop(loop: Matrix, signal: Matrix, fault: str) -> Matrix:
     return d[:, None] * np.linalg.solve(difference, signal / d[:, None])
 
 
-def find_signals(signals: Signals, labels: Sequence[str], name: str) -> list[int]:
+def find_signals(signals: Any, labels: Sequence[str], name: str) -> list[int]:
     """Return the indices of signals given by index or by name."""
     if signals is None:
         return list(range(len(labels)))
     indices = []
     for signal in np.atleast_1d(np.array(signals, dtype=object)):
+        whole = isinstance(signal, Integral) and not isinstance(signal, bool)
         if isinstance(signal, str) and signal in labels:
             indices.append(labels.index(signal))
-        elif isinstance(signal, Integral) and -len(labels) <= int(signal) < len(labels):
+        elif whole and -len(labels) <= int(signal) < len(labels):
             indices.append(int(signal) % len(labels))
         else:
-            raise ModelError(f"{name} holds {signal!r}, but the plant's {name} are {labels}.")
+            raise ModelError(f"{name} holds {signal!r}, which is no index or name of {labels}.")
     if len(set(indices)) < len(indices):
         raise ModelError(f"{name} lists a signal twice: {signals!r}.")
     return indices
@@ -146,7 +147,7 @@ def _as_controller(
     controller: Any, sys: control.StateSpace, inputs: int, outputs: Signals
 ) -> tuple[control.StateSpace, bool]:
     """Return the controller as a system, and whether it reads the states."""
-    if not isinstance(controller, control.InputOutputSystem) and not hasattr(controller, "to_ss"):
+    if not is_system(controller):
         gain = as_matrix(controller, "controller", rows=inputs)
         if outputs is None and gain.shape[1] != sys.nstates:
             raise ModelError(

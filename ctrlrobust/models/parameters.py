@@ -1,5 +1,6 @@
 """Turn intervals and named physical parameters into blocks."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -79,8 +80,9 @@ def parameter_blocks(
     """Return the model at the middle of the ranges, and a block for each parameter that matters."""
     if not callable(model) or isinstance(model, control.InputOutputSystem):
         raise ModelError("model must be a function that takes the parameters and returns a system.")
+    _require_keywords(model, ranges)
     nominal = as_system(model(**physical_values(ranges, {})), "The result of model")
-    centre = system_matrix(nominal)
+    center = system_matrix(nominal)
 
     def evaluate(deltas: Mapping[str, float]) -> Matrix:
         values = physical_values(ranges, deltas)
@@ -90,8 +92,8 @@ def parameter_blocks(
         return system_matrix(sys)
 
     slopes = {name: (evaluate({name: 1}) - evaluate({name: -1})) / 2 for name in ranges}
-    size = np.abs(centre) + sum(map(np.abs, slopes.values()))
-    _require_affine(evaluate, centre, slopes, size)
+    size = np.abs(center) + sum(map(np.abs, slopes.values()))
+    _require_affine(evaluate, center, slopes, size)
     blocks: list[Block] = []
     for name, slope in slopes.items():
         left, right = minimal_factors(slope, _NOISE * size, nominal.nstates)
@@ -109,16 +111,25 @@ def parameter_blocks(
     return nominal, blocks
 
 
+def _require_keywords(model: Callable[..., SystemLike], ranges: Ranges) -> None:
+    try:
+        inspect.signature(model).bind(**ranges)
+    except TypeError as error:
+        raise ModelError(f"model must take {list(ranges)} as keywords: {error}.") from error
+    except ValueError:  # a compiled function may have no signature
+        pass
+
+
 def _require_affine(
     evaluate: Callable[[Mapping[str, float]], Matrix],
-    centre: Matrix,
+    center: Matrix,
     slopes: Mapping[str, Matrix],
     size: Matrix,
 ) -> None:
     """Probe each parameter alone, then all together, at the ends and at irregular points."""
 
     def is_affine(deltas: Mapping[str, float]) -> bool:
-        predicted = centre + sum(delta * slopes[name] for name, delta in deltas.items())
+        predicted = center + sum(delta * slopes[name] for name, delta in deltas.items())
         # An entry that is zero by cancellation carries the rounding of its row and column.
         floor = _NOISE * np.minimum.outer(size.max(axis=1, initial=0), size.max(axis=0, initial=0))
         return bool((np.abs(evaluate(deltas) - predicted) <= 1e-11 * size + floor).all())

@@ -39,6 +39,11 @@ def as_system(sys: SystemLike, name: str = "sys") -> control.StateSpace:
     return sys
 
 
+def is_system(value: Any) -> bool:
+    """Tell a system of python-control or SciPy from an array."""
+    return isinstance(value, control.InputOutputSystem) or hasattr(value, "to_ss")
+
+
 def is_discrete(sys: control.StateSpace) -> bool:
     """Tell whether ``sys`` is in discrete time; ``dt=None`` counts as continuous."""
     return bool(sys.dt)

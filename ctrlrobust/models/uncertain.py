@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models import interconnection, parameters
-from ctrlrobust.models.blocks import Block, FullBlock, ScalarBlock, draw, read_only
-from ctrlrobust.models.checks import Seed, as_count, as_matrix, as_number, as_rng
+from ctrlrobust.models.blocks import Block, FullBlock, draw, read_only
+from ctrlrobust.models.checks import Seed, as_matrix, as_number, as_rng
 from ctrlrobust.models.interconnection import Partition, Signals, portable
 from ctrlrobust.models.polytope import PolytopicSystem
+from ctrlrobust.models.structure import Slot, as_blocks, as_slots, diagonal_slices, gather
 from ctrlrobust.models.systems import SystemLike, as_system, with_matrices
 
 _MOST_CORNER_BLOCKS = 14
@@ -66,15 +67,15 @@ class UncertainSystem:
         self, sys: SystemLike, blocks: Iterable[Block], *, feedthrough: ArrayLike | None = None
     ) -> None:
         self.nominal = with_matrices(as_system(sys))
-        self.blocks = _as_blocks(blocks)
-        self.slices = _slices([block.shape for block in self.blocks])
+        self.blocks = as_blocks(blocks)
+        self.slices = diagonal_slices([block.shape for block in self.blocks])
         self.ranges: parameters.Ranges = {}
         rows, columns = (sum(block.shape[axis] for block in self.blocks) for axis in (0, 1))
         n, m, p = self.nominal.nstates, self.nominal.ninputs, self.nominal.noutputs
-        self.left = self._gather("left", (n, rows), "state")
-        self.left_output = self._gather("left_output", (p, rows), "output")
-        self.right = self._gather("right", (columns, n), "state")
-        self.right_input = self._gather("right_input", (columns, m), "input")
+        self.left = gather(self.blocks, "left", n, "state")
+        self.left_output = gather(self.blocks, "left_output", p, "output")
+        self.right = gather(self.blocks, "right", n, "state")
+        self.right_input = gather(self.blocks, "right_input", m, "input")
         if feedthrough is None or (np.isscalar(feedthrough) and feedthrough == 0):
             feedthrough = np.zeros((columns, rows))
         self.feedthrough = read_only(as_matrix(feedthrough, "feedthrough", columns, rows))
@@ -144,13 +145,13 @@ class UncertainSystem:
 
     @classmethod
     def from_lft(
-        cls, plant: SystemLike, structure: Sequence[int | tuple[int, int]]
+        cls, sys: SystemLike, structure: Sequence[int | tuple[int, int]]
     ) -> "UncertainSystem":
         """Build the system from a partitioned plant whose first channels close through Δ.
 
         Parameters
         ----------
-        plant : system
+        sys : system
             Its inputs are (w, u) and its outputs (z, y), with ``w = Δ z``: an upper linear
             fractional transformation. Any part of its direct term may be nonzero.
         structure : sequence
@@ -165,30 +166,16 @@ class UncertainSystem:
         >>> UncertainSystem.from_lft(lag, [1]).at([-1]).A
         array([[-2.]])
         """
-        plant = as_system(plant, "plant")
-        kinds, shapes = _as_structure(structure)
-        rows, columns = (sum(shape[axis] for shape in shapes) for axis in (0, 1))
-        if rows > plant.ninputs or columns > plant.noutputs:
+        sys = as_system(sys)
+        slots = as_slots(structure)
+        rows, columns = (slots[-1].w.stop, slots[-1].z.stop) if slots else (0, 0)
+        if rows > sys.ninputs or columns > sys.noutputs:
             raise ModelError(
-                f"structure takes {rows} inputs and {columns} outputs, but plant has only "
-                f"{plant.ninputs} and {plant.noutputs}."
+                f"structure takes {rows} inputs and {columns} outputs, but sys has only "
+                f"{sys.ninputs} and {sys.noutputs}."
             )
-        names = [plant.input_labels[w.start] for w, _ in _slices(shapes)]
-        parts = interconnection.partition(plant, rows, columns)
-        return _assemble(parts, kinds, shapes, names)
-
-    def block_matrix(self, deltas: Sequence[ArrayLike]) -> Matrix:
-        """Return the block-diagonal Δ for one value per block, as in `at`."""
-        if isinstance(deltas, Mapping) or not hasattr(deltas, "__len__") or np.isscalar(deltas):
-            raise ModelError(f"deltas must be a list with one value per block, not {deltas!r}.")
-        if len(deltas) != len(self.blocks):
-            raise ModelError(
-                f"deltas must hold one value for each of the {len(self.blocks)} blocks, "
-                f"but it holds {len(deltas)}."
-            )
-        return self._diagonal(
-            block._matrix(deltas[k], f"deltas[{k}]") for k, block in enumerate(self.blocks)
-        )
+        named = (slot._replace(name=sys.input_labels[slot.w.start]) for slot in slots)
+        return _assemble(interconnection.partition(sys, rows, columns), named)
 
     def at(self, deltas: Sequence[ArrayLike]) -> control.StateSpace:
         """Return the system for one value per block.
@@ -196,7 +183,7 @@ class UncertainSystem:
         A `FullBlock` takes a matrix, and a `ScalarBlock` a number or that multiple of the
         identity. Values beyond the unit ball are allowed.
         """
-        return self._perturbed(self.block_matrix(deltas))
+        return self._perturbed(self._block_matrix(deltas))
 
     def sample(self, rng: Seed = None, *, level: float = 1.0) -> control.StateSpace:
         """Draw a system, each block independently and uniformly from its ball of radius level."""
@@ -207,7 +194,7 @@ class UncertainSystem:
         """Translate one value per block, such as a result's ``perturbation``, to physical units."""
         if not self.ranges:
             raise ModelError("This system has no named parameters. Build it with from_parameters.")
-        Delta = self.block_matrix(deltas)
+        Delta = self._block_matrix(deltas)
         values = {
             str(block.name): Delta[place][0, 0]
             for block, place in zip(self.blocks, self.slices, strict=True)
@@ -266,19 +253,18 @@ class UncertainSystem:
             )
         return PolytopicSystem(map(self.at, itertools.product((-1, 1), repeat=len(self.blocks))))
 
-    def _gather(self, field: str, shape: tuple[int, int], signal: str) -> Matrix:
-        """Stack one matrix of every block, with zeros where a block has none."""
-        stacked, on_left = np.zeros(shape), field.startswith("left")
-        for k, (block, (w, z)) in enumerate(zip(self.blocks, self.slices, strict=True)):
-            part, place = getattr(block, field), stacked[:, w] if on_left else stacked[z]
-            if part is not None and part.shape != place.shape:
-                raise ModelError(
-                    f"blocks[{k}].{field} must have shape {place.shape}, with a "
-                    f"{'row' if on_left else 'column'} for each {signal} of sys, but its shape "
-                    f"is {part.shape}."
-                )
-            place[:] = 0 if part is None else part
-        return read_only(stacked)
+    def _block_matrix(self, deltas: Sequence[ArrayLike]) -> Matrix:
+        """Return the block-diagonal Δ for one value per block, as in `at`."""
+        if isinstance(deltas, str) or not (isinstance(deltas, Sequence) or np.ndim(deltas)):
+            raise ModelError(f"deltas must be a list with one value per block, not {deltas!r}.")
+        if len(deltas) != len(self.blocks):
+            raise ModelError(
+                f"deltas must hold one value for each of the {len(self.blocks)} blocks, "
+                f"but it holds {len(deltas)}."
+            )
+        return self._diagonal(
+            block._matrix(deltas[k], f"deltas[{k}]") for k, block in enumerate(self.blocks)
+        )
 
     def _diagonal(self, values: Iterable[Matrix]) -> Matrix:
         Delta = np.zeros(self.feedthrough.shape[::-1])
@@ -304,13 +290,13 @@ class UncertainSystem:
 
     def _rebuilt(self, parts: Partition) -> "UncertainSystem":
         """Return the system with these blocks entering another plant."""
-        kinds, names = [type(b) for b in self.blocks], [b.name for b in self.blocks]
-        system = _assemble(parts, kinds, [block.shape for block in self.blocks], names)
+        places = zip(self.blocks, self.slices, strict=True)
+        system = _assemble(parts, (Slot(type(b), *place, b.name) for b, place in places))
         system.ranges = dict(self.ranges)
         return system
 
 
-def as_uncertain(value: Any, name: str = "system") -> UncertainSystem | PolytopicSystem:
+def as_uncertain(value: Any, name: str = "sys") -> UncertainSystem | PolytopicSystem:
     """Return an uncertain system or a polytope. A plain system is one with no blocks."""
     if isinstance(value, UncertainSystem | PolytopicSystem):
         return value
@@ -328,49 +314,6 @@ def _restore(
     return UncertainSystem(sys(), blocks, feedthrough=feedthrough)
 
 
-def _assemble(
-    parts: Partition,
-    kinds: Sequence[type[Block]],
-    shapes: Sequence[tuple[int, int]],
-    names: Sequence[str | None],
-) -> UncertainSystem:
-    blocks = [
-        kind(
-            parts.left[:, w], parts.right[z], right_input=parts.right_input[z],
-            left_output=parts.left_output[:, w], name=name,
-        )
-        for kind, name, (w, z) in zip(kinds, names, _slices(shapes), strict=True)
-    ]  # fmt: skip
+def _assemble(parts: Partition, slots: Iterable[Slot]) -> UncertainSystem:
+    blocks = [slot.filled(parts) for slot in slots]
     return UncertainSystem(parts.nominal, blocks, feedthrough=parts.feedthrough)
-
-
-def _slices(shapes: Sequence[tuple[int, int]]) -> tuple[tuple[slice, slice], ...]:
-    corners = np.cumsum([(0, 0), *shapes], axis=0).tolist()
-    return tuple(
-        (slice(start[0], end[0]), slice(start[1], end[1]))
-        for start, end in itertools.pairwise(corners)
-    )
-
-
-def _as_blocks(blocks: Any) -> tuple[Block, ...]:
-    blocks = tuple(blocks) if isinstance(blocks, Iterable) else (blocks,)
-    for k, block in enumerate(blocks):
-        if not isinstance(block, FullBlock | ScalarBlock):
-            raise ModelError(
-                f"blocks[{k}] must be a FullBlock or a ScalarBlock, not {type(block).__name__}."
-            )
-    return blocks
-
-
-def _as_structure(structure: Any) -> tuple[list[type[Block]], list[tuple[int, int]]]:
-    if not isinstance(structure, Iterable):
-        raise ModelError(f"structure must be a list with one entry per block, not {structure!r}.")
-    kinds: list[type[Block]] = []
-    shapes = []
-    for k, entry in enumerate(structure):
-        sizes = [as_count(size, f"structure[{k}]", 1) for size in np.ravel(entry).tolist()]
-        if len(sizes) not in (1, 2):
-            raise ModelError(f"structure[{k}] must be a number or (rows, columns), not {entry!r}.")
-        kinds.append(ScalarBlock if len(sizes) == 1 else FullBlock)
-        shapes.append((sizes[0], sizes[-1]))
-    return kinds, shapes

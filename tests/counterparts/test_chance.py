@@ -2,6 +2,7 @@
 
 import sys
 
+import cvxopt
 import numpy as np
 import picos
 import pytest
@@ -147,7 +148,7 @@ def test_lagrangian_bound_is_cantellis_where_the_support_does_not_bind():
 
 def test_w_may_be_a_column_a_row_or_a_list():
     x = picos.RealVariable("x", 2)
-    for w in (x, x.T, [x[0], x[1]], [x[0], 4], np.array([3, 4])):
+    for w in (x, x.T, [x[0], x[1]], [x[0], 4], np.array([3, 4]), cvxopt.sparse([3.0, 4.0])):
         found = least(lambda t, w=w: [x == [3, 4], *chance_constraint(-t, w, 0.5, method="ball")])
         assert found == pytest.approx(5 * np.sqrt(2 * np.log(2)))
 

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.optimize import linprog
 
 from ctrlrobust import counterparts as cp
-from ctrlrobust.errors import InfeasibleError, ModelError
+from ctrlrobust.errors import CtrlRobustWarning, InconclusiveError, InfeasibleError, ModelError
 from tests.counterparts.helpers import corners, inventory
 
 A, B = np.array([[1, 0.5], [-0.2, 0.9]]), np.array([[0.1, 0.3], [0.5, 0.2]])
@@ -104,7 +104,7 @@ def test_every_kind_of_set_is_met_and_its_cost_attained_at_the_worst_disturbance
     directions = np.random.default_rng(1).normal(
         size=(40 * T // disturbance.dimension, disturbance.dimension)
     )
-    runs = found.simulate(disturbance.maximiser(directions).reshape(40, T, 1))
+    runs = found.simulate(disturbance.maximizer(directions).reshape(40, T, 1))
     assert runs.violation.max() < 1e-5
     assert runs.cost.max() < found.cost + 1e-5
 
@@ -326,3 +326,39 @@ def test_plots_show_each_signal():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ModelError, match=message):
         design(**options)
+
+
+@pytest.mark.parametrize("disturbance", [cp.Box(-1, 1), cp.NormBall(12)])
+def test_growth_beyond_rounding_is_not_called_infeasible(disturbance):
+    """The law u = -8 x keeps the state within ±1."""
+    task = control.ss(8, [[1, 1]], 1, 0, dt=1), 12, disturbance
+    limits = {"controls": 0, "state_bounds": (-1.5, 1.5)}
+    with pytest.raises(InconclusiveError, match="stabilising K"):
+        cp.purified_control(*task, **limits)
+    assert cp.purified_control(*task, K=8, **limits).worst_case("limits").violation < 1e-5
+
+
+def test_a_law_that_rounding_has_restricted_says_so():
+    with pytest.warns(CtrlRobustWarning, match="far from the best"):
+        cp.purified_control(control.ss(8, [[1, 1]], 1, 0, dt=1), 12, BOX, controls=0)
+
+
+def test_a_faint_measurement_is_not_called_infeasible():
+    """The two outputs differ by 1e-9 of the disturbance, which a gain of 1e9 would cancel."""
+    sys = control.ss(0, [[1, 1, 0]], [[0], [0]], [[0, 0, 1], [0, 1e-9, 1]], dt=True)
+    with pytest.raises(InconclusiveError, match="too faintly"):
+        cp.purified_control(sys, 2, cp.Box(dimension=2), controls=0, state_bounds=(-0.5, 0.5))
+
+
+def test_an_expected_cost_is_by_default_the_energy_of_the_controls():
+    noise = cp.Gaussian(0.01)
+    energy = design(noise, epsilon=0.1, x0=[1.2, 1], cost=cp.QuadraticCost(0, 1))
+    assert design(noise, epsilon=0.1, x0=[1.2, 1]).cost == pytest.approx(energy.cost)
+    assert energy.cost > 0.01
+
+
+def test_time_limit_ends_a_design():
+    with pytest.raises(InconclusiveError, match="time_limit"):
+        design(time_limit=0)
+    with pytest.raises(InconclusiveError, match="time_limit"):
+        cp.purified_hinf(PLANT, 2, controls=0, K=[[0, 0.5]], time_limit=0)

@@ -72,10 +72,10 @@ def test_structured_bound_is_within_pi_over_two_whichever_side_varies():
     )
 
 
-def test_globalised_least_squares_bounds_the_residual_far_outside():
+def test_globalized_least_squares_bounds_the_residual_far_outside():
     ball = cp.NormBall(3, radius=0.5)
     inside = largest(0.5 * SPHERE) * 1.001
-    rate = least(lambda t: cp.globalised_least_squares(W0, W, inside, ball, t))
+    rate = least(lambda t: cp.globalized_least_squares(W0, W, inside, ball, t))
     assert rate == pytest.approx(np.linalg.norm(W, 2))
     assert all(largest(r * SPHERE) <= inside + rate * (r - 0.5) for r in (1, 10, 100))
 

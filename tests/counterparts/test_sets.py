@@ -182,10 +182,10 @@ def test_many_inequalities_make_few_picos_constraints():
 
 @pytest.mark.parametrize("norm", [1, 2, math.inf])
 @pytest.mark.parametrize("upward", [False, True])
-def test_globalised_counterpart_gives_the_least_rate(norm, upward):
+def test_globalized_counterpart_gives_the_least_rate(norm, upward):
     w, cone = np.array([2.0, -3.0]), np.eye(2) if upward else None
     rate = least(
-        lambda t: cp.globalised_constraint(-5, w, cp.Box(dimension=2), t, norm=norm, cone=cone)
+        lambda t: cp.globalized_constraint(-5, w, cp.Box(dimension=2), t, norm=norm, cone=cone)
     )
     grid = np.stack(np.meshgrid(*[np.linspace(-1 if upward else -7, 7, 113)] * 2), -1).reshape(
         -1, 2
@@ -195,9 +195,9 @@ def test_globalised_counterpart_gives_the_least_rate(norm, upward):
     assert rate == pytest.approx(((grid @ w - 5)[outside] / distance[outside]).max(), abs=1e-6)
 
 
-def test_globalised_counterpart_holds_in_the_normal_range():
+def test_globalized_counterpart_holds_in_the_normal_range():
     assert least(
-        lambda t: cp.globalised_constraint(-t, [2, -3], cp.Box(dimension=2), 10)
+        lambda t: cp.globalized_constraint(-t, [2, -3], cp.Box(dimension=2), 10)
     ) == pytest.approx(5)
 
 

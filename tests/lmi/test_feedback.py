@@ -86,7 +86,7 @@ def test_all_options_hold_together(dt, polytope):
     system, x0 = UncertainSystem(sys, blocks), np.array([1.0, 0])
     design = robust_feedback(
         system.to_polytope() if polytope else system, 1, 1, decay=0.2, damping=0.5, hinf=0.45,
-        regulated=([1, 0], 0), disturbance=sys.B, input_limit=8, initial_state=x0,
+        regulated=([1, 0], 0), disturbance=sys.B, input_limit=8, x0=x0,
     )  # fmt: skip
     K, corners = design.K, system.to_polytope().vertices
     assert design.certificate.verify(exact=True)
@@ -217,7 +217,7 @@ LARGE = control.ss(-np.eye(300), np.ones((300, 1)), np.ones((1, 300)), 0)
         (SPRING, {"damping": 1}, ModelError, "damping must be"),
         (SPRING, {"level": -1}, ModelError, "level must be"),
         (SPRING, {"input_limit": 0}, ModelError, "input_limit must be positive"),
-        (SPRING, {"initial_state": [1, 0]}, ModelError, "Give input_limit"),
+        (SPRING, {"x0": [1, 0]}, ModelError, "Give input_limit"),
         ([SYS, SYS], {}, ModelError, "PolytopicSystem"),
         (control.ss([], [], [], 2), {}, ModelError, "0 states"),
     ],
@@ -225,6 +225,33 @@ LARGE = control.ss(-np.eye(300), np.ones((300, 1)), np.ones((1, 300)), 0)
 def test_refusals_name_their_cause(system, options, error, message):
     with pytest.raises(error, match=message):
         robust_feedback(system, **{"Q": 1, "R": 1} | options)
+
+
+def chain(n):
+    return control.ss(np.eye(n, k=1), np.eye(n)[:, [-1]], np.eye(n), 0)
+
+
+def test_solutions_far_from_the_regulator_are_not_called_infeasible():
+    """Enough gain beats any triangular or matched uncertainty, and little suits any limit."""
+    plants = UncertainSystem.from_intervals(chain(2), 1e6 * np.tri(2)).to_polytope()
+    K = robust_feedback(plants, 1, 1).K
+    assert all(continuous_poles(vertex, K).real.max() < 0 for vertex in plants.vertices)
+
+    sys = chain(2)
+    K = robust_feedback(sys, 1, 1, input_limit=1e-6).K
+    responses = (scipy.linalg.expm((sys.A - sys.B @ K) * t) for t in np.logspace(0, 9, 200))
+    assert 1e-7 < max(np.linalg.norm(K @ response) for response in responses) <= 1e-6
+
+    sys = chain(3)
+    K = robust_feedback(sys, 1, 1, hinf=1e-8, regulated=(I3, 0), disturbance=sys.B).K
+    gains = control.ss(sys.A - sys.B @ K, sys.B, I3, 0)(1j * np.logspace(-3, 9, 200))
+    assert np.linalg.norm(gains, axis=0).max() <= 1e-8
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_progress_is_shown_only_if_asked_for(progress, capsys):
+    robust_feedback(SPRING, 1, 1, progress=progress)
+    assert ("Gain" in capsys.readouterr().err) == bool(progress)
 
 
 def test_many_states_need_no_cone_solver():

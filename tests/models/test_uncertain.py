@@ -70,7 +70,7 @@ def test_samples_are_uniform_in_the_ball(shape):
 @pytest.mark.parametrize("dt", [0, 0.1])
 def test_lft_agrees_with_python_control(dt):
     system, plant, deltas = partitioned(dt)
-    Delta = control.ss([], [], [], system.block_matrix(deltas), dt)
+    Delta = control.ss([], [], [], system._block_matrix(deltas), dt)
     assert_allclose(matrices(system.at(deltas)), matrices(Delta.lft(plant, 4, 3)), atol=1e-13)
 
 
@@ -182,3 +182,14 @@ SPRING = UncertainSystem(SYS, [ScalarBlock(np.eye(2), np.eye(2))], feedthrough=n
 def test_bad_input_is_named(call, message):
     with pytest.raises(ModelError, match=message):
         call()
+
+
+@pytest.mark.parametrize("deltas", [1.0, np.array(1.0), {1.0}, {"k": 1}, "1"])
+def test_values_of_blocks_must_be_a_list(deltas):
+    with pytest.raises(ModelError, match="must be a list"):
+        UncertainSystem.from_intervals(control.ss(-1, 1, 1, 0), 1).at(deltas)
+
+
+def test_a_parameter_that_the_model_lacks_is_named():
+    with pytest.raises(ModelError, match=r"must take \['m'\] as keywords"):
+        UncertainSystem.from_parameters(lambda k: control.ss(k, 1, 1, 0), {"m": (1, 2)})

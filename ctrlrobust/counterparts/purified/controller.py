@@ -183,7 +183,7 @@ class PurifiedControl:
             offsets, slopes = self._closed(problem.limited)
             excess = np.concatenate([offsets - problem.high, problem.low - offsets])
             slopes = np.vstack([slopes, -slopes])[np.isfinite(excess)]
-            points = self._region.maximiser(slopes)
+            points = self._region.maximizer(slopes)
             xi = points[np.argmax(excess[np.isfinite(excess)] + (points * slopes).sum(axis=1))]
         causes, n = problem.cause.center + problem.cause.shape @ xi, problem.plant.size("states")
         return self.simulate(causes[n:].reshape(len(self.offsets), -1), x0=causes[:n])
@@ -228,9 +228,9 @@ class PurifiedControl:
 
     def _costliest(self) -> Vector:
         objective, (offsets, slopes) = self._problem.objective, self._closed(self._problem.costed)
-        points = self._region.maximiser(np.vstack([slopes, -slopes]))
+        points = self._region.maximizer(np.vstack([slopes, -slopes]))
         for _ in range(_ASCENT_STEPS if objective.kind == "quadratic" else 0):
-            before, points = points, self._region.maximiser((offsets + points @ slopes.T) @ slopes)
+            before, points = points, self._region.maximizer((offsets + points @ slopes.T) @ slopes)
             if np.allclose(before, points, atol=1e-7):
                 break
         return points[np.argmax(objective.of_rows(offsets + points @ slopes.T))]

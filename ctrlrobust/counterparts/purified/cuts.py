@@ -12,6 +12,7 @@ from ctrlrobust.counterparts.purified.synthesis import UNBOUNDED, Choice, Proof,
 from ctrlrobust.counterparts.shapes import ScenarioSet
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.runtime.limits import Deadline
 
 _TIE_BREAK = 1e-5  # the weight of the squared law, which makes the optimum unique
 _RUNAWAY = 0.01 / _TIE_BREAK  # a law this large may be held by the tie-break alone
@@ -22,8 +23,9 @@ _CUTS_PER_ROUND = 3
 class ScenarioSynthesis(Synthesis):
     """Minimise the expected cost, or the worst over ``samples``, while the limits hold for all."""
 
-    def __init__(self, problem: Problem, samples: Matrix, worst: bool) -> None:
-        super().__init__(problem, ScenarioSet(samples), ScenarioSet(samples[:1]) if worst else None)
+    def __init__(self, problem: Problem, samples: Matrix, worst: bool, deadline: Deadline) -> None:
+        cost_region = ScenarioSet(samples[:1]) if worst else None
+        super().__init__(problem, ScenarioSet(samples), cost_region, deadline)
         self._samples, self._costliest = samples, [0]
         sides = np.concatenate([problem.high, -problem.low])
         finite = np.isfinite(sides)

@@ -113,10 +113,10 @@ def sequence(given: Any, size: int, steps: int, covariance: Any, name: str) -> C
     low, high = region._limits
     varies = np.tile(high - low > 1e-12 * np.abs(region.center), copies)
     center, units = np.tile(region.center, copies), np.tile(region._units, copies)
-    normalise = np.diag(1 / units)[varies]
+    normalize = np.diag(1 / units)[varies]
     whole_region = region if copies == 1 else Product([(region, copies)])
-    root = None if covariance is None else normalise @ _root(covariance, size, steps)
-    image = Image(whole_region, -normalise @ center, normalise)
+    root = None if covariance is None else normalize @ _root(covariance, size, steps)
+    image = Image(whole_region, -normalize @ center, normalize)
     return Cause(center, np.diag(units)[:, varies], image, root)
 
 

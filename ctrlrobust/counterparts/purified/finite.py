@@ -12,12 +12,20 @@ from ctrlrobust.counterparts.purified.cuts import ScenarioSynthesis
 from ctrlrobust.counterparts.purified.disturbances import Cause, Gaussian, Scenarios
 from ctrlrobust.counterparts.purified.plant import Plant
 from ctrlrobust.counterparts.purified.problem import Problem
-from ctrlrobust.counterparts.purified.specification import Limit, Limits, Objective, PeakCost
+from ctrlrobust.counterparts.purified.specification import (
+    Limit,
+    Limits,
+    Objective,
+    PeakCost,
+    QuadraticCost,
+)
 from ctrlrobust.counterparts.purified.synthesis import Synthesis
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.models.checks import Seed, as_choice, as_count, as_probability, as_rng
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.runtime.limits import blas_threads
+from ctrlrobust.runtime.notices import warn
+from ctrlrobust.runtime.watch import watch
 from ctrlrobust.scenario.guarantee import Guarantee
 
 _TOLERANCE = 1e-6  # of a limit's size
@@ -46,6 +54,8 @@ def purified_control(
     memory: int | None = None,
     K: Any = None,
     rng: Seed = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> PurifiedControl:
     """Design the best affine output feedback over a finite horizon, under limits.
 
@@ -75,7 +85,7 @@ def purified_control(
     constraints : sequence of Limit, optional
         Bounds on sums over the trajectory.
     cost : QuadraticCost, LinearCost or PeakCost, optional
-        By default the peak of the controls.
+        By default the peak of the controls; or their energy, if the objective is expected.
     objective : {"worst", "expected"}, optional
         By default ``"worst"``, except for a Gaussian.
     covariance : float or array_like, optional
@@ -100,6 +110,10 @@ def purified_control(
         keeps the numbers small. With full memory it does not change the optimum.
     rng : int or Generator, optional
         For a function of scenarios.
+    time_limit : float, optional
+        Seconds after which to give up, with an `InconclusiveError`.
+    progress : bool, optional
+        Whether to count the steps on a bar. By default only for long work at a terminal.
 
     Returns
     -------
@@ -109,9 +123,11 @@ def purified_control(
     Raises
     ------
     SpecificationError
-        An `InfeasibleError` that says how far the disturbance set must shrink.
+        An `InfeasibleError` that says how far the disturbance set must shrink. With ``epsilon``
+        it speaks of the safe approximation or of the scenarios.
     InconclusiveError
-        If the solver's law does not pass that check.
+        If the solver's law does not pass that check, or rounding may hide a law, as for an
+        unstable plant over a long horizon without K.
 
     Examples
     --------
@@ -129,16 +145,17 @@ def purified_control(
     plant = Plant.of(sys, horizon, controls, measurements, K)
     bounds = {"states": state_bounds, "inputs": input_bounds, "outputs": output_bounds}
     limits = Limits.of(plant, bounds, constraints)
-    goal = Objective.of(PeakCost(inputs=1) if cost is None else cost, plant)
     default = "expected" if isinstance(disturbance, Gaussian) else "worst"
     worst = as_choice(objective or default, "objective", ("worst", "expected")) == "worst"
+    effort = PeakCost(inputs=1) if worst else QuadraticCost(0, 1)
+    goal = Objective.of(effort if cost is None else cost, plant)
     epsilon = None if epsilon is None else as_probability(epsilon, "epsilon")
     beta = as_probability(beta, "beta")
     memory = None if memory is None else as_count(memory, "memory")
     start = disturbances.initial_state(x0, plant.size("states"))
     _check_model(disturbance, start, covariance, epsilon, method)
 
-    with blas_threads():
+    with blas_threads(), watch(time_limit, progress, "Law") as deadline:
         if disturbances.is_sampled(disturbance):
             scenarios = Scenarios(disturbance, plant, as_rng(rng))
             problem = Problem(plant, start.joined(scenarios.cause), limits, goal, memory)
@@ -147,7 +164,7 @@ def purified_control(
             claim = "the limits and the cost hold" if worst else "the limits hold"
             guarantee = replace(guarantee, claim=f"{claim} for a new disturbance")
             return _checked(
-                ScenarioSynthesis(problem, samples, worst), guarantee.epsilon, guarantee
+                ScenarioSynthesis(problem, samples, worst, deadline), guarantee.epsilon, guarantee
             )
 
         steps = plant.size("disturbances"), plant.horizon
@@ -160,7 +177,8 @@ def purified_control(
                 raise ModelError("No limit holds for every Gaussian disturbance. Pass epsilon.")
             risk = epsilon / (max(limits.count, 1) if joint else 1) if epsilon else _TWO_SIGMA
             region = disturbances.safe_region(start, noise, disturbance, method, risk)
-        return _checked(Synthesis(problem, region, support if worst else None), epsilon or 0.0)
+        synthesis = Synthesis(problem, region, support if worst else None, deadline)
+        return _checked(synthesis, epsilon or 0.0)
 
 
 def _check_model(
@@ -209,6 +227,8 @@ def _checked(
                 f"{excess[k] * problem.sizes[rows[k]]:.3g}. If the plant is unstable, pass a "
                 "stabilising K."
             )
+    if problem.laws.lossy and problem.outgrows_rounding:
+        warn(f"The law keeps its limits, but may be far from the best. {problem.doubt}")
     power = 2 if problem.objective.kind == "quadratic" else 1
     cost = choice.cost(*design._closed(problem.costed)) * problem.cost_size**power
     return replace(design, cost=float(cost))

@@ -16,7 +16,7 @@ from ctrlrobust.linalg.riccati import hamiltonian
 from ctrlrobust.linalg.spectrum import name_eigenvalue, unstable_eigenvalue
 from ctrlrobust.linalg.types import Indices, Matrix
 from ctrlrobust.models.checks import as_array, as_matrix, as_number, as_vector
-from ctrlrobust.models.systems import as_system, sampling_time, state_space
+from ctrlrobust.models.systems import as_system, is_system, sampling_time, state_space
 
 _TOLERANCE = 1e-9
 
@@ -106,7 +106,7 @@ def as_filter(
     value: Any, sys: control.StateSpace, name: str, outputs: int | None, inputs: int | None
 ) -> control.StateSpace:
     """Return a number, matrix or system as a system of this shape with the plant's time step."""
-    if isinstance(value, control.InputOutputSystem) or hasattr(value, "to_ss"):
+    if is_system(value):
         given = as_system(value, name)
         if given.nstates and not (given.dt and (given.dt is True or given.dt == sys.dt)):
             raise ModelError(f"{name} must have the plant's time step {sys.dt}, not {given.dt}.")

@@ -19,12 +19,15 @@ class SpecificationError(InfeasibleError):
         super().__init__(message)
         self.scale = scale
 
-    @classmethod
-    def shrink(cls, scale: float, failure: str) -> "SpecificationError":
-        if scale <= 0:
-            return cls(f"{failure}, however far the disturbance set shrinks. Relax them.")
-        step = 10 ** (math.floor(math.log10(scale)) - 3)
-        share = 100 * math.floor(scale / step * (1 + 1e-12)) * step
-        return cls(
-            f"{failure}. The disturbance set must shrink to {share:.4g}% of its size.", scale
+
+def must_shrink(scale: float, failure: str) -> SpecificationError:
+    """Return the error for specifications that hold only with this share of the uncertainty."""
+    if scale <= 0:
+        return SpecificationError(
+            f"{failure}, however far the disturbance set shrinks. Relax them."
         )
+    step = 10 ** (math.floor(math.log10(scale)) - 3)
+    share = 100 * math.floor(scale / step * (1 + 1e-12)) * step
+    return SpecificationError(
+        f"{failure}. The disturbance set must shrink to {share:.4g}% of its size.", scale
+    )

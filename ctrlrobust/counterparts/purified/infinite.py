@@ -16,7 +16,7 @@ from ctrlrobust.counterparts.purified.gains import (
     part_of,
     static,
 )
-from ctrlrobust.counterparts.purified.infeasible import SpecificationError
+from ctrlrobust.counterparts.purified.infeasible import must_shrink
 from ctrlrobust.counterparts.purified.plant import Channels
 from ctrlrobust.counterparts.purified.taps import AffineResponse, Minimax, minimax, moving_sum
 from ctrlrobust.errors import InconclusiveError, ModelError
@@ -24,7 +24,8 @@ from ctrlrobust.linalg.spectrum import name_eigenvalue, unstable_eigenvalue
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.models.checks import as_count
 from ctrlrobust.models.systems import SystemLike, as_system, state_space
-from ctrlrobust.runtime.limits import blas_threads
+from ctrlrobust.runtime.limits import Deadline, blas_threads
+from ctrlrobust.runtime.watch import watch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,6 +74,8 @@ def purified_hinf(
     controls: Any,
     measurements: Any = None,
     K: Any = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
 ) -> PurifiedHinf:
     """Design a time-invariant purified-output law that minimises and limits peak gains.
 
@@ -92,6 +95,10 @@ def purified_hinf(
         As in `purified_control`.
     K : array_like or system, optional
         The feedback ``u = -K y`` on the measurements that stabilises an unstable plant.
+    time_limit : float, optional
+        Seconds after which to give up, with an `InconclusiveError`.
+    progress : bool, optional
+        Whether to count the steps on a bar. By default only for long work at a terminal.
 
     Returns
     -------
@@ -124,17 +131,18 @@ def purified_hinf(
     if not wanted or not len(channels.measurements):
         raise ModelError("specifications and measurements must not be empty.")
     shape = k, len(channels.controls), len(channels.measurements)
-    stabiliser = as_filter(0 if K is None else K, sys, "K", *shape[1:])
-    loop = _closed(sys, channels, -stabiliser)
+    stabilizer = as_filter(0 if K is None else K, sys, "K", *shape[1:])
+    loop = _closed(sys, channels, -stabilizer)
     if (pole := unstable_eigenvalue(loop.A, True)) is not None:
         raise ModelError(
             f"sys has an eigenvalue at {name_eigenvalue(pole)}{'' if K is None else ' under K'}, "
             "which taps cannot move. Pass a K for which u = -K y stabilises it."
         )
-    with blas_threads():
-        best = _best_taps([AffineResponse(loop, channels, each, k) for each in wanted], shape)
+    with blas_threads(), watch(time_limit, progress, "Taps") as deadline:
+        responses = [AffineResponse(loop, channels, each, k) for each in wanted]
+        best = _best_taps(responses, shape, deadline)
         model = part_of(loop, channels.measurements, channels.controls)
-        law = moving_sum(best, sys.dt).feedback(model) - stabiliser
+        law = moving_sum(best, sys.dt).feedback(model) - stabilizer
         return _checked(sys, channels, law, best, wanted)
 
 
@@ -149,20 +157,23 @@ def _closed(
     return extended.feedback(static(picked.T, sys.dt) * law * measured, sign=1)
 
 
-def _best_taps(responses: list[AffineResponse], shape: tuple[int, int, int]) -> Matrix:
+def _best_taps(
+    responses: list[AffineResponse], shape: tuple[int, int, int], deadline: Deadline
+) -> Matrix:
     free = [response for response in responses if response.limit is None]
     limited = [response for response in responses if response.limit is not None]
     if free:
         unit = max(response.open_gain for response in free) or 1.0
-        if isinstance(best := minimax([(r, unit) for r in free], limited, shape), Minimax):
+        best = minimax([(r, unit) for r in free], limited, shape, deadline)
+        if isinstance(best, Minimax):
             return best.taps
     if limited:
-        nearest = minimax([(r, r.limit or 1.0) for r in limited], [], shape)
+        nearest = minimax([(r, r.limit or 1.0) for r in limited], [], shape, deadline)
         if isinstance(nearest, Minimax):
             ratio = max(r.peak(nearest.taps)[0] / (r.limit or 1.0) for r in limited)
             if nearest.bound > 1 + 1e-7:
                 failure = f"No law with {shape[0]} tap{'s' * (shape[0] > 1)} meets the limits"
-                raise SpecificationError.shrink(1 / ratio, failure)
+                raise must_shrink(1 / ratio, failure)
             if not free and ratio <= 1:
                 return nearest.taps
     raise InconclusiveError("The solver found no taps. The limits may be only just feasible.")

@@ -16,14 +16,19 @@ from ctrlrobust.linalg.types import Matrix
 # News that could be read only by amplifying the measurements this much is taken for rounding.
 _LARGEST_GAIN = 1e7
 _ROUNDING = 1e-13
+_FAINTEST = 1e-12  # news that is dropped may be real if it is clearer than this
 
 
 @dataclass(frozen=True, eq=False)
 class News:
-    """Orthonormal rows ``basis = readout @ O``, of purified outputs that one step may use."""
+    """Orthonormal rows ``basis = readout @ O``, of purified outputs that one step may use.
+
+    ``lossy`` says that they told more, too faintly to be used.
+    """
 
     basis: Matrix
     readout: Matrix
+    lossy: bool = False
 
     def extended(self, O: Matrix, rows: range) -> "News":
         """Add what these rows of O tell, the most informative first."""
@@ -37,12 +42,12 @@ class News:
             news = np.linalg.norm(residual, axis=1)
             clarity = news / np.maximum(np.abs(recipe) @ sizes, np.finfo(float).tiny)
             if clarity.max() * _LARGEST_GAIN < 1:
-                break
+                return News(basis, readout, self.lossy or bool(clarity.max() > _FAINTEST))
             best = clarity.argmax()
             basis = np.vstack([basis, residual[best] / news[best]])
             readout = np.vstack([readout, recipe[best] / news[best]])
             residual, recipe = np.delete(residual, best, 0), np.delete(recipe, best, 0)
-        return News(basis, readout)
+        return News(basis, readout, self.lossy and len(basis) < O.shape[1])
 
 
 class Laws:
@@ -63,6 +68,11 @@ class Laws:
     def dimension(self) -> int:
         """The number of variables of a law."""
         return self._inputs * sum(1 + len(news.basis) for news in self._news)
+
+    @property
+    def lossy(self) -> bool:
+        """Whether laws of enormous gain could do what none of these can."""
+        return any(news.lossy for news in self._news)
 
     def variables(self, program: Program) -> tuple[Affine, Affine]:
         """Return the nominal corrections and their response to ξ, in new variables."""

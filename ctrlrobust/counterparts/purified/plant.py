@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import control
@@ -11,25 +10,13 @@ import numpy as np
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices, Matrix
 from ctrlrobust.models.checks import as_count, as_matrix
-from ctrlrobust.models.systems import as_system, is_discrete
+from ctrlrobust.models.interconnection import find_signals
+from ctrlrobust.models.systems import as_system, is_discrete, is_system
 
 
 def select(chosen: Any, labels: Sequence[str], name: str) -> Indices:
     """Return the positions of signals given by index or by name; all of them for None."""
-    if chosen is None:
-        return np.arange(len(labels))
-    positions = []
-    for signal in [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else chosen:
-        whole = isinstance(signal, Integral) and not isinstance(signal, bool)
-        if whole and -len(labels) <= int(signal) < len(labels):
-            positions.append(int(signal) % len(labels))
-        elif isinstance(signal, str) and signal in labels:
-            positions.append(labels.index(signal))
-        else:
-            raise ModelError(f"{name} holds {signal!r}, which is no index or name of {labels}.")
-    if len(set(positions)) < len(positions):
-        raise ModelError(f"{name} lists a signal twice: {chosen!r}.")
-    return np.array(positions, int)
+    return np.array(find_signals(chosen, labels, name), int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +73,7 @@ class Plant:
     @classmethod
     def of(cls, sys: Any, horizon: Any, controls: Any, measurements: Any, K: Any) -> "Plant":
         horizon = as_count(horizon, "horizon", 1)
-        if isinstance(sys, list | tuple) and sys and all(map(_is_system, sys)):
+        if isinstance(sys, list | tuple) and sys and all(map(is_system, sys)):
             systems = [as_system(each, f"sys[{t}]") for t, each in enumerate(sys)]
         else:
             systems = [as_system(sys)] * horizon
@@ -135,6 +122,15 @@ class Plant:
     def signals(self) -> int:
         return sum(self.positions(kind).size for kind in ("states", "inputs", "outputs"))
 
+    @property
+    def growth(self) -> float:
+        """The largest factor by which a mode grows under K, from the start to any step."""
+        transition, largest = np.eye(self.size("states")), 1.0
+        for stage in self.stages:
+            transition = (stage.A - stage.B @ self.K @ stage.C[self.measured]) @ transition
+            largest = np.abs(np.linalg.eigvals(transition)).max(initial=largest)
+        return float(largest)
+
     def respond(self, causes: Matrix, corrections: Matrix) -> Matrix:
         """Return all signals, for each column of (x[0], disturbances) and of corrections."""
         n, T = self.size("states"), self.horizon
@@ -149,7 +145,3 @@ class Plant:
             outputs.append(y + stage.D @ u)
             states.append(stage.A @ x + stage.B @ u + stage.E @ d)
         return np.vstack([*states, *inputs, *outputs])
-
-
-def _is_system(value: Any) -> bool:
-    return isinstance(value, control.InputOutputSystem) or hasattr(value, "to_ss")

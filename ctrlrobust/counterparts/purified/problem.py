@@ -14,6 +14,9 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.runtime.limits import require_memory
 
+# Cancelling a response that grows more than this takes more digits than a solver has.
+_LARGEST_GROWTH = 1e5
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -77,6 +80,24 @@ class Problem:
         self.costed = costed.scaled(np.full(len(costed.free), self.cost_size), self.units)
         if objective.kind == "quadratic":
             self.costed = self.costed.compressed()
+
+    @property
+    def outgrows_rounding(self) -> bool:
+        return self.plant.growth > _LARGEST_GROWTH
+
+    @property
+    def doubt(self) -> str:
+        """Why a solver's verdict may not hold for all affine laws; empty if it does."""
+        if self.outgrows_rounding:
+            return (
+                f"The plant grows {self.plant.growth:.3g} times over this horizon, which rounding "
+                "cannot follow. Pass a stabilising K, or shorten the horizon."
+            )
+        if self.laws.lossy:
+            return (
+                "Some disturbances show too faintly in the measurements to be told from rounding."
+            )
+        return ""
 
 
 def _lift(plant: Plant, cause: Cause) -> Rows:

@@ -117,7 +117,7 @@ class Limits:
     names: list[str]
 
     @classmethod
-    def of(cls, plant: Plant, bounds: dict[str, Any], constraints: Iterable[Limit]) -> "Limits":
+    def of(cls, plant: Plant, bounds: dict[str, Any], constraints: Any) -> "Limits":
         n, T = plant.size("states"), plant.horizon
         rows = [sp.eye_array(plant.signals, format="csr")[n:]]
         sides = [_as_bounds(bounds[kind], plant, kind) for kind in KINDS]
@@ -127,7 +127,9 @@ class Limits:
             for t in range(T)
             for label in plant.labels[kind]
         ]
-        for k, limit in enumerate([constraints] if isinstance(constraints, Limit) else constraints):
+        for k, limit in enumerate(
+            constraints if isinstance(constraints, Iterable) else [constraints]
+        ):
             names.append(f"constraints[{k}]")
             sides.append(_limit_sides(limit, names[-1]))
             rows.append(sp.csr_array(limit._spread(plant)[None]))

@@ -11,14 +11,16 @@ from ctrlrobust.conic import Solution
 from ctrlrobust.counterparts.affine import Affine, concatenate
 from ctrlrobust.counterparts.least_squares import certified_norm, require_norm_over
 from ctrlrobust.counterparts.program import Program
-from ctrlrobust.counterparts.purified.infeasible import SpecificationError
+from ctrlrobust.counterparts.purified.infeasible import must_shrink
 from ctrlrobust.counterparts.purified.problem import Problem
 from ctrlrobust.counterparts.sets import Sections, UncertaintySet
 from ctrlrobust.counterparts.shapes import Box
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.runtime.limits import Deadline
 
 UNBOUNDED = "The cost has no lower bound. Add input_bounds or state_bounds."
+_CLEARLY = {True: 1e-7, False: 1e-4}  # beyond the error of a linear and of a cone program's optimum
 
 Proof: TypeAlias = Callable[[Vector, Vector, Matrix], float]
 """Proves a cost from the solver's point, and the offsets and slopes of the cost's rows."""
@@ -41,23 +43,31 @@ class Synthesis:
     """
 
     def __init__(
-        self, problem: Problem, region: UncertaintySet, cost_region: UncertaintySet | None
+        self,
+        problem: Problem,
+        region: UncertaintySet,
+        cost_region: UncertaintySet | None,
+        deadline: Deadline,
     ) -> None:
         self.problem, self.region, self.cost_region = problem, region, cost_region
+        self.deadline = deadline
 
     def solve(self) -> Choice:
         if isinstance(best := self._attempt(stretching=False), Choice):
             return best
+        if self.deadline.expired:
+            raise InconclusiveError("No law was found before time_limit ran out.")
+        if doubt := self.problem.doubt:
+            raise InconclusiveError(f"No law was found, but there may be one. {doubt}")
         relaxed, failure = self._attempt(stretching=True), "No affine law meets the limits"
-        if isinstance(relaxed, Choice) and relaxed.stretch > 1 + 1e-7:
-            raise SpecificationError.shrink(1 / relaxed.stretch, failure)
+        if isinstance(relaxed, Choice) and relaxed.stretch > 1 + _CLEARLY[self._is_linear(True)]:
+            raise must_shrink(1 / relaxed.stretch, failure)
         if isinstance(relaxed, Solution) and relaxed.status == "infeasible":
-            raise SpecificationError.shrink(0, failure)
-        if best.status == "unbounded":
+            raise must_shrink(0, failure)
+        if best.status == "unbounded" and self.problem.objective.kind == "linear":
             raise ModelError(UNBOUNDED)
         raise InconclusiveError(
-            f"The solver found no law ({best.reason}). The limits may be only just feasible, "
-            "or the plant may need a stabilising K."
+            f"The solver found no law ({best.reason}). The limits may be only just feasible."
         )
 
     def _attempt(self, stretching: bool) -> Choice | Solution:
@@ -72,7 +82,7 @@ class Synthesis:
         program.at_most(1, stretch)
         self._require_limits(program, (nominal, response), stretch)
         goal, proof = (stretch, _no_cost) if stretching else self._goal(program, nominal, response)
-        if not (solution := program.minimise(goal)).found:
+        if not (solution := program.minimize(goal, self.deadline)).found:
             return solution
         x = solution.x
         return Choice(nominal.at(x), response.at(x), float(stretch.at(x)), partial(proof, x))
@@ -144,9 +154,11 @@ class Synthesis:
             program.require(
                 "second-order", concatenate([cost.broadcast((len(cases), 1)), cases], 1)
             )
-            return cost[
-                0
-            ], lambda _, offsets, slopes: ((vertices @ slopes.T + offsets) ** 2).sum(1).max()
+
+            def worst(_: Vector, offsets: Vector, slopes: Matrix) -> float:
+                return float(((vertices @ slopes.T + offsets) ** 2).sum(axis=1).max())
+
+            return cost[0], worst
         sections = _enclosing(region)
         multipliers = require_norm_over(program, offsets, slopes, cost, sections)
 

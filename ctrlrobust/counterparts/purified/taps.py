@@ -14,6 +14,7 @@ from ctrlrobust.counterparts.purified.plant import Channels
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
 from ctrlrobust.models.systems import state_space
+from ctrlrobust.runtime.limits import Deadline
 
 _ROUNDS = 60
 _GAP = 1e-4  # between the gain on the listed frequencies and the true gain, relative
@@ -85,29 +86,32 @@ class Minimax:
 
 
 def minimax(
-    minimised: Sequence[tuple[AffineResponse, float]],
+    minimized: Sequence[tuple[AffineResponse, float]],
     limited: Sequence[AffineResponse],
     shape: tuple[int, int, int],
+    deadline: Deadline,
 ) -> Minimax | Solution:
     """Minimise the largest gain, each divided by its number, while the others keep their limits."""
     limits = [(response, response.limit or 1.0) for response in limited]
     for _ in range(_ROUNDS):
-        trial = _on_listed_angles(minimised, limits, shape)
+        if deadline.expired:
+            raise InconclusiveError("The peak gains did not settle before time_limit ran out.")
+        trial = _on_listed_angles(minimized, limits, shape)
         if isinstance(trial, Solution):
             return trial
         level = trial.bound * (1 + _GAP) + _FLOOR
-        levels = [*((response, level * unit) for response, unit in minimised), *limits]
+        levels = [*((response, level * unit) for response, unit in minimized), *limits]
         if not sum(response.refine(trial.taps, ceiling) for response, ceiling in levels):
             return trial
     raise InconclusiveError(f"The peak gains did not settle in {_ROUNDS} rounds. Use fewer taps.")
 
 
 def _on_listed_angles(
-    minimised: Sequence[tuple[AffineResponse, float]],
+    minimized: Sequence[tuple[AffineResponse, float]],
     limits: Sequence[tuple[AffineResponse, float]],
     shape: tuple[int, int, int],
 ) -> Minimax | Solution:
-    samples = [[part / unit for part in r.sampled()] for r, unit in (*minimised, *limits)]
+    samples = [[part / unit for part in r.sampled()] for r, unit in (*minimized, *limits)]
     basis = _effective_taps(np.vstack([s.reshape(-1, s.shape[-1]) for _, s in samples]))
     program = Program()
     x, level = program.variables(basis.shape[1]), program.variables()
@@ -117,9 +121,9 @@ def _on_listed_angles(
             (part(slopes) @ x).reshape(*fixed.shape) + part(fixed) for part in (np.real, np.imag)
         )
         _require_gain(
-            program, real, imaginary, level if index < len(minimised) else Affine(1 - _MARGIN)
+            program, real, imaginary, level if index < len(minimized) else Affine(1 - _MARGIN)
         )
-    if not (solution := program.minimise(level)).found:
+    if not (solution := program.minimize(level)).found:
         return solution
     return Minimax((basis @ x.at(solution.x)).reshape(shape), max(float(level.at(solution.x)), 0))
 

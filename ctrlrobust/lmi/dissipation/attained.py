@@ -77,7 +77,7 @@ def _ascend(
     for _ in range(20 if system.blocks and level else 0):
         if slope is None or step < 0.1 or deadline.expired:
             break
-        Delta, F = system.block_matrix(deltas), system.feedthrough
+        Delta, F = system._block_matrix(deltas), system.feedthrough
         gradient = np.linalg.solve((np.eye(len(Delta)) - Delta @ F).T, left.T @ slope @ right.T)
         gradient = np.linalg.solve(np.eye(len(F)) - F @ Delta, gradient.T).T
         target = _steepest(system, gradient, level)

@@ -179,7 +179,7 @@ class FeedbackCertificate(_Storage):
         E, cost = kind.of(wanted.disturbance), kind.of(np.array([[self.cost]]))
         yield _less_trace(cost, E.T @ P @ E, wanted.disturbance.shape[1])
         if wanted.input_limit is not None:
-            start, count = kind.of(wanted.initial_state), wanted.initial_state.shape[1]
+            start, count = kind.of(wanted.x0), wanted.x0.shape[1]
             yield kind.of(self.reach * np.eye(count)) - start.T @ P @ start
             for i in np.flatnonzero(wanted.input_limit != math.inf):
                 row, limit = kind.of(K[[i]]), wanted.input_limit[i]

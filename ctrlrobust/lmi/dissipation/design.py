@@ -8,7 +8,7 @@ from ctrlrobust.lmi.dissipation.plant import Model
 from ctrlrobust.lmi.dissipation.program import is_affordable, require_solvable
 from ctrlrobust.lmi.dissipation.specification import Specification
 from ctrlrobust.lmi.dissipation.synthesis_program import Candidate, program_size
-from ctrlrobust.lmi.dissipation.synthesis_search import SynthesisSearch, certify
+from ctrlrobust.lmi.dissipation.synthesis_search import NEAR, SynthesisSearch, certify
 from ctrlrobust.lmi.dissipation.weights import state_floor
 from ctrlrobust.models import PolytopicSystem
 from ctrlrobust.runtime.limits import Deadline
@@ -46,10 +46,10 @@ class Designer:
         if not self._is_riccati(level) or (
             not settled and is_affordable(*self._size(level), self.deadline)
         ):
-            search = SynthesisSearch(self.system, self.wanted, level, self._floor, self.deadline)
+            search, nearer = self._search(level), self._search(min(level, NEAR * play.level))
             guess = self._guess or Candidate(play.P, play.K, {})
             # Where the two routes agree that is enough, unless a singular Q has skewed the guess.
-            if not (reached or self._floor.any()) and search.is_refuted(guess, 1):
+            if not (reached or self._floor.any()) and nearer.is_refuted(guess, 1):
                 conflict = search.names(1)
             else:
                 found += search.designs(guess)
@@ -92,6 +92,9 @@ class Designer:
                 "A mode may be nearly beyond the inputs' reach, or decay may be too large."
             )
         return play
+
+    def _search(self, level: float) -> SynthesisSearch:
+        return SynthesisSearch(self.system, self.wanted, level, self._floor, self.deadline)
 
     def _is_riccati(self, level: float) -> bool:
         return self.wanted.is_riccati and not (self.polytope and level)

@@ -146,7 +146,7 @@ def _solve(
         for plant in plants:
             program.require(dissipation(plant, region, P, multiplier, weight, W), on_demand=many)
     program.require(-W)
-    solution = program.minimise(W.inner(inputs / attained**2), margin, deadline)
+    solution = program.minimize(W.inner(inputs / attained**2), margin, deadline)
     if not solution.found:
         return None
     x = solution.x
@@ -186,7 +186,7 @@ def _impulse_bounds(
         W, unknown = program.symmetric(size * np.eye(m)), program.multiplier(plant.channels, guess)
         program.require(impulse_energy(plant, Affine.of(P), unknown, W))
         for margin in MARGINS:
-            solution = program.minimise(W.inner(np.eye(m) / size), margin, deadline)
+            solution = program.minimize(W.inner(np.eye(m) / size), margin, deadline)
             if solution.found:
                 yield W.at(solution.x), value_of(unknown, solution.x)
         return

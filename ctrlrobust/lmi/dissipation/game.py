@@ -56,7 +56,7 @@ class Game:
 
     def __init__(self, plant: Plant, region: Region, weight: Matrix, floor: Vector) -> None:
         self.plant, self.floor = plant, floor
-        plant = plant.at_unit_level() if plant.centre is not None else plant
+        plant = plant.at_unit_level() if plant.center is not None else plant
         motion, self._z, y = (plant.matrix[rows] for rows in plant.rows)
         self._x, self._w, self._u = plant.columns
         if plant.discrete:

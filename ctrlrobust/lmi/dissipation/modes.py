@@ -38,7 +38,7 @@ def _fixed_mode_fault(sys: control.StateSpace, wanted: Specification) -> str | N
         return None
     margin = rounding_margin(rescale(sys.A, balance(sys.A)), discrete)
     mode = least_stable(modes, margin, discrete)
-    if mode is not None and not _is_stabilised_anyway(sys):
+    if mode is not None and not _is_stabilized_anyway(sys):
         return (
             f"{name_eigenvalue(mode)} that no input moves, so it is not stabilisable. "
             f"Add an actuator that reaches this mode, or remove it from the model."
@@ -56,7 +56,7 @@ def _fixed_mode_fault(sys: control.StateSpace, wanted: Specification) -> str | N
     return None
 
 
-def _is_stabilised_anyway(sys: control.StateSpace) -> bool:
+def _is_stabilized_anyway(sys: control.StateSpace) -> bool:
     """A rank test can mistake a weakly driven mode for a fixed one; a gain that works cannot."""
     Q = np.diag(state_weights(sys.A, sys.B, np.zeros_like(sys.A)))
     return (

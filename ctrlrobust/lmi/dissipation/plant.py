@@ -49,7 +49,7 @@ class Plant:
     matrix
         ``[[A, left, B], [right, feedthrough, right_input], [C, left_output, D]]``.
     level
-        Multiplies w, so that every block is bounded by one. With a ``centre`` it scales the
+        Multiplies w, so that every block is bounded by one. With a ``center`` it scales the
         distance from that centre instead.
     gain
         Closes the first inputs as ``u = -gain x``. The others are the disturbances d.
@@ -61,7 +61,7 @@ class Plant:
     discrete: bool
     gain: Matrix
     level: float = 1.0
-    centre: Matrix | None = None
+    center: Matrix | None = None
 
     @property
     def columns(self) -> tuple[slice, slice, slice]:
@@ -77,8 +77,8 @@ class Plant:
         """Return the signals of the closed loop, computed in the given arithmetic."""
         n, (states, blocks, inputs) = self.states, self.columns
         matrix = kind.of(self.matrix)
-        if self.centre is not None and self.level != 1:
-            matrix = kind.of(self.centre) + (matrix - kind.of(self.centre)) * self.level
+        if self.center is not None and self.level != 1:
+            matrix = kind.of(self.center) + (matrix - kind.of(self.center)) * self.level
         if self.discrete:
             matrix = matrix - kind.of(_padded(np.eye(n), self.matrix.shape))
         free = np.eye(inputs.stop - len(self.gain))
@@ -90,12 +90,12 @@ class Plant:
     def at_unit_level(self) -> "Plant":
         """Fold the level into the matrix. This rounds, so it serves searches and not proofs."""
         matrix: Matrix
-        if self.centre is not None:
-            matrix = self.centre + self.level * (self.matrix - self.centre)
+        if self.center is not None:
+            matrix = self.center + self.level * (self.matrix - self.center)
         else:
             matrix = self.matrix.copy()
             matrix[:, self.columns[1]] *= self.level
-        return replace(self, matrix=matrix, level=1.0, centre=None)
+        return replace(self, matrix=matrix, level=1.0, center=None)
 
     def in_coordinates(self, T: Matrix, inverse: Matrix) -> "Plant":
         """Return the plant at unit level, in the states ξ with ``x = T ξ``."""
@@ -139,8 +139,8 @@ class Plant:
         )
 
     def _edited(self, edit: Callable[[Matrix], Matrix]) -> "Plant":
-        centre = None if self.centre is None else edit(self.centre)
-        return replace(self, matrix=edit(self.matrix), centre=centre)
+        center = None if self.center is None else edit(self.center)
+        return replace(self, matrix=edit(self.matrix), center=center)
 
 
 def plants_of(model: Model, level: float) -> list[Plant]:
@@ -148,8 +148,8 @@ def plants_of(model: Model, level: float) -> list[Plant]:
     if level == 0:
         return [_certain(model.nominal)]
     if isinstance(model, PolytopicSystem):
-        centre = system_matrix(model.nominal)
-        return [replace(_certain(v), centre=centre, level=level) for v in model.vertices]
+        center = system_matrix(model.nominal)
+        return [replace(_certain(v), center=center, level=level) for v in model.vertices]
     sys = model.nominal
     matrix = np.block(
         [

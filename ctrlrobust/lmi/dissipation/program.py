@@ -112,7 +112,7 @@ class Program:
         if d.size:
             (self._on_demand if on_demand else self._always).append(Affine(terms * d[:, None] * d))
 
-    def minimise(self, objective: Affine, margin: float, deadline: Deadline) -> Solution:
+    def minimize(self, objective: Affine, margin: float, deadline: Deadline) -> Solution:
         """Minimise a 1×1 matrix, with each inequality strict by ``margin``."""
         c = objective.padded(1 + len(self.guess))[1:, 0, 0]
         return self._solve(c, lambda form: form + Affine.of(margin * _identity(form)), deadline)[0]

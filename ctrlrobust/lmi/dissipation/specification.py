@@ -1,6 +1,6 @@
 """What a state feedback must achieve, and the inequalities that say so."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import control
@@ -36,9 +36,9 @@ class Specification:
     Q: Matrix
     R: Matrix
     disturbance: Matrix
-    initial_state: Matrix
+    x0: Matrix
     decay: float = 0.0
-    damping: float | None = None
+    damping: float = 0.0
     hinf: float | None = None
     regulated: Matrix | None = None
     input_limit: Vector | None = None
@@ -46,7 +46,17 @@ class Specification:
     @property
     def is_riccati(self) -> bool:
         """Whether the cost's inequality is the only one."""
-        return self.damping is None and self.hinf is None and self.input_limit is None
+        return not self.damping and self.hinf is None and self.input_limit is None
+
+    def eased(self, share: float) -> "Specification":
+        """Ask for only this share of each requirement."""
+        return replace(
+            self,
+            decay=share * self.decay,
+            damping=share * self.damping,
+            hinf=None if self.hinf is None else self.hinf / share,
+            input_limit=None if self.input_limit is None else self.input_limit / share,
+        )
 
     def claims(self, system: Model, level: float) -> list[Claim]:
         """Return the cost's claim, which holds the decay rate too, and then any others."""
@@ -58,7 +68,7 @@ class Specification:
 
         everything = np.eye(len(weight))
         claims = [Claim("cost", observing(everything), Region.of_decay(self.decay, step), weight)]
-        if self.damping is not None:
+        if self.damping:
             region = Region.of_damping(self.damping, step)
             claims.append(Claim("damping", observing(everything[:0]), region))
         if self.hinf is not None:
@@ -79,7 +89,7 @@ def as_specification(
     hinf: Any,
     regulated: Any,
     input_limit: Any,
-    initial_state: Any,
+    x0: Any,
     disturbance: Any,
 ) -> Specification:
     """Check what the user asks of a feedback for ``sys``."""
@@ -89,20 +99,19 @@ def as_specification(
     decay = as_number(decay, "decay", at_least=0)
     if decay * sampling_time(sys) > 30:
         raise ModelError(f"decay = {decay:g} is beyond floating point at dt = {sys.dt}.")
-    if damping is not None:
-        damping = as_number(damping, "damping", at_least=0, below=1) or None
+    damping = as_number(damping, "damping", at_least=0, below=1)
     if regulated is not None and hinf is None:
         raise ModelError("regulated is the output that hinf bounds. Give hinf too, or drop it.")
-    if initial_state is not None and input_limit is None:
+    if x0 is not None and input_limit is None:
         raise ModelError(
-            "initial_state is where input_limit holds from. Give input_limit too; or, for the "
+            "x0 is where input_limit holds from. Give input_limit too; or, for the "
             "cost from one initial state, pass that state as disturbance."
         )
     return Specification(
         as_symmetric(Q, "Q", n, "semidefinite"),
         as_symmetric(R, "R", m, "definite"),
         E,
-        E if initial_state is None else _as_directions(initial_state, "initial_state", n),
+        E if x0 is None else _as_directions(x0, "x0", n),
         decay,
         damping,
         None if hinf is None else as_number(hinf, "hinf", above=0),

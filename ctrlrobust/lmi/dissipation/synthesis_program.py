@@ -110,7 +110,7 @@ class SynthesisProgram:
             self._require_limits(limited, reach, one, one)
 
     def _solve(self, objective: Affine, margin: float, deadline: Deadline) -> Candidate | None:
-        solution = self.program.minimise(objective, margin, deadline)
+        solution = self.program.minimize(objective, margin, deadline)
         if not solution.found:
             return None
         x = solution.x
@@ -158,7 +158,7 @@ class SynthesisProgram:
     ) -> None:
         """The ellipsoid ``ξ' X⁻¹ ξ <= ratio reach`` holds every start, and no input too large."""
         assert wanted.input_limit is not None
-        states = self.frame.inverse @ wanted.initial_state / math.sqrt(reach)
+        states = self.frame.inverse @ wanted.x0 / math.sqrt(reach)
         start = Affine.of(np.linalg.qr(states.T).R)
         corner = ratio.times(np.eye(start.terms.shape[1]))
         self.program.require(-Affine.block([[corner, start], [start.T, self.X]]))

@@ -19,6 +19,13 @@ from ctrlrobust.models.systems import is_discrete
 from ctrlrobust.runtime.limits import Deadline
 
 _WORTHWHILE = 1 - 1e-3  # a round that leaves more of the cost than this is the last
+NEAR = 1.5
+"""A refutation counts only in the coordinates of a solution to requirements this much easier.
+
+It rules out the solutions within some orders of magnitude of a guess. Those of much harder
+requirements may lie farther out, as when an integrator chain needs a very high or low gain.
+"""
+_EASIER = (0.7, 0.2, 1e-2, 1e-4, 1e-8, 1e-16)
 
 
 class SynthesisSearch:
@@ -28,28 +35,28 @@ class SynthesisSearch:
         self, system: Model, wanted: Specification, level: float, floor: Vector, deadline: Deadline
     ) -> None:
         self.system, self.wanted, self.level, self.deadline = system, wanted, level, deadline
-        self._floored = replace(wanted, Q=wanted.Q + np.diag(floor))
+        self._floor, self._floored = floor, replace(wanted, Q=wanted.Q + np.diag(floor))
         self._claims = self._floored.claims(system, level)
         self._count = len(self._claims) + (wanted.input_limit is not None)
-        self._blocked: list[Candidate] = []
+        self._blocked: list[tuple[SynthesisSearch, Candidate]] = []
 
     def designs(self, guess: Candidate) -> list[FeedbackCertificate]:
         """Return checked designs, if any are found.
 
         A solver takes solutions that are very far from its guess for none at all. So before
-        giving up, walk towards them from the guess, and then from a neutral one.
+        giving up, walk towards them from the guess, then from a neutral one, and then by way of
+        easier requirements.
         """
-        if not self.is_refuted(guess, self._count) and (found := self._optimise(guess)):
+        if not self.is_refuted(guess, self._count) and (found := self._optimize(guess)):
             return found
-        for start in filter(None, (guess, self._neutral_guess())):
-            if feasible := self._walk(start):
-                return self._optimise(feasible)
-        return []
+        starts = list(filter(None, (guess, self._neutral_guess())))
+        feasible = next(filter(None, map(self._walk, starts)), None) or self._approach(starts)
+        return self._optimize(feasible) if feasible else []
 
     def conflict(self) -> list[str] | None:
         """After `designs` found none, name the first options that provably conflict."""
         for count in range(1, self._count + 1):
-            if self._blocked and all(self.is_refuted(start, count) for start in self._blocked):
+            if any(eased.is_refuted(near, count) for eased, near in self._blocked):
                 return self.names(count)
         return None
 
@@ -61,10 +68,11 @@ class SynthesisSearch:
     def is_refuted(self, guess: Candidate, count: int) -> bool:
         """Tell whether a dual certificate rules out the first requirements."""
         limited = self.wanted if count > len(self._claims) else None
-        program = SynthesisProgram(self._claims[:count], guess.P, guess.K)
+        claims = self.wanted.claims(self.system, self.level)  # without the floor, which asks more
+        program = SynthesisProgram(claims[:count], guess.P, guess.K)
         return program.is_refuted(limited, _reach(self.wanted, guess), self.deadline)
 
-    def _optimise(self, guess: Candidate) -> list[FeedbackCertificate]:
+    def _optimize(self, guess: Candidate) -> list[FeedbackCertificate]:
         """Solve again in the coordinates of each answer, for as long as that helps."""
         limited = self.wanted.input_limit is not None
         margins, found = list(MARGINS), list[FeedbackCertificate]()
@@ -97,14 +105,32 @@ class SynthesisSearch:
                 break
             margin, guess = step
             if margin > 1e-7:
-                self._blocked.clear()
                 return self._scaled_to_cost(guess)
-            if count == 1:  # the solver copes with these coordinates, so it may judge in them
-                self._blocked.append(start)
             if count and margin < 0.8 * depth:
                 break
             depth = margin
         return None
+
+    def _approach(self, starts: list[Candidate]) -> Candidate | None:
+        """Ease the requirements until they are met, then tighten them until they hold or block."""
+        trials = ((share, self._eased(share)._walk(start)) for share in _EASIER for start in starts)
+        share, feasible = next((trial for trial in trials if trial[1]), (1.0, None))
+        step = 4.0
+        while feasible and share < 1:
+            harder = min(share * step, 1)
+            if closer := self._eased(harder)._walk(feasible):
+                share, feasible, step = harder, closer, min(step**2, 10)
+            elif harder > NEAR * share:
+                step = math.sqrt(harder / share)
+            else:  # the first of these may be too close to the boundary to be refuted
+                shares = sorted({harder, min(NEAR * harder, 1)}, reverse=True)
+                self._blocked = [(self._eased(each), feasible) for each in shares]
+                return None
+        return feasible
+
+    def _eased(self, share: float) -> "SynthesisSearch":
+        wanted, level = self.wanted.eased(share), share * self.level
+        return SynthesisSearch(self.system, wanted, level, self._floor, self.deadline)
 
     def _neutral_guess(self) -> Candidate | None:
         """Return the regulator that weighs every state, in its natural units."""
@@ -139,7 +165,7 @@ def _reach(wanted: Specification, design: Candidate) -> float:
     """Return a value of ``x' P x`` that holds every start, within the input limit if it can."""
     if wanted.input_limit is None:
         return math.inf
-    least = float(np.linalg.eigvalsh(wanted.initial_state.T @ design.P @ wanted.initial_state)[-1])
+    least = float(np.linalg.eigvalsh(wanted.x0.T @ design.P @ wanted.x0)[-1])
     scaled, d = unit_diagonal(design.P)
     rows: Matrix = design.K / d / wanted.input_limit[:, None]
     usage = least * (rows * np.linalg.lstsq(scaled, rows.T, rcond=0)[0].T).sum(axis=1).max()

@@ -51,7 +51,7 @@ def natural_level(model: Model) -> float:
     units = on_states[:, None] / np.concatenate([on_states, on_inputs])
     size = max((np.abs(change * units).max() for change in changes), default=0)
     if not size:
-        raise ModelError("system has no uncertainty in A or B, so there is no radius to maximise.")
+        raise ModelError("sys has no uncertainty in A or B, so there is no radius to maximise.")
     return float(rate / size)
 
 
