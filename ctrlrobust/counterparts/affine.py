@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ctrlrobust.linalg.balancing import power_of_two
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
 
 
@@ -32,6 +33,11 @@ class Affine:
     def varies(self) -> Any:
         """Which entries depend on a variable."""
         return (np.diff(self.linear.indptr) > 0).reshape(self.shape)
+
+    @property
+    def sizes(self) -> Matrix:
+        """About how far variables of order one move each entry; one where they do not."""
+        return power_of_two(abs(self.linear).sum(axis=1).reshape(self.shape))
 
     @property
     def T(self) -> "Affine":

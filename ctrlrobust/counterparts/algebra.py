@@ -51,14 +51,14 @@ class Intersection(UncertaintySet):
         first, *others = (member._points(program, count) for member in self._sets)
         for other in others:
             gap = first - other
-            sizes = abs(gap.linear).sum(axis=1).reshape(gap.shape)
-            program.require("zero", gap * (1 / np.where(sizes, sizes, 1)))
+            program.require("zero", gap * (1 / gap.sizes))
         return first
 
     def _bounds(self, program: Program, directions: Affine) -> Affine:
         """Split each direction among the sets, and add up their support functions."""
         first, *others = self._sets
-        shares = [program.variables(*directions.shape) for _ in others]
+        sizes = (member._points(Program(), 1).sizes for member in others)
+        shares = [program.variables(*directions.shape) * (1 / size) for size in sizes]
         bounds = (
             member._bounds(program, share) for member, share in zip(others, shares, strict=True)
         )

@@ -49,7 +49,7 @@ def for_all(*inequalities: Any) -> Counterpart:
 
     Parameters
     ----------
-    *inequalities : PICOS constraints
+    *inequalities : PICOS constraints, or lists of them
         Linear, and each in the parameter of one `UncertaintySet` or one ``ConicPerturbationSet``.
         A constraint with no uncertainty passes through.
 
@@ -67,8 +67,11 @@ def for_all(*inequalities: Any) -> Counterpart:
 
     result = Counterpart(tightness=1.0)
     for inequality in inequalities:
-        body = uncertain_body(inequality)
-        result += [inequality] if body is None else robust_constraint(*body)
+        if isinstance(inequality, list | tuple):
+            result += for_all(*inequality)
+        else:
+            body = uncertain_body(inequality)
+            result += [inequality] if body is None else robust_constraint(*body)
     return result
 
 

@@ -79,6 +79,10 @@ class UncertaintySet(ABC):
 
         return Intersection(self, other)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the parameter, which PICOS cannot pickle."""
+        return {name: value for name, value in vars(self).items() if name != "parameter"}
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dimension={self.dimension})"
 
@@ -104,7 +108,8 @@ class UncertaintySet(ABC):
     def _search(self, directions: Matrix) -> Matrix:
         program = Program()
         points = self._points(program, len(directions))
-        solution = program.minimize(-(points * directions).sum().sum())
+        heights = (points * directions).sum()
+        solution = program.minimize(-(heights * (1 / heights.sizes)).sum())
         if solution.status == "infeasible":
             raise ModelError(f"{self!r} is empty, so every constraint would hold over it.")
         if solution.status == "unbounded":

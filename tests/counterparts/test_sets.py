@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import pickle
 
 import numpy as np
 import picos
@@ -258,3 +259,13 @@ def test_multiples_of_a_variable_share_their_bound_and_symmetric_variables_are_r
     assert least(
         lambda t: [X.svec == picos.Constant(value).svec, *constraints(t)]
     ) == pytest.approx(8)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_an_intersection_does_not_depend_on_its_units(unit):
+    w = np.array([1, -2, 0.5])
+    ball = cp.NormBall(3, radius=unit) & cp.Budget(3, 3, radius=2 * unit)
+    assert ball.support(w / unit) == pytest.approx(np.linalg.norm(w))
+    found = least(lambda t: cp.for_all([(ball.parameter | w / unit) <= t]))
+    assert found == pytest.approx(np.linalg.norm(w))
+    assert pickle.loads(pickle.dumps(ball)).support(w) == pytest.approx(ball.support(w))

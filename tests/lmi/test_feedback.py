@@ -248,6 +248,14 @@ def test_solutions_far_from_the_regulator_are_not_called_infeasible():
     assert np.linalg.norm(gains, axis=0).max() <= 1e-8
 
 
+def test_a_state_in_tiny_units_is_not_taken_for_a_fixed_mode():
+    def gain(unit):
+        sys = control.ss([[-0.1, unit], [0, 2]], [[0], [1]], I2, 0)
+        return robust_feedback(sys, np.diag([unit**-2, 1]), 1, decay=1).K * [unit, 1]
+
+    assert_allclose(gain(1e-20), gain(1.0), rtol=1e-6)
+
+
 @pytest.mark.parametrize("progress", [None, True])
 def test_progress_is_shown_only_if_asked_for(progress, capsys):
     robust_feedback(SPRING, 1, 1, progress=progress)

@@ -118,3 +118,10 @@ def test_h2_of_a_direct_term_is_infinite():
     assert worst_case_hinf(direct).upper < 2
     with pytest.raises(ModelError, match="0 outputs"):
         worst_case_h2(direct.select(outputs=[]))
+
+
+def test_a_stiff_plant_has_an_h2_bound():
+    sys = control.ss([[-1e-4, 1], [0, -1e5]], [[0], [1]], [[1, 0]], 0)
+    worst = worst_case_h2(UncertainSystem.from_intervals(sys, [[5e-5, 0], [0, 1e4]]))
+    assert worst.lower == pytest.approx(1 / (9e4 * (2 * 5e-5) ** 0.5), rel=1e-6)
+    assert worst.certificate.verify(exact=True)

@@ -43,12 +43,15 @@ def h2_by_riccati(
     for channel in plant.channels:
         push[channel.w] = level * np.linalg.norm(plant.matrix[z, u][channel.z])
     play = game.improve(plays[-1], np.hstack([sys.B, plant.matrix[x, w] * push]), deadline)
-    for strict in game.strict_plays(play):
+    # The optimum of a stiff plant may leave no room for rounding, where the start still does.
+    for strict, least in (
+        (strict, each is play) for each in (play, plays[-1]) for strict in game.strict_plays(each)
+    ):
         energy = strict.scalings.multiplier
         for W, impulse in _impulse_bounds(plant, strict.P, energy, deadline):
             proof = _h2_certificate(system, level, strict.P, W, energy, impulse)
             if proof._holds():
-                return proof, play.converged and not push.any()
+                return proof, least and play.converged and not push.any()
     return None, False
 
 

@@ -4,7 +4,7 @@ import control
 import numpy as np
 
 from ctrlrobust.errors import InfeasibleError
-from ctrlrobust.linalg.balancing import balance, rescale
+from ctrlrobust.linalg.balancing import balance, power_of_two, rescale
 from ctrlrobust.linalg.riccati import solve_riccati
 from ctrlrobust.linalg.spectrum import (
     damping_ratios,
@@ -13,6 +13,7 @@ from ctrlrobust.linalg.spectrum import (
     rounding_margin,
     uncontrollable_eigenvalues,
 )
+from ctrlrobust.linalg.types import ComplexArray, Matrix
 from ctrlrobust.lmi.dissipation.plant import Model
 from ctrlrobust.lmi.dissipation.specification import Specification
 from ctrlrobust.lmi.dissipation.weights import state_weights
@@ -33,7 +34,7 @@ def require_movable_modes(system: Model, level: float, wanted: Specification) ->
 
 
 def _fixed_mode_fault(sys: control.StateSpace, wanted: Specification) -> str | None:
-    modes, discrete = uncontrollable_eigenvalues(sys.A, sys.B), is_discrete(sys)
+    modes, discrete = _fixed_modes(sys, wanted.Q), is_discrete(sys)
     if not modes.size:
         return None
     margin = rounding_margin(rescale(sys.A, balance(sys.A)), discrete)
@@ -54,6 +55,14 @@ def _fixed_mode_fault(sys: control.StateSpace, wanted: Specification) -> str | N
                 f"must be below {values.min():.6g}, but it is {asked:g}."
             )
     return None
+
+
+def _fixed_modes(sys: control.StateSpace, Q: Matrix) -> ComplexArray:
+    """A coupling that passes for rounding in the states' own units may be plain in those of Q."""
+    weights = np.sqrt(np.abs(np.diag(Q)))
+    scalings = np.ones(len(Q)), 1 / power_of_two(weights)
+    found = (uncontrollable_eigenvalues(rescale(sys.A, d), sys.B / d[:, None]) for d in scalings)
+    return min(found, key=len)
 
 
 def _is_stabilized_anyway(sys: control.StateSpace) -> bool:
