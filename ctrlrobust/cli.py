@@ -18,6 +18,7 @@ _FLAGS = {
     r'network="(\w+)"': r"--network \1",
     r'load_case\(\.\.\., machines=\{"D": 2\}\) or a CSV file': "--D 2 or a --machines file",
     r"\b(dynamics|machines|coordinates|frequency)=(?: (?:in|to) load_case)?(?!\S)": r"--\1",
+    r"machines, entry 0: (H|D|xd) is": r"--\1 is",
     r"\bband_hz\b": "--band",
     r"(?<=: )(links|inertia|damping|loading|outages|epsilon|beta|frequency) must": r"--\1 must",
     r"\brng must be .*, not": "--seed must be a non-negative integer, not",

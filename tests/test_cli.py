@@ -69,6 +69,7 @@ def test_values_for_all_machines_yield_to_the_file(tmp_path, capsys):
         ("hvdc case9 --links 0", "at least 1"),
         ("hvdc case9 --epsilon 2", "epsilon must be"),
         ("hvdc case9 --inertia nan", "--inertia must be"),
+        ("place case9 --H -1", "--H is -1"),
         ("place case9 --D 0", "as in --D 2"),
         ("hvdc case9 --seed -1", "--seed must be"),
         ("hvdc case9 --time-limit -1", "--time-limit must be"),
