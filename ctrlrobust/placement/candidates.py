@@ -132,6 +132,8 @@ class Grouped(Signals):
         listed = groups.values() if isinstance(groups, Mapping) else groups
         self.signals = signals
         self.columns = [signals.find(group, "groups") for group in listed]
+        if not self.columns:
+            raise ModelError("groups is empty. Leave it out to make each signal a candidate.")
         if not all(len(columns) for columns in self.columns):
             raise ModelError("groups holds an empty group. Each needs at least one signal.")
         uses = np.bincount(self._columns_of(range(len(self.columns))), minlength=1)

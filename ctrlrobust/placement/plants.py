@@ -14,7 +14,14 @@ from ctrlrobust.linalg.gramians import Gramians
 from ctrlrobust.linalg.spectrum import name_eigenvalue
 from ctrlrobust.linalg.types import Matrix, Vector, symmetric
 from ctrlrobust.models.checks import as_array, as_number, as_symmetric, as_vector
-from ctrlrobust.models.systems import SystemLike, as_system, is_discrete, sampling_time, state_space
+from ctrlrobust.models.systems import (
+    SystemLike,
+    as_system,
+    is_discrete,
+    is_system,
+    sampling_time,
+    state_space,
+)
 from ctrlrobust.placement.candidates import Candidates, Signals
 from ctrlrobust.runtime.limits import blas_threads, require_memory
 
@@ -105,9 +112,7 @@ class Plant:
 
 def as_plants(sys: SystemLike, energy: Energy, dual: bool) -> tuple[list[Plant], Signals]:
     """Return the plants of one system or a sequence of them, and the signals that they share."""
-    several = isinstance(sys, Sequence) and any(
-        isinstance(item, control.InputOutputSystem) or hasattr(item, "to_ss") for item in sys
-    )
+    several = isinstance(sys, Sequence) and any(map(_is_plant, sys))
     named = {f"sys[{index}]": item for index, item in enumerate(sys)} if several else {"sys": sys}
     first, *rest = (
         Plant(as_system(item, name), name, energy, dual) for name, item in named.items()
@@ -127,6 +132,16 @@ def as_plants(sys: SystemLike, energy: Energy, dual: bool) -> tuple[list[Plant],
                 f"dt={plant.system.dt} and sys[0] has dt={first.system.dt}."
             )
     return [first, *rest], Signals(signals)
+
+
+def _is_plant(item: Any) -> bool:
+    """Tell a system, or a tuple of its matrices, from one matrix."""
+    if isinstance(item, tuple | list) and item:
+        first = item[0]
+        if isinstance(first, tuple | list):
+            return bool(first) and isinstance(first[0], tuple | list | np.ndarray)
+        return getattr(first, "ndim", 0) == 2
+    return is_system(item)
 
 
 def _state_weight(energy: Energy, C: Matrix, signal_name: str) -> Matrix:

@@ -62,7 +62,7 @@ class Rules:
         room = self.high - self.usage(chosen)
         fits = ~self._per_candidate(self.matrix.data > room[self.matrix.indices]).astype(bool)
         fits[chosen] = False
-        return fits
+        return np.asarray(fits & (room >= 0).all())
 
     def complete(self, chosen: Indices) -> Mask:
         """Tell which candidates make a feasible selection of ``chosen``, which is one short."""

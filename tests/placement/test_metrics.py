@@ -171,3 +171,13 @@ def test_no_time_still_gives_a_selection_and_a_bound(metric):
     hurried = cr.place_actuators(sys, 4, metric=metric, time_limit=0)
     assert hurried.objective <= cr.place_actuators(sys, 4, metric=metric).objective <= hurried.bound
     assert hurried.bound < np.inf
+
+
+@pytest.mark.parametrize("metric", ["logdet", "min_eig"])
+@pytest.mark.parametrize(
+    "limit", [cr.placement.Quota([0, 1], at_most=1), cr.placement.Budget([1, 1, 0, 0], 1)]
+)
+def test_a_limit_on_the_first_candidates_holds_whatever_the_last_one_is(metric, limit):
+    sys = control.ss(np.diag([-1, -2]), [[9, 0, 1, 1], [0, 8, 2, 1]], np.eye(2), 0)
+    result = cr.place_actuators(sys, 3, metric=metric, constraints=limit)
+    assert result.selected.tolist() == [0, 2, 3]

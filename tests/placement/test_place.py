@@ -220,3 +220,10 @@ def test_bad_systems_and_constraints_name_the_cause(sys):
         cr.place_actuators(sys, 2, constraints=[Require("b"), Forbid(1)])
     with pytest.raises(cr.InfeasibleError, match=r"count=1; Require\(\[0, 1\]\)"):
         cr.place_actuators(sys, 1, constraints=Require([0, 1]))
+
+
+def test_several_plants_may_be_tuples_of_matrices():
+    listed, arrays = ([[-1]], [[1, 2]]), (np.array([[-2]]), np.array([[1, 2]]))
+    assert cr.actuator_scores([listed, listed]) == pytest.approx([0.5, 2])
+    assert cr.actuator_scores([arrays, arrays]) == pytest.approx([0.25, 1])
+    assert cr.actuator_scores(list(listed)) == pytest.approx([0.5, 2])
