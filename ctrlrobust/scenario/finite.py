@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from ctrlrobust.scenario.cones import Cone, Lorentz, Matrices, Rows
 from ctrlrobust.scenario.precision import GAP, INTERIOR_POINT, REACH, SIMPLEX, Precision, size
 
 _Kind = TypeVar("_Kind", bound=Cone)
+_DEPENDENT = 1e-5  # columns with a singular value below this are nearly dependent
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,14 +118,20 @@ class FiniteProgram:
             yield self.solve_cones()
             return
         # Nearly dependent columns mislead the simplex method, so it may get orthonormal ones.
-        data = np.vstack([self.rows.slope, self.A, self.c])
-        _, values, directions = np.linalg.svd(data / _row_norms(data)[:, None], False)
-        kept = values > len(self.c) * EPS * values[0]
-        bases = [np.eye(len(self.c)), directions[kept].T / values[kept]][: 1 + kept.any()]
-        for basis in bases[::-1] if values[kept].min(initial=1) < 1e-5 else bases:
+        values, directions = self._columns
+        bases = [np.eye(len(self.c)), directions.T / values][: 1 + bool(values.size)]
+        for basis in bases[::-1] if values.min(initial=1) < _DEPENDENT else bases:
             yield (solution := self._solve_rows(basis))
             if solution.status in ("infeasible", "unbounded"):
                 return
+
+    @cached_property
+    def _columns(self) -> tuple[Vector, Matrix]:
+        """The nonzero singular values of a linear program's unit rows, and their directions."""
+        data = np.vstack([self.rows.slope, self.A, self.c])
+        _, values, directions = np.linalg.svd(data / _row_norms(data)[:, None], False)
+        kept = values > len(self.c) * EPS * values[0]
+        return values[kept], directions[kept]
 
     def solve_cones(self, quadratic: Matrix | None = None) -> Solution:
         """Return the cone solver's word."""
@@ -174,8 +182,17 @@ class FiniteProgram:
             return False
         x, (g, h) = solution.x, self._combination(solution)
         cost = float(self.c @ x)
-        error = abs(cost + h) + ((np.abs(self.c + g) + 100 * EPS) * np.maximum(np.abs(x), 1)).max()
+        error = abs(cost + h) + self._unpriced(self.c + g, x)
         return error <= GAP * size(cost) and self.violation(x) <= self.precision.feasible(x)
+
+    def _unpriced(self, residual: Vector, x: Vector) -> float:
+        """Return what the multipliers' residual could gain over a step as large as ``x``."""
+        axes = [np.eye(len(x))]
+        # With nearly dependent columns, x is huge only along directions that hardly move any row.
+        if not self.cones and self._columns[0].min(initial=1) < _DEPENDENT:
+            axes.append(self._columns[1])
+        gains = ((np.abs(V @ residual) + 100 * EPS) * np.maximum(np.abs(V @ x), 1) for V in axes)
+        return float(min(gain.max() for gain in gains))
 
     def _is_refuted(self, solution: Solution) -> bool:
         """Check that the multipliers combine the constraints into one that no point can meet."""

@@ -216,8 +216,9 @@ def test_unbounded_along_a_parabola():
         ScenarioProgram([1, 0], lambda _: parabola).solve(np.zeros(3))
 
 
-def test_a_fit_in_a_nearly_dependent_basis():
-    t, noise = np.random.default_rng(0).random((2, 400))
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_fit_in_a_nearly_dependent_basis(seed):
+    t, noise = np.random.default_rng(seed).random((2, 400))
     y = np.sin(5 * t) + noise / 100
 
     def errors(basis):
