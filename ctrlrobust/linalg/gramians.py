@@ -24,6 +24,8 @@ _TAYLOR_TERMS = 12
 _UNEVEN = 1e4
 # Eigenvalues this near the boundary, relative to the norm, are tested for their sensitivity.
 _NEAR, _MOST_TESTED = 1e-5, 4
+# Two scalings that agree to this factor give the same eigenvalues but for rounding.
+_ALIKE = 256
 
 
 class Gramians:
@@ -52,8 +54,11 @@ class Gramians:
     @cached_property
     def schur(self) -> Lyapunov:
         """The Schur form of A, in units that do not depend on those that A came in."""
-        scaling = balance_parts(self.A, coupled_parts(self.A), balance_fully)
-        return Lyapunov(self.A, self.discrete, scaling)
+        return Lyapunov(self.A, self.discrete, self._scaling)
+
+    @cached_property
+    def _scaling(self) -> Vector:
+        return balance_parts(self.A, coupled_parts(self.A), balance_fully)
 
     def unstable_eigenvalue(self) -> complex | None:
         """Return an eigenvalue that is unstable, or that rounding in A can move to the boundary."""
@@ -126,6 +131,23 @@ class Gramians:
             return form
         units = power_of_two(form.scaling / np.where(seen > 0, seen, seen[seen > 0].min()))
         return Lyapunov(self.A, self.discrete, units * balance_parts(rescale(self.A, units), parts))
+
+
+def cost_matrix(A: Matrix, Q: Matrix, discrete: bool) -> tuple[Matrix | None, Lyapunov]:
+    """Return the observability Gramian, or None if A is unstable, and the Schur form behind it.
+
+    Q is semidefinite. The answer does not depend on the states' units, as that of a plain
+    `Lyapunov` can. It usually costs only one more matrix product, for the residual.
+    """
+    form, careful = Lyapunov(A, discrete), Gramians(A, discrete)
+    if form.unstable_eigenvalue is None:
+        P = form.observability(Q)
+        if _residual(A, Q, P, discrete, 0)[1] <= _BACKWARD_ERROR / 10:
+            return P, form
+    elif np.ptp(np.log(careful._scaling / form.scaling)) <= math.log(_ALIKE):
+        return None, form
+    stable = careful.schur.unstable_eigenvalue is None
+    return careful.observability(Q) if stable else None, careful.schur
 
 
 def _distance_to_eigenvalue(T: Matrix, point: complex) -> float:

@@ -27,6 +27,8 @@ class Lyapunov:
     """The balanced Schur form of A, which solves any number of its Lyapunov equations.
 
     The equations have a meaningful solution only if `unstable_eigenvalue` is None: check it first.
+    They are accurate in norm, in the balanced units. Along a chain of states those still depend on
+    the units that A came in, so take a cost that nothing else checks from `gramians.cost_matrix`.
 
     Attributes
     ----------

@@ -13,7 +13,8 @@ from ctrlrobust.scenario.constraints import Equality, Linear, SecondOrderCone, S
 from ctrlrobust.scenario.feedback import ScenarioDesign, Validation, scenario_feedback, validate
 from ctrlrobust.scenario.guarantee import Guarantee
 from ctrlrobust.scenario.program import ScenarioProgram
-from ctrlrobust.scenario.results import FastSolution, RiskEstimate, ScenarioSolution, Tradeoff
+from ctrlrobust.scenario.results import FastSolution, ScenarioSolution, Tradeoff
+from ctrlrobust.scenario.risk import RiskEstimate
 from ctrlrobust.scenario.sampling import draw_samples
 
 __all__ = [

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from ctrlrobust.errors import ModelError
 from ctrlrobust.models.checks import as_choice, as_count, as_probability, as_vector
 from ctrlrobust.scenario import discarding, fast, theorems
-from ctrlrobust.scenario.bounds import FIRST_STEP_PER_VARIABLE, binomial_limits
+from ctrlrobust.scenario.bounds import FIRST_STEP_PER_VARIABLE
 from ctrlrobust.scenario.constraints import Constraint, Equality
-from ctrlrobust.scenario.guarantee import INDEPENDENT, Guarantee
+from ctrlrobust.scenario.guarantee import Guarantee
 from ctrlrobust.scenario.precision import SIMPLEX
-from ctrlrobust.scenario.results import FastSolution, RiskEstimate, ScenarioSolution, Tradeoff
+from ctrlrobust.scenario.results import FastSolution, ScenarioSolution, Tradeoff
+from ctrlrobust.scenario.risk import RiskEstimate, estimate_risk
 from ctrlrobust.scenario.scenarios import as_samples
 from ctrlrobust.scenario.statement import Statement
 from ctrlrobust.scenario.support import Stage
@@ -259,10 +260,7 @@ class ScenarioProgram:
         with self._statement.scaled(samples, executor, time_limit, progress) as (_, scenarios):
             chunks = scenarios.margins(x / scenarios.scale)
             violations = sum(int((margin < -SIMPLEX.violation).sum()) for margin in chunks)
-        lower, upper = binomial_limits(violations, N, beta)
-        assumptions = (INDEPENDENT, "they played no part in choosing the point")
-        guarantee = Guarantee(upper, beta, N, "Clopper and Pearson's binomial limits", assumptions)
-        return RiskEstimate(violations, violations / N, lower, upper, guarantee)
+        return estimate_risk(violations, N, beta, "point")
 
     def _require_epigraph(self) -> None:
         c = self._statement.c

@@ -133,32 +133,3 @@ class Tradeoff:
             f"{self.cost[-1]:.6g}, epsilon {rounded_up(self.epsilon[0])} to "
             f"{rounded_up(self.epsilon[-1])}, beta={self.beta:g})"
         )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RiskEstimate:
-    """The risk of a point, counted on scenarios that played no part in choosing it.
-
-    Attributes
-    ----------
-    violations : int
-        How many of the scenarios it violates.
-    risk : float
-        Their share.
-    lower, upper : float
-        Exact limits on the true risk, which hold together with confidence ``1 - guarantee.beta``.
-    guarantee : Guarantee
-        The upper limit as a promise.
-    """
-
-    violations: int
-    risk: float
-    lower: float
-    upper: float
-    guarantee: Guarantee
-
-    def __repr__(self) -> str:
-        return (
-            f"RiskEstimate(risk={self.risk:.3g}, between {self.lower:.3g} and "
-            f"{rounded_up(self.upper)}, {self.violations} of {self.guarantee.samples} violated)"
-        )

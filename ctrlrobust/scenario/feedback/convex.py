@@ -9,6 +9,7 @@ import numpy as np
 from ctrlrobust.errors import CtrlRobustError, InconclusiveError, InfeasibleError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric, unit_diagonal
 from ctrlrobust.runtime.limits import require_memory
+from ctrlrobust.runtime.notices import warn
 from ctrlrobust.scenario.bounds import sample_size
 from ctrlrobust.scenario.feedback import direct, holdout
 from ctrlrobust.scenario.feedback.frames import Frame, is_definite, natural_frames
@@ -18,7 +19,7 @@ from ctrlrobust.scenario.feedback.plants import Plants
 from ctrlrobust.scenario.feedback.request import Request, refuse_fixed_modes
 from ctrlrobust.scenario.feedback.results import ScenarioDesign, package
 from ctrlrobust.scenario.feedback.sources import Recorded, require_recorded
-from ctrlrobust.scenario.guarantee import Guarantee
+from ctrlrobust.scenario.guarantee import Guarantee, rounded_up
 from ctrlrobust.scenario.program import ScenarioProgram
 from ctrlrobust.scenario.statement import Statement
 from ctrlrobust.scenario.theorems import prior_guarantee
@@ -27,6 +28,7 @@ from ctrlrobust.scenario.working_set import WorkingSetSolver
 # How far a plant's true cost may exceed the solver's bound before that counts as a failure.
 _SOLVER_SLACK = 1e-3
 _ROUNDING = 1e-9
+_TRIAL_PLANTS = 200  # on which the direct method is tried, to explain a failure
 _FAST = "the theorem of Carè, Garatti and Campi for FAST, with the cost bound as what is detuned"
 
 
@@ -52,6 +54,11 @@ def design(request: Request) -> ScenarioDesign:
     request.note(solution.outcomes.fingerprints, scenarios.labels)
     # Discarding from a degenerate program has a weaker bound than the one that was planned for.
     epsilon = max(request.epsilon or 0.0, solution.guarantee.epsilon)
+    if request.epsilon and epsilon > request.epsilon * (1 + _ROUNDING):
+        warn(
+            f"The program is degenerate, so discarding guarantees epsilon={rounded_up(epsilon)} "
+            f'and not the {request.epsilon:g} asked for. Use method="direct", or discard none.'
+        )
     guarantee = replace(solution.guarantee, epsilon=epsilon)
     result = package(
         "lmi", solution.K, solution.cost, guarantee, request.goal, scenarios, solution.outcomes,
@@ -143,7 +150,8 @@ def _solve(request: Request, frames: list[Frame], plants: Plants) -> _Solution:
     except CtrlRobustError as error:
         if request.deadline.expired or isinstance(error.__cause__, BrokenExecutor):
             raise
-        if isinstance(error, InfeasibleError) or not others:
+        # Infeasibility is proved within a range of sizes, which mixing narrows.
+        if (isinstance(error, InfeasibleError) and not frame.mixes) or not others:
             raise _explain(error, request, plants) from error
     return _solve(request, others, plants)
 
@@ -155,8 +163,9 @@ def _solve_in(frame: Frame, request: Request, plants: Plants) -> _Solution:
     Y, L = lmis.matrices(x)
     if np.linalg.eigvalsh(Y)[0] <= 0:
         raise InconclusiveError("The solver's Lyapunov matrix is not positive definite.")
-    squares = np.outer(frame.states, frame.states)
-    K = frame.inputs[:, None] * np.linalg.solve(Y, L.T).T / frame.states
+    squares, unmix = np.outer(frame.states, frame.states), np.linalg.inv(frame.mixing)
+    K = frame.inputs[:, None] * (np.linalg.solve(Y, L.T).T @ unmix) / frame.states
+    Y = frame.mixing @ Y @ frame.mixing.T
     bound = float(np.sum((request.goal.Q + K.T @ request.goal.R @ K) * Y * squares))
     outcomes = request.workers.assess(plants, K, request.goal)
     cost = _checked_cost(bound, outcomes, discarded, plants)
@@ -200,13 +209,14 @@ def _explain(error: CtrlRobustError, request: Request, plants: Plants) -> CtrlRo
     free = np.ones(goal.gain_shape, dtype=bool)
     refuse_fixed_modes(plants[:2000], goal, free, 0)
     ease = "the uncertainty" + ", or ask for less decay or damping" * goal.limits_poles
-    options = direct.Options(free, None, 10 * len(plants) + 2000)
-    trial = direct.Designer(request, options, plants, 0, np.random.default_rng(0))
+    few = plants[:_TRIAL_PLANTS]
+    options = direct.Options(free, None, 10 * len(few) + 2000)
+    trial = direct.Designer(request, options, few, 0, np.random.default_rng(0))
     try:
-        cost = trial.outcomes(trial.optimise()).level(0)
+        failures = request.workers.assess(plants, trial.optimise(), goal).failed.sum()
         advice = (
-            'Use method="direct", which needs no common Lyapunov matrix: it finds a gain that '
-            f"serves all of them, at a worst cost of {cost:.4g}. Or narrow {ease}"
+            'Use method="direct", which needs no common Lyapunov matrix: a short run finds a gain '
+            f"that serves all {f'but {failures} ' if failures else ''}of them. Or narrow {ease}"
         )
     except CtrlRobustError:
         advice = (

@@ -90,7 +90,8 @@ def scenario_feedback(
         the time taken, but not the truth of the guarantee.
     max_evaluations : int, optional
         About how many closed loops one search may evaluate, at one Schur decomposition each.
-        Unlike ``time_limit``, it gives the same result on every machine. Only for ``"direct"``.
+        Unlike ``time_limit``, it gives the same result on every machine. The default comes to
+        about a minute at most, below a few hundred states. Only for ``"direct"``.
     rng : int or numpy.random.Generator, optional
         Seeds the sampler, or the split of recorded plants.
     executor : concurrent.futures.Executor, optional

@@ -25,8 +25,10 @@ from ctrlrobust.scenario.guarantee import Guarantee
 
 _FEWEST_DESIGN_SCENARIOS = 10
 _LEAST_MARGIN = 0.01
-# A search's default effort: this much in states cubed, and these passes over its scenarios.
-_USUAL_WORK, _USUAL_PASSES = 2e10, 8
+# A search's default effort: this much in states squared, and these passes over its scenarios.
+_USUAL_WORK, _USUAL_PASSES = 5e7, 8
+# A later try starts from a good gain, and gets this share of the default work.
+_RETRY_SHARE = 0.2
 # The relative accuracy of the cost, up to each number of states.
 _TOLERANCES = ((12, 1e-8), (100, 1e-5), (math.inf, 1e-3))
 
@@ -64,10 +66,11 @@ def design(request: Request, options: Options, rng: np.random.Generator) -> Scen
         verdict.epsilon, request.beta, len(verdict.held_out), holdout.THEOREM,
         discarded=verdict.discarded,
     )  # fmt: skip
-    return package(
+    result = package(
         "direct", K, cost, guarantee, request.goal, verdict.held_out, verdict.outcomes,
         held_out=True,
     )  # fmt: skip
+    return replace(result, converged=designer.converged)
 
 
 def _recorded_level(designed: Outcomes, verdict: holdout.Verdict, discard: int) -> float:
@@ -101,7 +104,7 @@ class Designer:
         self._units = state_units(plants.A[0], plants.B[0], request.goal)
         self._margin, self._blur = _LEAST_MARGIN, 1e-8 * request.goal.limits_poles
         self._found: Standing | None = None
-        self.cut_short = False
+        self.cut_short, self.converged = False, True
         if not options.structure.all():
             free = np.count_nonzero(options.structure)
             require_memory(40.0 * free**2, f"A search over {free:,} gains", "Free fewer, or all.")
@@ -109,7 +112,8 @@ class Designer:
     def optimise(self) -> Matrix:
         """Return the best gain found for the design scenarios, or raise if none meets the goal."""
         request, states = self._request, self._request.goal.shape.states
-        usual = np.clip(_USUAL_WORK / states**3, 200, 50_000) + _USUAL_PASSES * len(self._plants)
+        work = min(_USUAL_WORK / states**2, 50_000) * (_RETRY_SHARE if self._found else 1)
+        usual = max(work, 200) + _USUAL_PASSES * len(self._plants)
         allowance = self._options.max_evaluations or usual
         with progress_bar(request.workers.progress, "Optimising", unit="plant") as bar:
             search = Search(
@@ -122,7 +126,7 @@ class Designer:
                 assess=replace(request.workers, progress=False).assess,
             )
             self._found = self._search(search)
-        self.cut_short = request.deadline.expired
+        self.cut_short, self.converged = request.deadline.expired, not search.effort.exhausted()
         return Objective(request.goal, self._options.structure).gain(self._found.x)
 
     def _search(self, search: Search) -> Standing:

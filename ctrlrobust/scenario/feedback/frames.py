@@ -7,7 +7,7 @@ import numpy as np
 
 from ctrlrobust.linalg.balancing import rescale
 from ctrlrobust.linalg.riccati import solve_riccati
-from ctrlrobust.linalg.types import Matrix, Vector, unit_diagonal
+from ctrlrobust.linalg.types import Matrix, Vector, symmetric, unit_diagonal
 from ctrlrobust.scenario.feedback.goal import Goal, state_units, typical_rate
 from ctrlrobust.scenario.feedback.plants import Plants
 
@@ -15,34 +15,46 @@ from ctrlrobust.scenario.feedback.plants import Plants
 _EXCITATION = 1e-6
 # Extra decay, relative to the plant's speed, of the regulators that the units are taken from.
 _HASTE = (0.0, 0.1, 1.0)
+# Beyond this condition number of their correlations, the states are mixed, by at most the second.
+_CORRELATED, _MOST_MIXED = 100, 1e4
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A choice of units, for the user's goal or for one that disturbs every state a little."""
+    """A choice of units, for the user's goal or for one that disturbs every state a little.
+
+    The program's states z stand for ``x = states * (mixing @ z)``.
+    """
 
     goal: Goal
     states: Vector
     inputs: Vector
     rate: float
+    mixing: Matrix
 
     def samples(self, plants: Plants) -> Matrix:
         """Return each plant's ``[A B]``, or in discrete time ``[A - I, B]``, in these units."""
         change = plants.A - self.goal.discrete * np.eye(len(self.states))
-        stacked = np.concatenate([change * self.states, plants.B * self.inputs], axis=2)
-        return stacked / (self.rate * self.states[:, None])
+        stacked = np.concatenate([change * self.states @ self.mixing, plants.B * self.inputs], 2)
+        return np.linalg.inv(self.mixing) @ (stacked / (self.rate * self.states[:, None]))
+
+    @property
+    def mixes(self) -> bool:
+        return not np.array_equal(self.mixing, np.eye(len(self.states)))
 
     def scaled_goal(self) -> Goal:
         """Return the goal in these units. Costs stay as they are, but every state has a weight."""
         Q = self.goal.Q * np.outer(self.states, self.states)
         R = self.goal.R * np.outer(self.inputs, self.inputs)
-        if not is_definite(unit_diagonal(Q)[0]):  # an optimum at infinite Y would not be attained
+        definite, Q = is_definite(unit_diagonal(Q)[0]), symmetric(self.mixing.T @ Q @ self.mixing)
+        if not definite:  # an optimum at infinite Y would not be attained
             Q = Q + _EXCITATION * (np.trace(Q) + np.trace(R)) / len(Q) * np.eye(len(Q))
+        disturbance = self.goal.disturbance / (math.sqrt(self.rate) * self.states[:, None])
         return replace(
             self.goal,
             Q=Q,
             R=R,
-            disturbance=self.goal.disturbance / (math.sqrt(self.rate) * self.states[:, None]),
+            disturbance=np.linalg.solve(self.mixing, disturbance),
             decay=self.goal.decay / self.rate,
         )
 
@@ -50,20 +62,26 @@ class Frame:
 def natural_frames(A: Matrix, B: Matrix, goal: Goal) -> list[Frame]:
     """Return the frames of one plant's optimal regulator, and then of ever faster ones.
 
-    A shared Lyapunov matrix may need far more gain than the weights ask of a single plant.
+    A shared Lyapunov matrix may need far more gain than the weights ask of a single plant. States
+    that move almost as one stall the solver, so a frame that decorrelates them then comes first.
     """
     units = state_units(A, B, goal)
     rate = typical_rate(np.linalg.eigvals(A).astype(complex), goal.discrete)
     decay = goal.decay * (goal.shape.dt or 1)
     definite = goal.blurred(units, _EXCITATION)
     regulated = (_regulated(A, B, definite, units, decay + haste * rate) for haste in _HASTE)
-    frames = [frame for frame in regulated if frame is not None]
+    found, unmixed = [frame for frame in regulated if frame is not None], np.eye(len(A))
+    frames = [replace(frame, mixing=unmixed) for frame in found]
+    if found and np.linalg.cond(found[0].mixing) ** 2 > _CORRELATED:
+        frames.insert(0, found[0])
     if not frames:
         inputs = np.sqrt(np.diag(definite.Q) @ units**2 / np.diag(goal.R))
-        frames = [Frame(goal, units, inputs, rate)]
+        frames = [Frame(goal, units, inputs, rate, unmixed)]
     states = frames[0].states
     if not is_definite(goal.W / np.outer(states, states)):
-        goal = replace(goal, disturbance=goal.blurred(states, _EXCITATION).disturbance)
+        axes = states[:, None] * frames[0].mixing
+        share = _EXCITATION * np.mean(np.diag(goal.W) / states**2)
+        goal = replace(goal, disturbance=np.hstack([goal.disturbance, math.sqrt(share) * axes]))
     return [replace(frame, goal=goal) for frame in frames]
 
 
@@ -91,4 +109,7 @@ def _regulated(A: Matrix, B: Matrix, goal: Goal, units: Vector, decay: float) ->
     idle = 1e-2 * np.sum(goal.Q * squares * X) / np.diag(goal.R)
     inputs = np.sqrt(np.abs(np.diag(regulator.K @ X @ regulator.K.T)) + idle)
     rate = typical_rate(regulator.closed_loop.eigenvalues, goal.discrete)
-    return Frame(goal, units * np.sqrt(np.diag(X)), inputs, rate)
+    correlation, spread = unit_diagonal(X)
+    spectrum, axes = np.linalg.eigh(correlation)
+    mixing = axes * np.sqrt(np.maximum(spectrum, spectrum[-1] / _MOST_MIXED)) @ axes.T
+    return Frame(goal, units * spread, inputs, rate, mixing)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.balancing import balance, power_of_two
-from ctrlrobust.linalg.lyapunov import Lyapunov
+from ctrlrobust.linalg.gramians import Gramians
 from ctrlrobust.linalg.spectrum import damping_ratios
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
 from ctrlrobust.models.checks import as_choice, as_matrix, as_number, as_symmetric
@@ -133,7 +133,7 @@ def state_units(A: Matrix, B: Matrix, goal: Goal) -> Vector:
         calmed = A / (max(np.abs(poles).max(), 1.0) + rate)
     else:
         calmed = A - (max(poles.real.max(), 0.0) + rate) * np.eye(len(A))
-    equation = Lyapunov(calmed, goal.discrete)
+    equation = Gramians(calmed, goal.discrete)
     disturbed = np.diag(equation.controllability(goal.W)).clip(0)
     driven = np.diag(equation.controllability(B @ np.linalg.solve(goal.R, B.T))).clip(0)
     both = (disturbed > 0) & (driven > 0)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ctrlrobust.linalg.balancing import balance, rescale
-from ctrlrobust.linalg.lyapunov import Lyapunov
+from ctrlrobust.linalg.gramians import cost_matrix
 from ctrlrobust.linalg.spectrum import growth, rounding_margin
 from ctrlrobust.linalg.types import EPS, ComplexArray, Mask, Matrix, Vector, symmetric
 from ctrlrobust.scenario.feedback.goal import Goal
@@ -17,49 +17,54 @@ _KRONECKER_ORDER = 7
 
 
 class _SchurEquations:
-    """The Lyapunov equations of a stack of matrices. Unstable ones get NaN."""
+    """The poles of a stack of matrices, and P for each weight Q. Unstable ones get NaN."""
 
-    def __init__(self, A: Matrix, discrete: bool) -> None:
-        self._forms = [Lyapunov(matrix, discrete) for matrix in A]
-        self.poles = np.array([form.eigenvalues for form in self._forms])
-        self.stable = np.array([form.unstable_eigenvalue is None for form in self._forms])
+    def __init__(self, A: Matrix, Q: Matrix, discrete: bool) -> None:
+        self._solved = [cost_matrix(*pair, discrete) for pair in zip(A, Q, strict=True)]
+        self._missing = np.full(A.shape[1:], np.nan)
+        self.poles = np.array([form.eigenvalues for _, form in self._solved])
+        self.P = np.array([self._missing if P is None else P for P, _ in self._solved])
 
-    def solve(self, Q: Matrix, dual: bool = False) -> Matrix:
-        solution = np.full(Q.shape, np.nan)
-        for i in np.flatnonzero(self.stable):
-            form = self._forms[i]
-            solution[i] = form.controllability(Q[i]) if dual else form.observability(Q[i])
-        return solution
+    def covariances(self, W: Matrix) -> Matrix:
+        return np.array(
+            [self._missing if P is None else form.controllability(W) for P, form in self._solved]
+        )
 
 
 class _KroneckerEquations:
     """The same for small matrices, as one batch of linear systems in the entries of P."""
 
-    def __init__(self, A: Matrix, discrete: bool) -> None:
-        self._A, self._discrete = A, discrete
+    def __init__(self, A: Matrix, Q: Matrix, discrete: bool) -> None:
+        self._A, self._Q, self._discrete = A, Q, discrete
         scaling = balance(np.abs(A).mean(axis=0))
         self._units = np.outer(scaling, scaling)
         balanced = rescale(A, scaling)
         self.poles = np.linalg.eigvals(balanced).astype(complex)
         margins = np.array([rounding_margin(matrix, discrete) for matrix in balanced])
-        self.stable = growth(self.poles, discrete).max(axis=1) < -margins
-        S, identity = balanced[self.stable].mT, np.eye(len(scaling))
+        self._stable = growth(self.poles, discrete).max(axis=1) < -margins
+        S, identity = balanced[self._stable].mT, np.eye(len(scaling))
         if discrete:
             self._operator = _kron(identity, identity) - _kron(S, S)
         else:
             self._operator = -_kron(S, identity) - _kron(identity, S)
-
-    def solve(self, Q: Matrix, dual: bool = False) -> Matrix:
-        operator, units = (
-            (self._operator.mT, 1 / self._units) if dual else (self._operator, self._units)
-        )
-        known = Q[self.stable] * units
         try:
-            entries = np.linalg.solve(operator, known.reshape(len(known), units.size, 1))
+            self.P = self._solve(self._operator, Q, self._units)
         except np.linalg.LinAlgError:
-            return _SchurEquations(self._A, self._discrete).solve(Q, dual)
+            self.P = _SchurEquations(A, Q, discrete).P
+
+    def covariances(self, W: Matrix) -> Matrix:
+        try:
+            return self._solve(
+                self._operator.mT, np.broadcast_to(W, self._A.shape), 1 / self._units
+            )
+        except np.linalg.LinAlgError:
+            return _SchurEquations(self._A, self._Q, self._discrete).covariances(W)
+
+    def _solve(self, operator: Matrix, Q: Matrix, units: Matrix) -> Matrix:
+        known = Q[self._stable] * units
+        entries = np.linalg.solve(operator, known.reshape(len(known), units.size, 1))
         solution = np.full(Q.shape, np.nan)
-        solution[self.stable] = symmetric(entries.reshape(known.shape)) / units
+        solution[self._stable] = symmetric(entries.reshape(known.shape)) / units
         return solution
 
 
@@ -109,12 +114,12 @@ class Loops:
         elif shift:
             self._A -= shift * identity
         small = goal.shape.states <= _KRONECKER_ORDER
+        weight = np.broadcast_to(goal.Q + self._F.mT @ goal.R @ self._F, self._A.shape)
         self._equations = (_KroneckerEquations if small else _SchurEquations)(
-            self._A, goal.discrete
+            self._A, weight, goal.discrete
         )
         self.poles: ComplexArray = self._equations.poles
-        weight = goal.Q + self._F.mT @ goal.R @ self._F
-        self._P = self._equations.solve(np.broadcast_to(weight, self._A.shape))
+        self._P: Matrix = self._equations.P
         costs = (self._P * goal.W).sum(axis=(1, 2))
         # Beyond rounding, a negative cost means that the equation was too ill-conditioned to solve.
         sound = costs >= -np.sqrt(EPS) * np.abs(self._P * goal.W).sum(axis=(1, 2))
@@ -123,7 +128,7 @@ class Loops:
 
     @cached_property
     def _covariance(self) -> Matrix:
-        return self._equations.solve(np.broadcast_to(self._goal.W, self._A.shape), dual=True)
+        return self._equations.covariances(self._goal.W)
 
     def gradients(self) -> Matrix:
         """Return each cost's gradient in K. For state feedback it is ``2 (R K - B' P) X``."""

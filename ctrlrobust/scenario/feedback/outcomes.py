@@ -11,7 +11,7 @@ import numpy as np
 
 from ctrlrobust.linalg.spectrum import growth
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
-from ctrlrobust.runtime.limits import blas_threads
+from ctrlrobust.runtime.limits import blas_threads, require_memory
 from ctrlrobust.runtime.notices import progress_bar
 from ctrlrobust.scenario.chunks import map_chunks
 from ctrlrobust.scenario.feedback.goal import Goal
@@ -21,6 +21,7 @@ from ctrlrobust.scenario.feedback.sources import Drawn, Scenarios, Stored, requi
 
 _Result = TypeVar("_Result")
 _PLOTTED_PLANTS = 2000
+_BYTES_EACH = 100.0  # for one plant's outcome, with the copies that sorting makes
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,12 @@ class Workers:
 
     def assess(self, scenarios: Scenarios | Plants, K: Matrix, goal: Goal) -> Outcomes:
         """Close each plant's loop, and keep only the outcome."""
+        count = len(scenarios)
+        require_memory(
+            _BYTES_EACH * count,
+            f"Checking {count:,} plants",
+            "Ask for fewer samples, or a larger epsilon.",
+        )
         parts, seen = [], 0
         for part in self._map(partial(_assess, K, goal), scenarios, "Checking"):
             poles = part.poles[: max(_PLOTTED_PLANTS - seen, 0)].copy()

@@ -16,7 +16,8 @@ from ctrlrobust.scenario.feedback.goal import Goal
 from ctrlrobust.scenario.feedback.loops import input_factor
 from ctrlrobust.scenario.feedback.outcomes import Outcomes
 from ctrlrobust.scenario.feedback.plants import Shape
-from ctrlrobust.scenario.guarantee import Guarantee, rounded_up
+from ctrlrobust.scenario.guarantee import Guarantee
+from ctrlrobust.scenario.risk import RiskEstimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,6 +77,9 @@ class ScenarioDesign(_Assessed):
         decreases along each of their closed loops.
     suboptimality : float or None
         For ``fast=True``, how far the second step raised `cost` above the program's optimum.
+    converged : bool
+        False if the direct search ran out of ``time_limit`` or of evaluations, so that a gain of
+        lower cost may lie nearby. The guarantee holds all the same.
     """
 
     guarantee: Guarantee
@@ -83,6 +87,7 @@ class ScenarioDesign(_Assessed):
     held_out: Sequence[control.StateSpace]
     lyapunov: Matrix | None = None
     suboptimality: float | None = None
+    converged: bool = True
 
     def closed_loop(self, sys: SystemLike) -> control.StateSpace:
         """Close the loop around ``sys``. Its inputs are then added to the feedback.
@@ -118,20 +123,15 @@ class ScenarioDesign(_Assessed):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Validation(_Assessed):
-    """The risk of a gain, estimated on fresh plants.
+class Validation(_Assessed, RiskEstimate):
+    """A `RiskEstimate` for a gain, on fresh plants.
+
+    A plant violates if it is unstable, misses a pole limit or costs more than `cost`.
 
     Attributes
     ----------
-    risk : float
-        The share of the plants that are unstable, miss a pole limit or cost more than `cost`.
-    lower, upper : float
-        Exact (Clopper-Pearson) limits, between which the true risk lies with confidence
-        ``1 - beta``.
-    beta : float
-        One minus that confidence.
-    samples, violations, unstable : int
-        How many plants were tried, how many of them violate, and how many of those are unstable.
+    unstable : int
+        How many of the violations are unstable loops.
     K : ndarray
         The gain.
     cost : float
@@ -146,22 +146,17 @@ class Validation(_Assessed):
         The closed-loop poles of the first 2000, one row for each.
     """
 
-    risk: float
-    lower: float
-    upper: float
-    beta: float
-    samples: int
-    violations: int
     unstable: int
 
     def _risk_limit(self) -> float:
         return self.upper
 
-    def __repr__(self) -> str:
-        return (
-            f"Validation({self.violations} of {self.samples} plants violate, risk between "
-            f"{self.lower:.3g} and {rounded_up(self.upper)} with confidence 1 - {self.beta:g})"
-        )
+
+def promise(goal: Goal, cost: float) -> str:
+    """Say in words what a plant that does not violate does. The cost is rounded up."""
+    shown = float(Context(6, ROUND_CEILING).create_decimal(cost))
+    limit = f", with cost at most {shown:g}" if cost < np.inf else ""
+    return f"a new plant's closed loop is {goal.claim}{limit}"
 
 
 def package(
@@ -176,8 +171,6 @@ def package(
     held_out: bool,
 ) -> ScenarioDesign:
     """Build the result of a design, and put its promise into words."""
-    shown = float(Context(6, ROUND_CEILING).create_decimal(cost))
-    claim = f"a new plant's closed loop is {goal.claim}, with cost at most {shown:g}"
     return ScenarioDesign(
         K,
         cost,
@@ -186,7 +179,7 @@ def package(
         np.asarray(outcomes.levels > cost),
         outcomes.poles,
         goal,
-        replace(guarantee, claim=claim),
+        replace(guarantee, claim=promise(goal, cost)),
         method,
         scenarios if held_out else scenarios[:0],
     )

@@ -17,12 +17,11 @@ from ctrlrobust.models.checks import (
     as_probability,
 )
 from ctrlrobust.runtime.limits import blas_threads
-from ctrlrobust.scenario.bounds import binomial_limits
 from ctrlrobust.scenario.chunks import as_executor
 from ctrlrobust.scenario.feedback.goal import Goal, as_goal
 from ctrlrobust.scenario.feedback.outcomes import Workers
 from ctrlrobust.scenario.feedback.plants import Shape
-from ctrlrobust.scenario.feedback.results import ScenarioDesign, Validation
+from ctrlrobust.scenario.feedback.results import ScenarioDesign, Validation, promise
 from ctrlrobust.scenario.feedback.sources import (
     VALIDATION,
     PlantsLike,
@@ -30,6 +29,7 @@ from ctrlrobust.scenario.feedback.sources import (
     require_recorded,
     warn_of_repeats,
 )
+from ctrlrobust.scenario.risk import estimate_risk
 
 _USUAL_SAMPLES = 2000
 
@@ -112,11 +112,11 @@ def validate(
         outcomes = Workers(supply.shape, executor, progress).assess(scenarios, gain, goal)
     warn_of_repeats(outcomes.fingerprints, np.asarray(scenarios.labels))
     violated = outcomes.failed | (outcomes.costs > bound)
-    violations, unstable = int(violated.sum()), int(np.isinf(outcomes.costs).sum())
-    lower, upper = binomial_limits(violations, count, beta)
+    estimate = estimate_risk(int(violated.sum()), count, beta, "gain", promise(goal, bound))
     return Validation(
-        gain, bound, scenarios, outcomes.costs, violated, outcomes.poles, goal,
-        violations / count, lower, upper, beta, count, violations, unstable,
+        **vars(estimate), K=gain, cost=bound, scenarios=scenarios, costs=outcomes.costs,
+        violated=violated, poles=outcomes.poles, _goal=goal,
+        unstable=int(np.isinf(outcomes.costs).sum()),
     )  # fmt: skip
 
 

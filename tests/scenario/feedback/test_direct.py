@@ -223,3 +223,9 @@ def test_output_feedback_on_compleib(data, name):
         options={"maxfev": 300},
     )
     assert design.cost == pytest.approx(peer.fun, rel=1e-6)
+
+
+def test_a_search_that_runs_out_of_evaluations_says_so():
+    options = {"epsilon": 0.3, "beta": 0.01, "rng": 0}
+    assert cr.scenario_feedback(two_masses, 1, 1, **options).converged
+    assert not cr.scenario_feedback(two_masses, 1, 1, max_evaluations=1, **options).converged

@@ -198,3 +198,10 @@ def test_closed_loop_agrees_with_python_control(output_feedback, dt):
     assert (closed.dt, closed.input_labels, closed.state_labels) == (dt, ["valve"], ["x", "y"])
     with pytest.raises(cr.ModelError, match="sys has 1 states"):
         design.closed_loop(control.ss(-1, 1, 1, 0))
+
+
+def test_more_plants_than_could_ever_be_checked_are_refused():
+    with pytest.raises(cr.ModelError, match=r"GB.*larger epsilon"):
+        cr.scenario.validate(2, first_order, samples=10**13)
+    with pytest.raises(cr.ModelError, match=r"GB.*larger epsilon"):
+        cr.scenario_feedback(first_order, 1, 1, epsilon=1e-12, design_samples=20)

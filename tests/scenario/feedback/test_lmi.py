@@ -146,3 +146,16 @@ def test_ill_conditioned_plants_cost_little_more_than_their_lqr(data, name):
 def test_a_program_too_large_for_memory_is_refused():
     with pytest.raises(cr.ModelError, match=r'GB.*method="direct"'):
         cr.scenario_feedback(lambda rng: (rng.normal(size=(200, 200)), np.ones(200)), 1, 1, **LOOSE)
+
+
+def test_states_that_move_almost_as_one_change_no_optimum():
+    plants = record(two_masses, 60)
+    T = np.eye(4) + 300 * np.ones((4, 4))
+    inverse = np.linalg.inv(T)
+    mixed = [control.ss(T @ sys.A @ inverse, T @ sys.B, sys.C @ inverse, 0) for sys in plants]
+    plain = cr.scenario_feedback(plants, 1, 1, method="lmi")
+    design = cr.scenario_feedback(mixed, inverse.T @ inverse, 1, method="lmi", disturbance=T)
+    assert design.cost == pytest.approx(plain.cost, rel=1e-4)
+    for sys in mixed:
+        drift = design.lyapunov @ (sys.A - sys.B @ design.K)
+        assert np.linalg.eigvalsh(T.T @ (drift + drift.T) @ T).max() < 0

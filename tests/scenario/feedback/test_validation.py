@@ -76,3 +76,23 @@ def test_plots_show_every_cost_and_pole(dt):
 def test_plots_cope_with_no_stable_loop():
     ax = validate(-1, first_order, samples=5, rng=0).plot(Figure().subplots())
     assert "5 unstable" in ax.get_legend().get_texts()[0].get_text()
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.parametrize("drift", [6, -6])
+def test_a_drift_of_units_along_a_chain_changes_no_cost(dt, drift):
+    n = 40
+    A = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
+    A, B, K = np.eye(n) + dt * A if dt else A, np.eye(n, 1), np.zeros((1, n))
+    rod = control.ss(A, B, B.T, 0, dt)
+    d = np.logspace(-drift, drift, n)
+    rescaled = control.ss(A * d / d[:, None], B / d[:, None], B.T * d, 0, dt)
+    result = validate(K, [rescaled], np.diag(d**2), 1, disturbance=np.diag(1 / d))
+    assert result.costs[0] == pytest.approx(true_cost(rod, K, np.eye(n), np.eye(1)), rel=1e-9)
+
+
+def test_a_validation_is_a_risk_estimate_with_a_guarantee():
+    result = validate([[2]], first_order, cost=2, samples=100, rng=0)
+    assert isinstance(result, cr.scenario.RiskEstimate)
+    assert result.guarantee.epsilon == result.upper > first_order_risk(2, 2)
+    assert "stable, with cost at most 2" in str(result.guarantee)
