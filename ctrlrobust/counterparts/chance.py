@@ -15,6 +15,7 @@ from ctrlrobust.counterparts.picos_model import Counterpart, PicosModel
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.counterparts.shapes import Box, Budget, Ellipsoid, NormBall, as_points
 from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.balancing import power_of_two
 from ctrlrobust.linalg.types import Matrix, square_root
 from ctrlrobust.models.checks import as_choice, as_probability, as_symmetric, as_vector
 
@@ -110,7 +111,10 @@ def chance_constraint(
         if covariance is not None:
             covariance = as_symmetric(covariance, "covariance", dimension, "semidefinite")
         uncertainty = Knowledge(means, covariance, bool(uncorrelated)).safe_set(method, risk)
-    require_robust(model, offsets, slopes, uncertainty)
+    # CVXOPT's tolerances are absolute, and it breaks down on a model in thousands of dollars.
+    sizes = np.abs(slopes.constant) + slopes.varies * slopes.sizes
+    unit = power_of_two(sizes.max(axis=1, initial=1))
+    require_robust(model, offsets * (1 / unit), slopes * (1 / unit[:, None]), uncertainty)
     return model.constraints(None)
 
 

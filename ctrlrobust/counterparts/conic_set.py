@@ -11,6 +11,7 @@ from ctrlrobust.counterparts.picos_model import coefficients, require_qics
 from ctrlrobust.counterparts.program import Program
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.balancing import power_of_two
 from ctrlrobust.models.checks import as_count
 
 
@@ -56,12 +57,16 @@ class ConicSet(UncertaintySet):
         forms = [each.conic_membership_form for each in (*conic, *limits)]
         self._size = sum(variable.dim for variable in variables)
         self._members = [(cone, *_coefficients(member, variables)) for member, cone in forms]
+        # The size of ζ at which its terms match the constants, whatever its unit.
+        ratios = [np.abs(c).max() / abs(M).max() for _, M, c in self._members if c.any() and M.nnz]
+        self._unit = float(power_of_two(np.median(ratios or [1.0])))
         self._require_point()
 
     def _points(self, program: Program, count: int) -> Affine:
-        lifted = program.variables(count, self._size)
+        lifted = program.variables(count, self._size) * self._unit
         for cone, slopes, offsets in self._members:
-            _require(program, cone, lifted @ slopes.T + offsets)
+            rows = lifted @ slopes.T + offsets
+            _require(program, cone, rows * (1 / (rows.sizes[rows.varies].max(initial=0) or 1)))
         return lifted[:, : self.dimension]
 
 

@@ -187,3 +187,12 @@ def test_bad_input_is_named(epsilon, options, message):
 def test_a_moment_matrix_that_would_not_fit_is_refused():
     with pytest.raises(ModelError, match="GB of memory"):
         chance_constraint(0, np.ones(2000), 0.1, method="lagrangian", uncorrelated=True)
+
+
+def test_a_portfolio_in_thousands_has_the_same_value():
+    mean, spread, epsilon = (part[::8] if np.ndim(part) else 0.1 for part in LARGE)
+    values = [
+        portfolio(unit * mean, unit * spread, epsilon, method="budgeted")[0].solve(solver="cvxopt")
+        for unit in (1, 1e4)
+    ]
+    assert values[1].value == pytest.approx(1e4 * values[0].value)

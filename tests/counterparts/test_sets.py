@@ -269,3 +269,11 @@ def test_an_intersection_does_not_depend_on_its_units(unit):
     found = least(lambda t: cp.for_all([(ball.parameter | w / unit) <= t]))
     assert found == pytest.approx(np.linalg.norm(w))
     assert pickle.loads(pickle.dumps(ball)).support(w) == pytest.approx(ball.support(w))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_conic_set_does_not_depend_on_its_units(unit):
+    quarter = cp.ConicSet(3, lambda zeta: [abs(zeta) <= unit, zeta >= 0])
+    w = np.array([3, -2, 4]) / unit
+    assert quarter.support(w) == pytest.approx(5)
+    assert least(lambda t: cp.robust_constraint(-t, w, quarter)) == pytest.approx(5)
