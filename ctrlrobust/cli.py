@@ -157,6 +157,6 @@ def _add_design(command: argparse.ArgumentParser) -> None:
     add("--epsilon", type=float, help="the guarantee's risk (default: 0.05)")
     add("--beta", type=float, help="one minus its confidence (default: 1e-6)")
     add("--seed", dest="rng", type=int, default=0, metavar="S", help="of scenarios (default: 0)")
-    add("--time-limit", type=float, metavar="SECONDS", help="for each margin (default: 30)")
+    add("--time-limit", type=float, metavar="SECONDS", help="for each margin (default: 60)")
     add("--progress", action=argparse.BooleanOptionalAction,
         help="show progress bars (default: for long work at a terminal)")  # fmt: skip

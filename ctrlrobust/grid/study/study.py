@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Literal
 
+import control
 import numpy as np
 
 from ctrlrobust.errors import CtrlRobustWarning, InconclusiveError
@@ -17,7 +18,7 @@ from ctrlrobust.grid.study.plant import LinkedGrid, uncertain_inertia
 from ctrlrobust.grid.study.results import HVDCStudy
 from ctrlrobust.grid.study.siting import hvdc_placement
 from ctrlrobust.grid.swing import SwingModel
-from ctrlrobust.lmi import stability_radius
+from ctrlrobust.lmi import StabilityRadius, stability_radius
 from ctrlrobust.models.checks import Seed, as_number, as_probability
 from ctrlrobust.runtime.limits import Deadline, blas_threads
 from ctrlrobust.scenario import scenario_feedback, validate
@@ -53,7 +54,7 @@ def hvdc_study(
     beta: float = 1e-6,
     rng: Seed = None,
     executor: Executor | None = None,
-    time_limit: float | None = 30.0,
+    time_limit: float | None = 60.0,
     progress: bool | None = None,
 ) -> HVDCStudy:
     """Place HVDC links, design their damping gains, and prove the closed loop's margin in inertia.
@@ -134,11 +135,7 @@ def hvdc_study(
             replace(design, K=0 * design.K), design.held_out, executor=executor, progress=progress
         )
         closed_loop = design.closed_loop(grids.of(model.system))
-        uncertain = uncertain_inertia(model, closed_loop)
-        radius, constant_radius = (
-            stability_radius(uncertain, time_varying=fast, time_limit=time_limit, progress=progress)
-            for fast in (True, False)
-        )
+        radius, constant_radius = _margins(model, closed_loop, time_limit, progress)
         modes = mode_shifts(model, closed_loop.A)
 
     gains = (np.diag(design.K) * base / model.case.frequency).tolist()
@@ -155,6 +152,20 @@ def hvdc_study(
         radius=radius,
         constant_radius=constant_radius,
     )
+
+
+def _margins(
+    model: SwingModel, loop: control.StateSpace, time_limit: float | None, progress: bool | None
+) -> tuple[StabilityRadius, StabilityRadius]:
+    """Return the radius for inertia that varies in time, and for constant inertia."""
+    uncertain = uncertain_inertia(model, loop)
+    varying, constant = (
+        stability_radius(uncertain, time_varying=varies, time_limit=time_limit, progress=progress)
+        for varies in (True, False)
+    )
+    if constant.lower < varying.lower:  # out of time, but the first proof covers constants too
+        constant = replace(constant, lower=varying.lower, certificate=varying.certificate)
+    return varying, constant
 
 
 def _why_no_gains(model: SwingModel, sampler: SwingSampler, error: InconclusiveError) -> str:

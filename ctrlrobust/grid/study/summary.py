@@ -83,7 +83,11 @@ def _small_terminals(result: "HVDCPlacement") -> list[str]:
 def _lead(margin: float) -> str:
     if not math.isfinite(margin):
         return "as no other fits" if margin > 0 else "by an unknown margin"
-    return f"{_percent(margin)} above the next best" if margin > 1e-9 else "tied with another"
+    return (
+        f"{_percent(margin)} above the next best"
+        if margin >= 1e-5
+        else "though another comes within 0.001% of it"
+    )
 
 
 def _modes(study: "HVDCStudy") -> Section:

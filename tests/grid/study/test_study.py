@@ -115,6 +115,7 @@ def test_no_time_for_a_margin_claims_nothing_unproved():
     study = hvdc_study("case14", 2, rng=0, time_limit=0)
     for radius in (study.radius, study.constant_radius):
         assert radius.lower == 0 or radius.certificate.verify()
+    assert study.constant_radius.lower >= study.radius.lower
     assert "Margin in inertia" in str(study)
 
 
