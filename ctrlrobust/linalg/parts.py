@@ -77,7 +77,7 @@ def balance_fully(A: Matrix) -> Vector:
         if np.ptp(step) < 0.5:
             break
         total = squares.sum()
-        step *= min(1, 50 / np.ptp(step))
+        step *= min(1.0, 50 / float(np.ptp(step)))
         while np.exp(-step) @ squares @ np.exp(step) > total * (1 + 1e-12):
             step /= 2
         squares, logarithm = rescale(squares, np.exp(step)), logarithm + step

@@ -58,7 +58,7 @@ class Cone(ABC):
 
     def inside(self, z: Vector) -> Vector:
         """Return ``z``, moved into a single cone if rounding has left it outside."""
-        return z + max(-float(self.depth(z)), 0) * self.centre()
+        return z + max(-float(self.depth(z)), 0) * self.center()
 
     def _sizes(self, scale: Vector) -> Matrix:
         return np.sqrt(self.offset**2 + self.slope**2 @ scale**2)
@@ -72,7 +72,7 @@ class Cone(ABC):
         """Return the largest multiple of `centre` that can be taken from each slack."""
 
     @abstractmethod
-    def centre(self) -> Vector:
+    def center(self) -> Vector:
         """Return the cone's identity element."""
 
     @abstractmethod
@@ -96,7 +96,7 @@ class Rows(Cone):
     def depth(self, slack: Matrix) -> Vector:
         return slack.min(axis=-1, initial=np.inf)
 
-    def centre(self) -> Vector:
+    def center(self) -> Vector:
         return np.ones(self.offset.shape[-1])
 
     def inside(self, z: Vector) -> Vector:
@@ -119,7 +119,7 @@ class Lorentz(Cone):
     def depth(self, slack: Matrix) -> Vector:
         return slack[..., 0] - np.linalg.norm(slack[..., 1:], axis=-1)
 
-    def centre(self) -> Vector:
+    def center(self) -> Vector:
         return np.eye(1, self.offset.shape[-1])[0]
 
     def normals(self, x: Vector, tight: float) -> Matrix:
@@ -167,7 +167,7 @@ class Matrices(Cone):
     def depth(self, slack: Matrix) -> Vector:
         return np.linalg.eigvalsh(self.folded(slack))[..., 0]
 
-    def centre(self) -> Vector:
+    def center(self) -> Vector:
         return np.eye(self.order).ravel()
 
     def normals(self, x: Vector, tight: float) -> Matrix:

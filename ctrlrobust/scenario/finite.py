@@ -187,7 +187,7 @@ class FiniteProgram:
 
     def _unpriced(self, residual: Vector, x: Vector) -> float:
         """Return what the multipliers' residual could gain over a step as large as ``x``."""
-        axes = [np.eye(len(x))]
+        axes: list[Matrix] = [np.eye(len(x))]
         # With nearly dependent columns, x is huge only along directions that hardly move any row.
         if not self.cones and self._columns[0].min(initial=1) < _DEPENDENT:
             axes.append(self._columns[1])
@@ -205,7 +205,7 @@ class FiniteProgram:
             raise InfeasibleError("The constraints contradict each other.")
 
         def loosened(cone: Cone) -> Cone:
-            return type(cone)(cone.offset, np.column_stack([cone.slope, -cone.centre()]))
+            return type(cone)(cone.offset, np.column_stack([cone.slope, -cone.center()]))
 
         loosening = np.append(np.zeros_like(self.c), 1)
         A = np.column_stack([self.A, np.zeros(len(self.b))])

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctrlrobust.linalg.types import Vector
+from ctrlrobust.linalg.types import EPS, Vector
 
 GAP = 1e-6
 """The most by which an accepted cost may exceed the optimum, relative to its `size`."""
 
 REACH = 1e7
 """A program counts as infeasible once no point with entries up to this can be feasible."""
+
+DISCERNIBLE = 1e-2
+"""A violation by this share of the scenarios' spread counts, however small that spread is."""
 
 _WORST_VIOLATION = 1e-6
 
@@ -55,3 +58,10 @@ class Precision:
 
 SIMPLEX = Precision(solver=1e-10, violation=1e-8, moved=2e-10, drift=0, margin=1e-9)
 INTERIOR_POINT = Precision(solver=1e-8, violation=1e-7, moved=2e-8, drift=1e-3, margin=1e-5)
+
+
+def count_violations(margins: Vector) -> int:
+    """Count the margins that are negative by more than a solver's tolerance explains."""
+    spread = float(np.ptp(margins[np.isfinite(margins)])) if np.isfinite(margins).any() else 0.0
+    discernible = DISCERNIBLE * spread if spread > 100 * EPS else np.inf
+    return int((margins < -min(SIMPLEX.violation, discernible)).sum())

@@ -14,7 +14,7 @@ from ctrlrobust.scenario import discarding, fast, theorems
 from ctrlrobust.scenario.bounds import FIRST_STEP_PER_VARIABLE
 from ctrlrobust.scenario.constraints import Constraint, Equality
 from ctrlrobust.scenario.guarantee import Guarantee
-from ctrlrobust.scenario.precision import SIMPLEX
+from ctrlrobust.scenario.precision import count_violations
 from ctrlrobust.scenario.results import FastSolution, ScenarioSolution, Tradeoff
 from ctrlrobust.scenario.risk import RiskEstimate, estimate_risk
 from ctrlrobust.scenario.scenarios import as_samples
@@ -143,7 +143,7 @@ class ScenarioProgram:
             regular = len(last.removed) == discard if method == "greedy" else not degenerate
             if lowered and regular:
                 last = discarding.lower_level(solver, last, d + lowered)
-        solver.warn_if_unresolved(last.optimum.x)
+        solver.require_resolved(last.optimum)
         if discard and not regular:
             theorems.warn_of_irregular(method)
         if bound == "posterior":
@@ -185,7 +185,7 @@ class ScenarioProgram:
                         N, beta / len(counts), d, count, method, is_greedy or not degenerate
                     )
                     solutions.append(self._solution(solver, stage, degenerate, guarantee))
-        solver.warn_if_unresolved(stage.optimum.x)
+        solver.require_resolved(stage.optimum)
         if degenerate and not is_greedy and len(counts) > 1:
             theorems.warn_of_irregular(method)
         return Tradeoff(tuple(solutions), beta)
@@ -232,7 +232,7 @@ class ScenarioProgram:
             solver = WorkingSetSolver(fixed, replace(scenarios, samples=samples[:first]))
             optimum = solver.optimum()
             step = fast.detune(optimum, anchor / scenarios.scale, scenarios)
-        solver.warn_if_unresolved(optimum.x)
+        solver.require_resolved(optimum)
         first_x = self._statement.unscaled(optimum.x, scenarios.scale)
         x = (1 - step) * first_x + step * anchor
         guarantee = theorems.fast_guarantee(first, len(samples) - first, beta, d)
@@ -258,8 +258,7 @@ class ScenarioProgram:
         x, samples = as_vector(x, "x", self.dimension), as_samples(samples)
         N, beta = len(samples), as_probability(beta, "beta")
         with self._statement.scaled(samples, executor, time_limit, progress) as (_, scenarios):
-            chunks = scenarios.margins(x / scenarios.scale)
-            violations = sum(int((margin < -SIMPLEX.violation).sum()) for margin in chunks)
+            violations = sum(map(count_violations, scenarios.margins(x / scenarios.scale)))
         return estimate_risk(violations, N, beta, "point")
 
     def _require_epigraph(self) -> None:

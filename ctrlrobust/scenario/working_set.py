@@ -16,7 +16,7 @@ from ctrlrobust.linalg.types import EPS, Indices, Mask, Vector
 from ctrlrobust.runtime.notices import warn
 from ctrlrobust.scenario.cones import Cone, Rows, margins
 from ctrlrobust.scenario.finite import FiniteProgram, unconfirmed
-from ctrlrobust.scenario.precision import GAP, INTERIOR_POINT, SIMPLEX, size
+from ctrlrobust.scenario.precision import DISCERNIBLE, GAP, INTERIOR_POINT, REACH, SIMPLEX, size
 from ctrlrobust.scenario.scenarios import Scenarios, lowest
 from ctrlrobust.scenario.tiebreak import least_optimum
 
@@ -73,15 +73,21 @@ class WorkingSetSolver:
         """Return the margin of each scenario in the pool."""
         return margins(self._cones, x)
 
-    def warn_if_unresolved(self, x: Vector) -> None:
+    def require_resolved(self, optimum: Optimum) -> None:
         """The theorems speak of the exact optimum, so the solver must tell the scenarios apart."""
-        spread = max(np.ptp(cone.slack(x), axis=0).max(initial=0) for cone in self._cones)
-        if 100 * EPS < spread < 100 * self.precision.violation:
-            warn(
-                f"The scenarios differ by only {spread:.0e} of the size of their terms, which is "
-                "close to what the solver resolves, so the solution and its support set may be "
-                "inaccurate. Subtract a nominal value from the variables and the data."
+        spread = max(np.ptp(cone.slack(optimum.x), axis=0).max(initial=0) for cone in self._cones)
+        if not 100 * EPS < spread < 100 * self.precision.violation:
+            return
+        cause = f"The scenarios differ by only {spread:.0e} of the size of their terms"
+        advice = "Subtract a nominal value from the variables and the data."
+        if optimum.noise > DISCERNIBLE * spread:
+            raise InconclusiveError(
+                f"{cause}, which the solver cannot resolve, so no guarantee would hold. {advice}"
             )
+        warn(
+            f"{cause}, which is close to what the solver resolves, so the solution and its "
+            f"support set may be inaccurate. {advice}"
+        )
 
     def optimum(self, without: Collection[int] = (), start: Optimum | None = None) -> Optimum:
         """Return the optimum over all scenarios but those ``without``, beginning near ``start``."""
@@ -175,10 +181,15 @@ class WorkingSetSolver:
         except InconclusiveError:
             pass
         shown = ", ".join(map(str, numbers[:12])) + (", ..." if len(numbers) > 12 else "")
+        reach = (
+            f" The proof covers entries of x up to {REACH:.0e} times their scale; if they may be "
+            "larger, pass scale=."
+        ) * (self.precision is INTERIOR_POINT)
         return (
             f"The program is infeasible: no x satisfies the {len(numbers)} scenarios {shown} "
             "together with the bounds and fixed constraints. Discarding starts from a solution, so "
             "it cannot help. Loosen the constraints, say by a variable that the cost prices."
+            + reach
         )
 
     def _survives_a_pass(self, optimum: Optimum, without: Collection[int]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ctrlrobust import CtrlRobustWarning, InfeasibleError, ModelError
+from ctrlrobust import CtrlRobustWarning, InconclusiveError, InfeasibleError, ModelError
 from ctrlrobust.scenario import (
     Equality,
     Linear,
@@ -292,3 +292,12 @@ def test_memory_does_not_grow_to_a_million_scenarios():
         assert solution.support.tolist() == sorted([y[:count].argmin(), y[:count].argmax()])
         assert solution.cost == pytest.approx(np.ptp(y[:count]) / 2, rel=1e-12)
     assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_data_too_far_from_the_origin_earns_no_false_guarantee():
+    program = ScenarioProgram([0, 0, 1], ball)
+    points = np.random.default_rng(0).normal(size=(500, 2))
+    with pytest.raises(InconclusiveError, match="Subtract a nominal value"):
+        program.solve(points + 1e10)
+    outside = (np.linalg.norm(points, axis=1) > 1).mean()
+    assert program.validate([1e10, 1e10, 1], points + 1e10).risk == pytest.approx(outside, abs=0.03)

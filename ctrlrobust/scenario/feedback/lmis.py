@@ -105,13 +105,13 @@ def _tightened(damping: float) -> float:
     return damping * (1 + _MARGIN * (1 - damping))
 
 
-def _disc(M: Matrix, Y: Matrix, step: float, centre: complex, radius: float) -> NDArray[np.inexact]:
+def _disc(M: Matrix, Y: Matrix, step: float, center: complex, radius: float) -> NDArray[np.inexact]:
     """Return the matrix that is negative semidefinite when Y confines the poles to a disc.
 
     This is ``(F - c I) Y (F - c I)* ⪯ r² Y`` for the closed loop ``F = I + step M Y⁻¹``, multiplied
     out and divided by ``step``. Fast sampling then causes no cancellation.
     """
-    reach = 1 - centre
+    reach = 1 - center
     corner = reach.conjugate() * M + reach * M.mT + (abs(reach) ** 2 - radius**2) / step * Y
     return np.block([[corner, np.sqrt(step) * M], [np.sqrt(step) * M.mT, -Y]])
 

@@ -1,9 +1,10 @@
 """Where scenarios come from: a sampler, an uncertain system, or recorded plants."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias, overload
+from typing import Any, Self, TypeAlias, overload
 
 import control
 import numpy as np
@@ -24,9 +25,32 @@ PlantsLike: TypeAlias = Iterable[SystemLike] | Sampler | UncertainSystem | Polyt
 DESIGN, VALIDATION, SEARCH = range(3)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class _Scenarios(Sequence[control.StateSpace]):
+    """The plants of the scenarios named by ``labels``."""
+
+    labels: range | Indices
+
+    @abstractmethod
+    def _plant(self, label: int) -> control.StateSpace: ...
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @overload
+    def __getitem__(self, index: int) -> control.StateSpace: ...
+    @overload
+    def __getitem__(self, index: slice) -> Self: ...
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return replace(self, labels=self.labels[index])
+        return self._plant(int(self.labels[index]))
+
     def __repr__(self) -> str:
         return f"<{len(self)} plants>"
+
+    def stack(self) -> Plants:
+        return Plants.of(list(self), self.labels)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,24 +60,10 @@ class Drawn(_Scenarios):
     sampler: Sampler
     entropy: tuple[int, ...]
     shape: Shape
-    labels: range | Indices
 
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    @overload
-    def __getitem__(self, index: int) -> control.StateSpace: ...
-    @overload
-    def __getitem__(self, index: slice) -> "Drawn": ...
-    def __getitem__(self, index: int | slice) -> Any:
-        if isinstance(index, slice):
-            return replace(self, labels=self.labels[index])
-        label = int(self.labels[index])
+    def _plant(self, label: int) -> control.StateSpace:
         sys = _draw(self.sampler, _generator(self.entropy, label), label)
         return self.shape.require(sys, label)
-
-    def stack(self) -> Plants:
-        return Plants.of(list(self), self.labels)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,22 +71,9 @@ class Stored(_Scenarios):
     """Plants that are held in memory."""
 
     systems: Sequence[control.StateSpace]
-    labels: Indices
 
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    @overload
-    def __getitem__(self, index: int) -> control.StateSpace: ...
-    @overload
-    def __getitem__(self, index: slice) -> "Stored": ...
-    def __getitem__(self, index: int | slice) -> Any:
-        if isinstance(index, slice):
-            return replace(self, labels=self.labels[index])
-        return self.systems[self.labels[index]]
-
-    def stack(self) -> Plants:
-        return Plants.of(list(self), self.labels)
+    def _plant(self, label: int) -> control.StateSpace:
+        return self.systems[label]
 
 
 Scenarios: TypeAlias = Drawn | Stored
@@ -118,12 +115,12 @@ class Sampled:
     def peek(self, count: int = 1) -> Scenarios:
         """Return the next scenarios, and leave them in the supply."""
         labels = range(self._taken, self._taken + count)
-        drawn = Drawn(self._sampler, self._entropy, self.shape, labels)
+        drawn = Drawn(labels, self._sampler, self._entropy, self.shape)
         if self._systems is None:
             return drawn
         require_room(self.shape, count, "Make the sampler use its rng, so that none need be kept.")
         self._systems.extend(drawn[len(self._systems) - labels.start :])
-        return Stored(self._systems, np.array(labels, dtype=int))
+        return Stored(labels, self._systems)
 
 
 class Recorded:
@@ -161,7 +158,7 @@ class Recorded:
             return replace(
                 self._systems, labels=np.asarray(self._systems.labels)[self._order[:count]]
             )
-        return Stored(self._systems, self._order[:count])
+        return Stored(self._order[:count], self._systems)
 
 
 Supply: TypeAlias = Sampled | Recorded
