@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ctrlrobust.errors import InconclusiveError
+from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
 from ctrlrobust.placement.additive import Decision, describe
 from ctrlrobust.placement.constraints import Choice
@@ -25,11 +25,20 @@ def negotiate(
     progress: bool | None,
 ) -> Decision:
     """Return the selection that the agents agree on."""
+    from ctrlrobust.multiagent.agents import Agents
     from ctrlrobust.multiagent.selection import select
 
     rules, everyone = choice.rules, np.arange(len(scores))
     required = np.isin(everyone, choice.required)
     free = scipy.sparse.eye_array(len(scores), format="csr")[choice.free]
+    held = slice(None)
+    if isinstance(network, Agents):  # on MPI ranks, each speaks for its own candidates only
+        if network.size != len(scores):
+            raise ModelError(
+                f"network has {network.size} agents, but there are {len(scores)} candidates. "
+                "There must be one node for each."
+            )
+        held = slice(network.held.start, network.held.stop)
 
     def settle(scores: Vector, count: int, rows: Matrix, lower: Vector, upper: Vector) -> Indices:
         matrix = scipy.sparse.csc_array(np.vstack([np.ones(len(scores)), rows]))
@@ -42,15 +51,15 @@ def negotiate(
         return outcome.chosen
 
     found = select(
-        scores,
+        scores[held],
         rules.count + len(choice.required),
         method=method,
         network=network,
-        rows=(rules.matrix @ free)[1:],
+        rows=(rules.matrix @ free)[1:, held],
         lower=np.where(rules.low > 0, rules.low, -np.inf)[1:],
         upper=rules.high[1:],
-        required=required,
-        forbidden=~required & ~np.isin(everyone, choice.free),
+        required=required[held],
+        forbidden=(~required & ~np.isin(everyone, choice.free))[held],
         settle=settle,
         progress=progress,
     )

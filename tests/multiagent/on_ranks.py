@@ -8,7 +8,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 
-from ctrlrobust import multiagent
+from ctrlrobust import multiagent, placement
 from ctrlrobust.multiagent.selection import select
 
 SIZE = 11
@@ -32,7 +32,18 @@ def solve(agents):
         lambda charge: np.clip(-charge / radii, 0, 1), targets**2, lower=[3, 3, 3]
     )
     budget = select(costs**2, 3, rows=[costs], upper=1.2, **options)
+    plant = (-np.eye(1), rng.uniform(1, 2, (1, SIZE)))
+    limits = [
+        placement.Budget(np.arange(SIZE), 19),
+        placement.Require([9]),
+        placement.Forbid([2]),
+    ]
+    placed = [
+        placement.place_actuators(plant, 4, constraints=limits, method=method, network=agents)
+        for method in ("distributed", "dual")
+    ]
     return {
+        "exact placement": np.array([[*each.selected, each.margin] for each in placed]),
         "own exact estimates": consensus.estimates,
         "own exact averages": consensus.averages,
         "own exact allocation": multiagent.primal_dual(dispatch, **options).x,
