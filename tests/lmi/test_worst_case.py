@@ -6,6 +6,7 @@ import pytest
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.lmi import robust_feedback, robust_lmi, worst_case_h2, worst_case_hinf
+from ctrlrobust.lmi.dissipation.attained import h2_and_slope
 from ctrlrobust.models import FullBlock, PolytopicSystem, ScalarBlock, UncertainSystem
 from tests.lmi.textbook_feedback import extreme_plants, peak_gain, random_plant, solve
 
@@ -125,3 +126,12 @@ def test_a_stiff_plant_has_an_h2_bound():
     worst = worst_case_h2(UncertainSystem.from_intervals(sys, [[5e-5, 0], [0, 1e4]]))
     assert worst.lower == pytest.approx(1 / (9e4 * (2 * 5e-5) ** 0.5), rel=1e-6)
     assert worst.certificate.verify(exact=True)
+
+
+def test_the_attained_h2_norm_of_a_long_chain_does_not_depend_on_units():
+    n = 60
+    A = np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1)
+    B, C, d = np.eye(n, 1), np.ones((1, n)), np.logspace(-6, 6, n)
+    expected = np.sqrt((C @ control.lyap(A, B @ B.T, method="scipy") @ C.T).item())
+    rescaled = control.ss(A * d / d[:, None], B / d[:, None], C * d, 0)
+    assert h2_and_slope(rescaled)[0] == pytest.approx(expected, rel=1e-8)

@@ -8,8 +8,8 @@ import control
 import numpy as np
 
 from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.gramians import cost_matrix
 from ctrlrobust.linalg.hinf import hinf_norm
-from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.lmi.dissipation.plant import Model
 from ctrlrobust.models import PolytopicSystem, ScalarBlock, UncertainSystem
@@ -23,10 +23,10 @@ Norm: TypeAlias = Callable[[control.StateSpace], tuple[float, Matrix | None]]
 def h2_and_slope(sys: control.StateSpace) -> tuple[float, Matrix | None]:
     """The `Norm` of the impulse response's energy."""
     A, B, C, D, discrete = sys.A, sys.B, sys.C, sys.D, is_discrete(sys)
-    schur = Lyapunov(A, discrete)
-    if schur.unstable_eigenvalue is not None or (D.any() and not discrete):
+    P, schur = cost_matrix(A, C.T @ C, discrete)
+    if P is None or (D.any() and not discrete):
         return math.inf, None
-    P, gramian = schur.observability(C.T @ C), schur.controllability(B @ B.T)
+    gramian = schur.controllability(B @ B.T)
     slope = np.block([[P @ (A @ gramian if discrete else gramian), P @ B], [C @ gramian, D]])
     return math.sqrt(max(np.vdot(B, P @ B) + np.vdot(D, D), 0)), slope
 
