@@ -137,8 +137,8 @@ class _Equation:
             cross, curvature = B.T @ P + self.S.T, self.R
         K = np.linalg.solve(curvature, cross)
         residual = symmetric(drift + self.Q - cross.T @ K)
-        terms = symmetric(terms + np.abs(self.Q) + np.abs(cross).T @ np.abs(K))
+        sizes = symmetric(terms + np.abs(self.Q) + np.abs(cross).T @ np.abs(K))
         d = balance(A, B, self.Q)
         units = np.outer(d, d)
-        size = (terms * units).max() or 1.0
+        size = (sizes * units).max() or 1.0
         return K, residual, float(np.abs(residual * units).max() / size)
