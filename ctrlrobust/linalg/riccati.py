@@ -129,6 +129,7 @@ class _Equation:
     def _residual(self, P: Matrix) -> tuple[Matrix, Matrix, float]:
         """Return the gain, the residual, and its size relative to the terms that make it up."""
         A, B = self.A, self.B
+        curvature: Matrix
         if self.discrete:
             drift, terms = A.T @ P @ A - P, np.abs(A).T @ np.abs(P) @ np.abs(A) + np.abs(P)
             cross, curvature = B.T @ P @ A + self.S.T, self.R + B.T @ P @ B
@@ -137,8 +138,8 @@ class _Equation:
             cross, curvature = B.T @ P + self.S.T, self.R
         K = np.linalg.solve(curvature, cross)
         residual = symmetric(drift + self.Q - cross.T @ K)
-        sizes = symmetric(terms + np.abs(self.Q) + np.abs(cross).T @ np.abs(K))
+        terms = symmetric(terms + np.abs(self.Q) + np.abs(cross).T @ np.abs(K))
         d = balance(A, B, self.Q)
         units = np.outer(d, d)
-        size = (sizes * units).max() or 1.0
+        size = (terms * units).max() or 1.0
         return K, residual, float(np.abs(residual * units).max() / size)
