@@ -10,7 +10,10 @@ html_theme = "furo"
 html_show_copyright = False
 myst_heading_anchors = 3
 default_role = "py:obj"
-autodoc_default_options = {"members": True, "inherited-members": "BaseException, tuple"}
+autodoc_default_options = {
+    "members": True,
+    "inherited-members": "BaseException, ImportError, list, tuple",
+}
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"
 # Types are prose, such as "array, shape (n, m)", so they are not linked.
