@@ -59,13 +59,17 @@ def seconds(duration: float) -> str:
     return f"{1000 * duration:.3g} ms" if duration < 0.9995 else f"{duration:.3g} s"
 
 
+def times(ratio: float) -> str:
+    """Write a ratio to at least three digits."""
+    return f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
+
+
 def speedup(
     task: str, ours: float, peer: str, theirs: float, at_least: float, agree: bool, answers: str
 ) -> Row:
     """A target of being ``at_least`` times faster than a peer."""
     ratio = theirs / ours
-    figure = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
-    measured = f"{seconds(ours)}: {figure}× faster than {peer} ({seconds(theirs)})"
+    measured = f"{seconds(ours)}: {times(ratio)} faster than {peer} ({seconds(theirs)})"
     return Row(task, measured, f"≥ {at_least:g}×", agree and ratio >= at_least, answers)
 
 
@@ -74,8 +78,7 @@ def within(
 ) -> Row:
     """A target of taking ``at_most`` times as long as some unit of work."""
     ratio = ours / theirs
-    figure = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
-    measured = f"{seconds(ours)}: {figure}× {unit} ({seconds(theirs)})"
+    measured = f"{seconds(ours)}: {times(ratio)} {unit} ({seconds(theirs)})"
     return Row(task, measured, f"≤ {at_most:g}×", agree and ratio <= at_most, answers)
 
 

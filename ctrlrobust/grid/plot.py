@@ -59,9 +59,12 @@ def _name_buses(ax: "Axes", buses: Indices, at: Matrix, places: Matrix) -> None:
 
 def ranking(model: SwingModel, placement: LinkPlacement, ax: "Axes | None") -> "Axes":
     """Plot the candidates' scores in ranked order, named by bus where they are few."""
-    ends = model.terminals[placement.candidate_pairs[: placement_plot._MOST_NAMED]]
-    labels = [f"{start}–{end}" for start, end in ends]
-    return placement_plot.ranking(placement.scores, placement.selected, labels, ax)
+
+    def name(candidate: int) -> str:
+        start, end = model.terminals[placement.candidate_pairs[candidate]]
+        return f"{start}–{end}"
+
+    return placement_plot.ranking(placement.scores, placement.selected, name, ax)
 
 
 def modes(shifts: Sequence[ModeShift], ax: "Axes | None") -> "Axes":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,7 +19,7 @@ _CHOSEN, _OTHER = "tab:red", "0.65"
 _MOST_NAMED, _MOST_POINTS = 40, 2000
 
 
-def ranking(scores: Vector, selected: Indices, labels: Sequence[str], ax: Axes | None) -> Axes:
+def ranking(scores: Vector, selected: Indices, name: Callable[[int], str], ax: Axes | None) -> Axes:
     """Plot named bars for a few candidates, and a curve over a logarithmic rank for many."""
     ax = axes(ax)
     order = np.argsort(-scores, kind="stable")
@@ -28,7 +28,7 @@ def ranking(scores: Vector, selected: Indices, labels: Sequence[str], ax: Axes |
         ax.bar(ranks[chosen], ranked[chosen], color=_CHOSEN, label="chosen")
         if not chosen.all():
             ax.bar(ranks[~chosen], ranked[~chosen], color=_OTHER, label="left out")
-        ax.set_xticks(ranks, [labels[i] for i in order], rotation=90, parse_math=False)
+        ax.set_xticks(ranks, [name(i) for i in order], rotation=90, parse_math=False)
         ax.set_xlabel("candidate")
     else:
         shown = np.unique(np.geomspace(1, len(order), _MOST_POINTS).round().astype(int)) - 1

@@ -91,7 +91,7 @@ class Placement:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the candidates' scores in ranked order, with the selection marked."""
-        return plot.ranking(self.scores, self.selected, self.candidate_labels, ax)
+        return plot.ranking(self.scores, self.selected, self.candidate_labels.__getitem__, ax)
 
     def plot_graph(
         self,

@@ -66,4 +66,9 @@ class Guarantee:
 
 def rounded_up(risk: float) -> str:
     """Show a risk to three digits, never as less than it is."""
-    return f"{float(Context(3, ROUND_CEILING).plus(Decimal(f'{risk:.14g}'))):g}"
+    return rounded(risk, 3, ROUND_CEILING)
+
+
+def rounded(number: float, digits: int, rounding: str) -> str:
+    """Show a number, rounded in the direction that keeps a claim true."""
+    return f"{float(Context(digits, rounding).plus(Decimal(f'{number:.14g}'))):g}"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,7 @@ from ctrlrobust.grid.study.candidates import bus_ratings
 from ctrlrobust.grid.study.document import Picture, Section
 from ctrlrobust.grid.wording import counted, named
 from ctrlrobust.lmi import StabilityRadius
+from ctrlrobust.scenario.guarantee import rounded
 
 if TYPE_CHECKING:
     from ctrlrobust.grid.study.results import HVDCPlacement, HVDCStudy
@@ -122,7 +123,7 @@ def _modes(study: "HVDCStudy") -> Section:
 
 def _guarantee(study: "HVDCStudy") -> Section:
     guarantee, after, before = study.design.guarantee, study.design.cost, study.open_loop_cost
-    bound = _rounded(after, 4, ROUND_CEILING)
+    bound = rounded(after, 4, ROUND_CEILING)
     over = f"Over the same {counted(guarantee.samples, 'sampled grid')}"
     if math.isfinite(before):
         change = f"{abs(1 - after / before):.0%} {'less' if after <= before else 'more'}"
@@ -167,12 +168,7 @@ def _buses(buses: Sequence[int]) -> str:
 
 
 def _percent(fraction: float, rounding: str = ROUND_FLOOR) -> str:
-    return _rounded(100 * fraction, 3, rounding) + "%"
-
-
-def _rounded(number: float, digits: int, rounding: str) -> str:
-    """Round in the direction that keeps a claim true."""
-    return f"{float(Context(digits, rounding).plus(Decimal(f'{number:.14g}'))):g}"
+    return rounded(100 * fraction, 3, rounding) + "%"
 
 
 def _figure(number: float | None) -> str:
