@@ -69,6 +69,20 @@ class Lyapunov:
         flipped = np.ascontiguousarray(T.conj().T[::-1, ::-1])
         return self._solve(flipped, np.ascontiguousarray(U[:, ::-1]), Q / units) * units
 
+    def cost(self, Q: Matrix, E: Matrix) -> float:
+        """Return ``trace(E' P E)`` for the P of `observability`, without forming P.
+
+        States that Q does not weigh, or that E does not move, take no work.
+        """
+        T, U = self._form
+        weighed, moved = np.flatnonzero(Q.any(axis=0)), np.flatnonzero(E.any(axis=1))
+        seen = self.scaling[weighed, None] * U[weighed]
+        X = seen.conj().T @ (Q[np.ix_(weighed, weighed)] @ seen)
+        if X.size:
+            triangular_lyapunov(T, X, self.discrete)
+        starts = U[moved].conj().T @ (E[moved] / self.scaling[moved, None])
+        return float(np.vdot(starts, X @ starts).real)
+
     @cached_property
     def _form(self) -> tuple[_Array, _Array]:
         if self.discrete and np.diag(self.T, -1).any():

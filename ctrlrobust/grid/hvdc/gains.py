@@ -1,7 +1,8 @@
 """Constant gains that minimise the worst cost over sampled grids.
 
 A sample's cost and its gradient take one Schur form, and the samples are shared out. The search
-works on the costliest few, and then looks at the others again.
+works on the costliest few, and then looks at the others again. Where only few samples can be
+afforded, a limit on each gain stands in for the grids that were not seen.
 """
 
 import math
@@ -26,12 +27,17 @@ from ctrlrobust.runtime.limits import Deadline
 # The design takes as many samples as this many operations allow, within these limits. The best
 # gains differ little from one sample to the next.
 _WORK, _SAMPLES = 2e8, (12, 100)
+# Fewer samples than this miss the grids, about one in 300, in which a fast mode gathers at a link's
+# terminal and the delay turns the link against it. A link may then take only this share of any
+# sampled mode's damping, to first order, which is a gain margin of 6 dB.
+_FEW_SAMPLES, _DAMPING_AT_RISK = 30, 0.5
 _WORKING, _ROUNDS = 4, 4  # samples that join the working set in a round, and the most rounds
 _TOLERANCE = 1e-3  # relative, in the cost: held-out samples move its bound by more
 _ITERATIONS = 30  # a safeguard: ten gains take about six
 # While a sample is unstable, all poles are moved left by this multiple of its growth rate, and
 # the search gives up once a round lowers that rate by less than `_PROGRESS`.
 _SHIFT, _PROGRESS, _SHIFTS = 1.2, 0.05, 12
+_BACK_OFFS = (0.5, 0.25, 0.0)  # factors on the gains, tried first: the links may be the cause
 
 
 class _Cost(NamedTuple):
@@ -77,6 +83,7 @@ class GainSearch:
     converged: bool = True
     _samples: list[WeightedPlant] = field(default_factory=list)
     _gains: Vector | None = None
+    _critical: list[Vector | None] = field(default_factory=list)
 
     def usual_samples(self, rng: np.random.Generator) -> Seeds:
         """Return the seeds of the grids that a first design is made for."""
@@ -84,15 +91,33 @@ class GainSearch:
 
     def tuned(self, seeds: Seeds, deadline: Deadline) -> tuple[Compensator, ...]:
         """Add these grids to the design, and return the controllers for all of them."""
-        self._samples += map_grids(self.plants.weighted, seeds, self.plants.order, self.executor)
-        start = np.zeros(len(self.plants.sampler.pairs)) if self._gains is None else self._gains
+        plants = self.plants
+        self._samples += map_grids(plants.weighted, seeds, plants.order, self.executor)
+        if len(self._samples) < _FEW_SAMPLES:
+            self._critical += map_grids(plants.critical_gains, seeds, plants.order, self.executor)
+        start = np.zeros(len(plants.sampler.pairs)) if self._gains is None else self._gains
+        start = np.minimum(start, self._limits)
         self._gains = self._minimized(self._stabilized(start, deadline), 0.0, deadline).x
         self.converged = not deadline.expired
         return tuple(map(Compensator, (self._gains * self.plants.gain_unit).tolist()))
 
+    @property
+    def _limits(self) -> Vector:
+        """The largest gains. There are none if the links must first make a sample stable."""
+        known = [gains for gains in self._critical if gains is not None]
+        if not known or len(known) < len(self._critical):
+            return np.full(len(self.plants.sampler.pairs), math.inf)
+        return np.asarray(_DAMPING_AT_RISK * np.min(known, axis=0))
+
     def _stabilized(self, gains: Vector, deadline: Deadline) -> _WorstCost:
-        """Return gains under which every sample is stable, by ever smaller shifts of the poles."""
+        """Return gains under which every sample is stable.
+
+        Lower ones are tried first, and then a descent with ever smaller shifts of the poles.
+        """
         point = self._evaluate(self._samples, 0.0, gains)
+        for factor in _BACK_OFFS if gains.any() and math.isinf(point.value) else ():
+            if math.isfinite((lower := self._evaluate(self._samples, 0.0, factor * gains)).value):
+                return lower
         for _ in range(_SHIFTS):
             if math.isfinite(point.value) or deadline.expired:
                 break
@@ -115,6 +140,7 @@ class GainSearch:
         """Descend from a finite point of all samples, and return the best such point."""
         best, latest, curvature = point, point, LimitedBfgs()
         working: list[int] = []
+        bounds = np.full(len(point.x), -math.inf), self._limits
         for _ in range(_ROUNDS):
             level = max((latest.costs[k].value for k in working), default=-math.inf)
             ranked = sorted(range(len(latest.costs)), key=lambda k: -latest.costs[k].value)
@@ -129,6 +155,7 @@ class GainSearch:
                 iterations=_ITERATIONS,
                 exhausted=lambda: deadline.expired,
                 curvature=curvature,
+                bounds=bounds,
             )
             latest = self._evaluate(self._samples, shift, found.x)
             best = min(best, latest, key=lambda each: each.value)

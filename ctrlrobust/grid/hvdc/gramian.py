@@ -40,7 +40,7 @@ def impulse_cost(A: Matrix, Q: Matrix, E: Matrix, *, split: bool) -> tuple[float
         form = Lyapunov(A)
         if form.unstable_eigenvalue is not None:
             return math.inf, form.eigenvalues
-        return float(np.sum(E * (form.observability(Q) @ E))), form.eigenvalues
+        return form.cost(Q, E), form.eigenvalues
     T, E, P, poles = _split(A, E, Q)
     if not drifting(poles[len(T) :]).all():
         return math.inf, poles

@@ -200,6 +200,7 @@ class HVDCStudy(HVDCPlacement):
         plants include the links' dynamics, washouts and stages.
     open_loop_cost : float
         The worst cost without the links, over the same scenarios; infinite if one is unstable.
+        Above 200 states only the 16 that cost most with the links count, so it may be too low.
     closed_loop : control.StateSpace
         The nominal grid with its links, at the delay ``damping.delay``. The states of ``model``
         come first, then those of the links. Input ``P_<from>_<to>`` orders further power to be

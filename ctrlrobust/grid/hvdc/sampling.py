@@ -60,16 +60,15 @@ def _apply(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list
 
 @dataclass(frozen=True, eq=False)
 class SampleOutcome:
-    """How one sampled grid fares. A cost is infinite if the grid is unstable."""
+    """How one sampled grid fares with the links. The cost is infinite if it is unstable."""
 
-    open_cost: float
     cost: float
-    poles: ComplexArray  # with the links
+    poles: ComplexArray
     failed: tuple[OperatingCondition, ...]  # drawn before it, and without an operating point
 
     @property
     def stable(self) -> bool:
-        """Whether the grid is stable with the links."""
+        """Whether the grid is stable."""
         return self.cost < math.inf
 
 
@@ -89,9 +88,6 @@ class Assessment:
     def __call__(self, seed: np.random.SeedSequence) -> SampleOutcome:
         sample, delays = self.plants.sampler.draw(np.random.default_rng(seed))
         weights, K = self.plants.weights_of(sample), self.gain
-        open_cost, unlinked = impulse_cost(
-            sample.grid.A, weights.state(), weights.impulses(), split=self.drifts
-        )
         plant = self.plants.of(sample.grid, delays)
         power = np.linalg.solve(np.eye(len(K)) + K @ plant.D, K @ plant.C)
         cost, poles = impulse_cost(
@@ -100,6 +96,14 @@ class Assessment:
             weights.impulses(plant.nstates),
             split=self.drifts,
         )
-        if new_unstable(poles, unlinked).size:
+        if self.drifts and new_unstable(poles, np.linalg.eigvals(sample.grid.A) + 0j).size:
             cost = math.inf
-        return SampleOutcome(open_cost, cost, poles, sample.failed)
+        return SampleOutcome(cost, poles, sample.failed)
+
+    def without_links(self, seed: np.random.SeedSequence) -> float:
+        """Return the cost of the same grid without the links."""
+        sample, _ = self.plants.sampler.draw(np.random.default_rng(seed))
+        weights = self.plants.weights_of(sample)
+        return impulse_cost(sample.grid.A, weights.state(), weights.impulses(), split=self.drifts)[
+            0
+        ]

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
-from decimal import ROUND_CEILING
+from decimal import ROUND_CEILING, ROUND_FLOOR
 from functools import partial
 from typing import TYPE_CHECKING
 
 from ctrlrobust.grid.hvdc import plot
 from ctrlrobust.grid.hvdc.comparison import ModeShift
 from ctrlrobust.grid.hvdc.criterion import AMPLE
+from ctrlrobust.grid.hvdc.designs import compared_grids
 from ctrlrobust.grid.hvdc.report.figures import figure, hertz, sides
 from ctrlrobust.grid.hvdc.report.margins import margin_sections
 from ctrlrobust.grid.hvdc.report.render import Picture, Section
@@ -213,7 +214,9 @@ def _cost(study: "HVDCStudy") -> Section:
     over = f"Over the same {counted(guarantee.samples, 'sampled grid')}"
     if math.isfinite(before):
         change = f"{abs(1 - after / before):.0%} {'less' if after <= before else 'more'}"
-        cost = f"the worst-case cost is {before:.4g} without the links and {bound} with them"
+        is_partial = compared_grids(study.model.order, guarantee.samples) < guarantee.samples
+        unlinked = f"at least {rounded(before, 4, ROUND_FLOOR)}" if is_partial else f"{before:.4g}"
+        cost = f"the worst-case cost is {unlinked} without the links and {bound} with them"
         cost = f"{over}, {cost} ({change})."
     else:
         cost = f"{over}, some are unstable without the links; with them the worst cost is {bound}."
