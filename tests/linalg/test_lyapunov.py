@@ -1,3 +1,4 @@
+import control
 import numpy as np
 import pytest
 
@@ -46,6 +47,19 @@ def test_the_units_of_the_states_do_not_matter(discrete):
 )
 def test_an_eigenvalue_on_the_boundary_is_found(A, discrete, named):
     assert Lyapunov(np.array(A, float), discrete).unstable_eigenvalue == pytest.approx(named)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_cost_is_the_trace_of_the_solution(discrete):
+    rng = np.random.default_rng(2)
+    d = np.logspace(-3, 3, 60)
+    A, root, E = stable_matrix(60, discrete, rng), *rng.standard_normal((2, 60, 5))
+    root[::3] = E[10:40] = 0
+    solve = control.dlyap if discrete else control.lyap
+    expected = np.trace(E.T @ solve(A.T, root @ root.T) @ E)
+    form, root = Lyapunov(A * d / d[:, None], discrete), d[:, None] * root
+    assert form.cost(root @ root.T, E / d[:, None]) == pytest.approx(expected, rel=1e-9)
+    assert form.cost(np.zeros((60, 60)), E) == 0
 
 
 def test_no_states():

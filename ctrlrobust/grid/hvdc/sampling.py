@@ -104,6 +104,5 @@ class Assessment:
         """Return the cost of the same grid without the links."""
         sample, _ = self.plants.sampler.draw(np.random.default_rng(seed))
         weights = self.plants.weights_of(sample)
-        return impulse_cost(sample.grid.A, weights.state(), weights.impulses(), split=self.drifts)[
-            0
-        ]
+        Q, E = weights.state(), weights.impulses()
+        return impulse_cost(sample.grid.A, Q, E, split=self.drifts)[0]

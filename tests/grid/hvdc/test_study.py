@@ -3,6 +3,7 @@
 import json
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest.mock import Mock
 
 import numpy as np
@@ -63,6 +64,17 @@ def test_both_costs_are_over_the_same_scenarios(new_england):
         (max(costs[::2]), max(costs[1::2]))
     )
     assert design.cost < 0.7 * new_england.open_loop_cost
+
+
+def test_a_large_grid_says_that_its_cost_without_links_may_be_higher(monkeypatch):
+    study = partial(hvdc_study, "case39", 1, epsilon=0.2, margins=False, rng=0)
+    whole = study()
+    assert "at least" not in " ".join(str(whole).split()).split("worst-case cost is")[1][:10]
+    monkeypatch.setattr("ctrlrobust.grid.hvdc.designs._ALL_COMPARED", 10)
+    part = study()
+    assert part.design.cost == whole.design.cost
+    assert 0.95 * whole.open_loop_cost < part.open_loop_cost <= whole.open_loop_cost
+    assert "worst-case cost is at least" in " ".join(str(part).split())
 
 
 def test_the_uncertainty_is_the_relative_change_of_inertia(new_england):
