@@ -1,7 +1,5 @@
 """The search for constant gains, checked by the eigenvalues of its samples."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -15,9 +13,7 @@ from ctrlrobust.runtime.limits import Deadline
 def plants():
     """Two links whose delay turns them against the fast modes."""
     study = hvdc_study("case39", 2, delay=0.12, epsilon=0.5, margins=False, rng=0)
-    plants = study.design.held_out.plants
-    exact = replace(plants.sampler.link, pade_hz=40)
-    return replace(plants, sampler=replace(plants.sampler, link=exact))
+    return study.design.held_out.plants
 
 
 def poles(plant, gains):
@@ -26,10 +22,10 @@ def poles(plant, gains):
 
 def largest_loss(plant, gains):
     """Return the largest share of a swing's decay rate that the gains take, to first order."""
-    before, after = poles(plant, 0 * gains), poles(plant, 1e-4 * gains)
+    before, after = poles(plant, 0 * gains), poles(plant, 1e-7 * gains)
     before = before[(before.imag > 0) & (before.real > -1)]
     after = after[np.abs(before[:, None] - after).argmin(axis=1)]
-    return 1e4 * ((after - before).real / -before.real).max()
+    return 1e7 * ((after - before).real / -before.real).max()
 
 
 def test_the_critical_gain_takes_all_of_a_mode_s_damping(plants):
