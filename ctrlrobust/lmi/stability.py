@@ -70,7 +70,7 @@ def stability_radius(
     time_varying = as_flag(time_varying, "time_varying")
     if isinstance(system, PolytopicSystem):
         return polytope_radius(system, time_limit=time_limit)
-    loop = MDelta.of(system).conditioned(for_bands=not time_varying)
+    loop = MDelta.of(system).conditioned()
     labels = tuple(block.name or f"block {k}" for k, block in enumerate(system.blocks))
     with blas_threads(len(loop.A)), progress_bar(progress, "Stability radius") as bar:
         return bound_radius(MuAnalysis(loop, deadline), time_varying, labels, partial(_show, bar))
@@ -120,7 +120,7 @@ def robust_stability(
     time_varying = as_flag(time_varying, "time_varying")
     if isinstance(system, PolytopicSystem):
         return polytope_stability(system, level=level, time_limit=time_limit)
-    loop = MDelta.of(system).conditioned(for_bands=not time_varying)
+    loop = MDelta.of(system).conditioned()
     with blas_threads(len(loop.A)), progress_bar(progress, "Robust stability") as bar:
         return decide_stability(
             MuAnalysis(loop, deadline), level, time_varying, partial(_show, bar)

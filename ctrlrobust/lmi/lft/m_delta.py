@@ -1,6 +1,7 @@
 """The feedback loop that uncertainty closes: ``x' = A x + B w``, ``z = C x + D w``, ``w = Δ z``."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,7 +30,6 @@ from ctrlrobust.runtime.storage import StoresFields
 
 _WORKING_COPIES = 30  # of the Hamiltonian matrix, counting LAPACK's workspace
 _ANGLE_ROUNDING = 1e-14  # far more than a product and a tangent can lose
-_TOLERATED_BY_BANDS = 1e4  # amplification of rounding; their G scalings use up the other digits
 _EXACT_ORDER = 40  # the integers of a Markov parameter grow by 53 bits with each state
 
 
@@ -73,14 +73,9 @@ class MDelta(StoresFields):
         A = np.array(system.nominal.A, dtype=float)
         return cls(A, B, C, D, sampling_time(system.nominal), structure, system)
 
-    def conditioned(self, *, for_bands: bool = False) -> "MDelta":
-        """Return the loop in states in which rounding does little harm: itself, if it is so.
-
-        Proofs by bands tolerate less, and take so long that new states cost little beside them.
-        """
-        has_skew = for_bands and self.structure.scalar_channels.any()
-        tolerated = _TOLERATED_BY_BANDS if has_skew else None
-        if self.origin or not is_ill_conditioned(self.schur, *self.balanced[:3], tolerated):
+    def conditioned(self) -> "MDelta":
+        """Return the loop in states in which rounding does little harm: itself, if it is so."""
+        if self.origin is not None or not is_ill_conditioned(self.schur, *self.balanced[:3]):
             return self
         coordinates = balanced_schur_coordinates(self.A, self.B, self.C, self.discrete)
         if coordinates is None:
@@ -152,10 +147,20 @@ class MDelta(StoresFields):
         """A balanced continuous system with the same response along its stability boundary."""
         return bilinear(*self.balanced) if self.discrete else self.balanced
 
-    @cached_property
+    @property
     def schur(self) -> Lyapunov:
         """The Schur form of the balanced A."""
-        return Lyapunov(self.balanced[0], self.discrete)
+        return self._timed_schur[0]
+
+    @property
+    def schur_seconds(self) -> float:
+        """What that form took: the unit in which the time of a proof is foreseen."""
+        return self._timed_schur[1]
+
+    @cached_property
+    def _timed_schur(self) -> tuple[Lyapunov, float]:
+        began = time.monotonic()
+        return Lyapunov(self.balanced[0], self.discrete), time.monotonic() - began
 
     @cached_property
     def response(self) -> Response:

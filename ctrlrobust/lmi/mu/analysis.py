@@ -1,7 +1,6 @@
 """The steps that every analysis of one loop shares, within one time limit."""
 
 import math
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
@@ -39,9 +38,8 @@ class MuAnalysis:
         self.loop = loop
         self.deadline = deadline
         self._start = start
-        began = time.monotonic()
         self.is_stable = loop.schur.unstable_eigenvalue is None
-        self.proof_seconds = _PROOF_IN_SCHURS * (time.monotonic() - began)
+        self.proof_seconds = _PROOF_IN_SCHURS * loop.schur_seconds
         self.proof_seconds += _SECONDS_PER_CHANNEL_CUBED * len(loop.D) ** 3
         self.perturbations = PerturbationSearch(loop)
 

@@ -25,14 +25,17 @@ from ctrlrobust.runtime.limits import Deadline, OutOfTime, physical_memory
 _GAP = 0.005  # with the margin below, this ends within the 1% that counts as converged
 _PROOF_MARGIN = 0.002  # of the level: what a band's proof needs to outweigh rounding
 _BACKOFFS = (0.0, 0.004, 0.013, 0.058, 0.198, 0.498)  # given up in turn, each about 3 times more
+_SAFE_BACKOFF = 2  # the one to start from if there is no time for a second try
 _WORTH_CERTIFYING = 1.2  # a gain that is worth an early proof, in case the time runs out
+_MISSED_PEAK = 1.2  # of the squared gain that a few frequencies promised
 _SEARCH_SHARE = 0.95  # of the time that the proofs leave: the estimate of those is rough
-_LAST_START = 0.7  # of a band's estimated time, which has a safety factor in it
+_LAST_START = 0.3  # of a band's reserved time: a slight overrun is better than losing every band
 _SAFETY_FACTOR = 2.5  # on the measured time of a proof, since a band may need several tries
+_SPARE_SHARE = 0.1  # of the time that is left: the most that is kept for those further tries
 _MOST_BANDS = 300  # more take minutes to check, for a gain in the third digit
 _NARROWEST = 1e-6  # as a fraction of the distance to the nearest pole
 _LEAST_PART = 0.125  # of a band, or of the distance to the nearest pole if that is less
-_BAND_IN_PROOFS = 4  # a band's complex equation, in units of the real Riccati equation
+_BAND_IN_PROOFS = 5  # a band's check of its peak and its complex equation, in real Riccati ones
 
 
 class FrequencyPartition:
@@ -84,7 +87,7 @@ class FrequencyPartition:
 
     def _refine(self, goal: float, report: Callable[[float], None]) -> None:
         """Start from one band, and improve the weakest until all allow a little over ``goal``."""
-        first = self._search(WHOLE_AXIS, self._first_multipliers(), self._deadline())
+        first = self._first_band(self._deadline())
         self.bands = [first]
         self.fresh = {first}
         is_timed = self.analysis.deadline.remaining < math.inf
@@ -108,6 +111,10 @@ class FrequencyPartition:
             self._improve(band, self._target(aim), self._deadline())
             return True
         deadline = self._deadline(more=1)
+        if deadline.remaining < self.band_seconds:  # too late to gain from another band
+            for p in NORM_ORDERS:
+                band.improve(p, self._deadline(), 1 / self._target(aim))
+            return False
         self._probe(band, self._target(aim), deadline)
         return band.level >= self._target(aim) or self._split(band, deadline)
 
@@ -117,18 +124,27 @@ class FrequencyPartition:
         unsure = (search for search in self.bands if not search.confirmed)
         return all(not deadline.expired and search.confirm(1 / target) for search in unsure)
 
-    def _first_multipliers(self) -> DGScalings:
-        """Choose between the time-varying ones and a balanced scaling with a uniform skew term."""
+    def _first_band(self, deadline: Deadline) -> ScalingSearch:
+        """Start from the time-varying multipliers, or a balanced scaling with a uniform skew term.
+
+        A few frequencies decide. If they miss the peak, it joins them for a second choice.
+        """
         known = self.analysis.search
-        deadline = self._deadline()
         if not self.parameters.has_skew:
-            return known.multipliers
+            return self._search(WHOLE_AXIS, known.multipliers, deadline)
         balanced = self.responses.first_multipliers()
         highest = known.curve.highest()
         probes = np.union1d(highest[:: 1 + len(highest) // 5], known.peak)
-        samples = self.responses.samples(probes, balanced.T, deadline)
-        choices = known.multipliers, uniform_skew(self.parameters, samples, balanced)
-        return min(choices, key=lambda choice: samples.squared_gains(choice).max())
+        tried: list[ScalingSearch] = []
+        for _ in range(2):
+            samples = self.responses.samples(probes, balanced.T, deadline)
+            choices = known.multipliers, uniform_skew(self.parameters, samples, balanced)
+            gains = [samples.squared_gains(choice).max() for choice in choices]
+            tried.append(self._search(WHOLE_AXIS, choices[np.argmin(gains)], deadline))
+            if tried[-1].gain ** 2 < _MISSED_PEAK * min(gains):
+                break
+            probes = np.union1d(probes, tried[-1].peak)
+        return max(tried, key=lambda search: search.level)
 
     def _target(self, goal: float) -> float:
         ceiling = min(
@@ -206,7 +222,9 @@ class FrequencyPartition:
                 level, limiting = proof.level, search
             proofs.append(proof)
         proofs.sort(key=lambda proof: proof.low)
-        self.band_seconds = _SAFETY_FACTOR * (time.monotonic() - start) / len(proofs)
+        seconds = (time.monotonic() - start) / len(proofs)
+        spare = _SPARE_SHARE * self.analysis.deadline.remaining
+        self.band_seconds = min(_SAFETY_FACTOR * seconds, seconds + spare)
         self.best = BandCertificate(
             self.best.P, level, tuple(proofs), self.analysis.loop, _inner=self.best._inner
         )
@@ -215,7 +233,9 @@ class FrequencyPartition:
     def _prove_band(self, search: ScalingSearch, level: float) -> BandProof | None:
         """Prove the level on one band, or else as much of it as still beats the best proof."""
         deadline = self.analysis.closing_time(_LAST_START * self.band_seconds)
-        for backoff in _BACKOFFS:
+        search.settle(deadline)  # a missed peak would make every attempt fail
+        has_one_try = deadline.remaining < self.band_seconds
+        for backoff in _BACKOFFS[_SAFE_BACKOFF * has_one_try :]:
             for may_relax in (True, False):
                 trial = min(level * (1 - backoff), _provable(search))
                 if trial <= self.best.level or deadline.expired:

@@ -22,13 +22,15 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds, minimize, minimize_scalar
 
 from ctrlrobust.linalg.balancing import power_of_two
+from ctrlrobust.linalg.hermitian import HermitianSpectrum
 from ctrlrobust.linalg.types import ComplexArray, Vector
 from ctrlrobust.models.structure import BlockStructure
 from ctrlrobust.runtime.limits import Deadline, OutOfTime
 
 Array: TypeAlias = NDArray[Any]  # real or complex; a diagonal matrix may be held as a vector
 
-_NEGLIGIBLE = 1e-12  # a direction of less weight does not change the gradient
+_NEGLIGIBLE = 1e-7  # a direction of less weight does not change the gradient
+_FEW_CHANNELS = 32  # up to here, all eigenvectors of a stack cost less than a few of each matrix
 
 
 def adjoint(X: Array) -> Array:
@@ -147,14 +149,24 @@ def worst_directions(
     Each direction is weighted, so that the logarithm of the norm changes by ``Σ w* dH w``.
     """
     H, M, basis = scaled.form(G)
-    values, vectors = np.linalg.eigh(H)
+    is_large = H.shape[-1] > _FEW_CHANNELS
+    if is_large:
+        spectra = [HermitianSpectrum(matrix) for matrix in H]
+        values = np.array([spectrum.values for spectrum in spectra])
+    else:
+        values, vectors = np.linalg.eigh(H)
     largest = float(values.max())
     top = max(largest, floor, np.finfo(float).tiny)
     with np.errstate(under="ignore"):
         ratios = np.maximum(values, 0) / top
         slopes = ratios ** (p - 1)
         total = float((slopes * ratios).sum() + (floor / top) ** p) or 1.0
-    kept = max(int((slopes > _NEGLIGIBLE).sum(axis=1).max()), 1)
+    counts = (slopes > _NEGLIGIBLE).sum(axis=1)
+    kept = max(int(counts.max()), 1)
+    if is_large:
+        vectors = np.zeros((*values.shape, kept), complex)
+        for k in np.flatnonzero(counts):
+            vectors[k, :, -counts[k] :] = spectra[k].leading_vectors(counts[k])
     w = vectors[..., -kept:] * np.sqrt(slopes[:, None, -kept:] / (total * top))
     log_norm = math.log(top) + math.log(total) / p
     return WorstDirections(

@@ -96,10 +96,12 @@ class _BandEquation:
         change = _from_b_and_w(b)
         weight = self._weight(self.z @ change) + (adjoint(change) * margin) @ change
         N = _band_multiplier(a @ change, weight)
-        # Half of the margin goes to making N + N* safely positive.
-        cost = (adjoint(a) * self.states) @ b / np.sqrt(np.outer(margin, margin))
+        # Half of the margin goes to making N + N* safely positive. Each state gets a like share.
+        a, b = a / np.sqrt(margin), b / np.sqrt(margin)
+        shift = 1 / (np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1))
+        cost = (adjoint(a) * shift) @ b
         largest = np.abs(np.linalg.eigvalsh(cost + adjoint(cost))).max(initial=0)
-        return (adjoint(N) if swapped else N) + np.diag(self.states) / (2 * largest or 1.0)
+        return (adjoint(N) if swapped else N) + np.diag(shift) / (2 * largest or 1.0)
 
     def factored(self, swapped: bool) -> Factored:
         """Return N in the variables ``W b`` in which it is near the identity, as is the margin."""
@@ -170,9 +172,13 @@ def _state_margin(search: ScalingSearch, T: Array) -> Vector:
     """
     response = search.responses.response
     B: Array = response.B @ _probed(dense(inverse(T)))
-    states = (response.states(frequency, B) for frequency in search.responses.grid(search.band))
-    reach = np.max([(np.abs(x) ** 2).sum(axis=1) for x in states], axis=0)
-    return 1 / (len(reach) * (reach + (_UNREACHED**2 * reach.max(initial=0) or 1.0)))
+    grid = search.responses.grid(search.band)
+    states = np.array([response.states(frequency, B) for frequency in grid])
+    reach = (np.abs(states) ** 2).sum(axis=2).max(axis=0)
+    weights = 1 / (reach + (_UNREACHED**2 * reach.max(initial=0) or 1.0))
+    # The states peak at different frequencies and for different w, so they cost far less than n.
+    costs = np.linalg.eigvalsh(adjoint(states) @ (weights[:, None] * states))
+    return np.asarray(weights / max(costs.max(), 1.0))
 
 
 def _factors(A: Matrix, B: Array, discrete: bool, band: Band) -> tuple[ComplexArray, ComplexArray]:
