@@ -123,6 +123,7 @@ def _constant_bound(
         return start
     partition = FrequencyPartition(analysis, start.certificate)
     certificate = partition.prove(math.inf, report)
+    partition.destabilize(_WORTH_SPLITTING * certificate.level)
     if analysis.perturbations.level > _WORTH_SPLITTING * certificate.level and (
         pieces := prove_by_splitting(analysis, _TIGHT * certificate.level)
     ):

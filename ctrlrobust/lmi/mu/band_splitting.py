@@ -76,6 +76,13 @@ class FrequencyPartition:
             goal = min(goal, *(search.level for search in self.bands)) / 3
         return self.best
 
+    def destabilize(self, goal: float) -> None:
+        """Look for blocks of a norm below ``goal`` at the peaks that limit the proof."""
+        perturbations, deadline = self.analysis.perturbations, self.analysis.deadline.share(0.5)
+        for _, _, w, z in (self.hardest or self.limiting).signals(peaks=1):
+            if perturbations.level > goal:
+                perturbations.from_proved_level(self.best.level, w, z, deadline)
+
     def best_possible_level(self, goal: float) -> float:
         """Return a level that no multipliers can prove."""
         level, deadline = self.analysis.perturbations.level, self.analysis.deadline

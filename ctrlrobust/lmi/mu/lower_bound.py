@@ -26,6 +26,7 @@ from ctrlrobust.runtime.limits import Deadline
 
 _BETTER = 1 - 1e-6  # a smaller gain is rounding, and would trade a real Δ for a dynamic one
 _STATIC_STARTS = 24  # random ones at frequency 0 and infinity, each a few small eigenproblems
+_BEYOND_PROOF = (1.02, 1.1, 1.4, 2.0)  # factors on a proved level, at which to look for instability
 _FEW_CHANNELS = 12  # beyond this a random direction is far from any good one
 
 
@@ -79,6 +80,27 @@ class PerturbationSearch:
             x, y = self.poles.B @ w, self.poles.C.T @ (direction.conj().T @ w)
             guess = Eigentriple(self.loop.response.point(frequency), x, y)
             self.follow((1 / gains[k]).real, direction, guess, deadline)
+
+    def from_proved_level(
+        self, proved: float, w: ComplexArray, z: ComplexArray, deadline: Deadline
+    ) -> None:
+        """Push the least stable pole outwards, with real blocks a little beyond a sharp proof.
+
+        The start is fitted to the signals that limit the proof. Unlike in `from_signals`, single
+        scalars may start inside their range, where the worst of many lightly damped modes has them.
+        """
+        Delta = proved * self.structure.steepest(np.outer(w, z.conj()).real)
+        if not self.structure.repeated:
+            k = np.flatnonzero(self.structure.scalar_channels & (z != 0))
+            Delta[k, k] = np.clip((w[k] / z[k]).real, -proved, proved)
+        for factor in _BEYOND_PROOF:
+            if factor * proved >= self.level or deadline.expired:
+                return
+            found = self.slowest(factor * proved, factor * Delta, deadline, real=True)
+            if found and self.poles.excess(found[1]) > 0:
+                size = self.structure.norm(found[0])
+                with failure_is_no_result():
+                    self._bisect(proved, size, found[0] / size, deadline)
 
     def from_vertices(self, lowest: float, deadline: Deadline) -> None:
         """Try extreme blocks just below the best level, or at growing levels if there is none."""
