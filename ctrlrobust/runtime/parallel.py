@@ -1,8 +1,10 @@
 """Work through scenarios in chunks, here or on an executor, with the same result either way."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 from pickle import PicklingError
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
@@ -10,10 +12,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ctrlrobust.errors import CtrlRobustError, InconclusiveError, ModelError
+from ctrlrobust.runtime.limits import blas_threads
 from ctrlrobust.runtime.pools import worker_pool
 from ctrlrobust.runtime.shipping import Missing, Shipment, Task, run_task
 
-__all__ = ["as_executor", "map_chunks", "seeded_spans", "spans", "worker_pool"]
+__all__ = ["as_executor", "map_chunks", "run_together", "seeded_spans", "spans", "worker_pool"]
 
 _Chunk = TypeVar("_Chunk")
 _Result = TypeVar("_Result")
@@ -80,6 +83,23 @@ def map_chunks(
         raise
     finally:
         dispatcher.cancel()
+
+
+def run_together(
+    groups: Sequence[Sequence[Callable[[], Any]]], executor: Executor | None
+) -> list[list[Any]]:
+    """Return the results of each group of tasks, each run on one BLAS thread.
+
+    They start in the order given, so short ones at the end fill the wait for a long one.
+    """
+    tasks = [task for group in groups for task in group]
+    results = iter(list(map_chunks(partial(_run, tasks), range(len(tasks)), executor)))
+    return [list(islice(results, len(group))) for group in groups]
+
+
+def _run(tasks: Sequence[Callable[[], Any]], index: int) -> Any:
+    with blas_threads():
+        return tasks[index]()
 
 
 class _Dispatcher:

@@ -5,6 +5,15 @@ import numpy as np
 import pytest
 
 import ctrlrobust as cr
+from ctrlrobust.grid.links.plants import uncertain_inertia
+from ctrlrobust.lmi.certificates.bands import band_holds
+from ctrlrobust.lmi.lft.m_delta import MDelta
+from ctrlrobust.lmi.mu.analysis import MuAnalysis
+from ctrlrobust.lmi.mu.dg_scalings import DGScalings, ScalingParameters
+from ctrlrobust.lmi.mu.gkyp import band_candidates
+from ctrlrobust.lmi.mu.peaks import ResponseCache
+from ctrlrobust.lmi.mu.upper_bound import ScalingSearch
+from ctrlrobust.runtime.limits import Deadline
 from tests.lmi import radius_oracles as oracle
 from tests.lmi.radius_oracles import plant, random_system
 
@@ -79,3 +88,27 @@ def test_a_chain_of_damped_masses_survives_until_a_mass_vanishes():
     radius = constant_radius(cr.UncertainSystem(plant(A), blocks, feedthrough=-one))
     assert 0.995 < radius.lower < 1 < radius.upper < 1.0001
     assert radius.converged
+
+
+@pytest.fixture(scope="module")
+def many_machines():
+    model = cr.grid.swing_model("case300")
+    return MDelta.of(uncertain_inertia(model, model.system))
+
+
+@pytest.mark.parametrize("skew", [100, 1000])
+def test_a_large_lightly_damped_loop_is_proved_at_the_first_attempt(many_machines, skew):
+    # A time limit may leave room for no second one.
+    responses = ResponseCache(many_machines, needs_skew=True)
+    T = responses.first_multipliers().T
+    parameters = ScalingParameters(many_machines.structure, constant=True)
+    search = ScalingSearch(responses, parameters, DGScalings(T, np.full(len(T), 1j * skew)))
+    search.scan(Deadline())
+    search.settle(Deadline())
+    proof = next(band_candidates(search, 0.998 * search.level, Deadline()))
+    assert band_holds(many_machines, proof, exact=False, exact_fallback=False)
+
+
+def test_time_is_kept_for_a_proof_also_if_the_schur_form_is_known(many_machines):
+    analysis = MuAnalysis(many_machines.conditioned(), Deadline())
+    assert analysis.proof_seconds > 8 * analysis.loop.schur_seconds > 0

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from ctrlrobust import ModelError
-from ctrlrobust.runtime.parallel import map_chunks, worker_pool
+from ctrlrobust.runtime.parallel import map_chunks, run_together, worker_pool
 from tests.conftest import ROOT
 
 
@@ -74,6 +74,12 @@ def test_a_closure_runs_on_workers_and_a_lock_is_refused():
         assert list(map_chunks(lambda k: k + offset, range(3), pool)) == [3, 4, 5]
         with pytest.raises(ModelError, match="cannot send the work"):
             list(map_chunks(lambda k: lock.locked(), range(3), pool))
+
+
+def test_groups_of_tasks_return_their_own_results():
+    groups = [[partial(pow, 2, 3), partial(pow, 3, 2)], [], [partial(abs, -1)]]
+    with worker_pool(jobs=2) as pool:
+        assert run_together(groups, pool) == run_together(groups, None) == [[8, 9], [], [1]]
 
 
 def test_one_job_needs_no_pool_and_bad_options_are_named():

@@ -8,7 +8,7 @@ References
 Tempo, Calafiore and Dabbene, *Randomized Algorithms for Analysis and Control of Uncertain Systems*.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,7 +26,7 @@ from ctrlrobust.grid.hvdc.sampling import (
     SampleOutcome,
     Seeds,
     each_grid,
-    map_grids,
+    grid_tasks,
     spawn,
 )
 from ctrlrobust.grid.links.plants import least_damping
@@ -69,11 +69,14 @@ class Search(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class LinkDesign:
-    """The links' controllers, and what the held-out grids say of them."""
+    """The links' controllers, and what the held-out grids say of them.
+
+    ``comparisons`` are tasks that return such grids' costs without links. Nothing waits for those.
+    """
 
     controllers: tuple[Compensator, ...]
     scenario_design: ScenarioDesign
-    open_loop_cost: float
+    comparisons: Sequence[Callable[[], list[float]]]
     guaranteed_damping: float
     failed: tuple[OperatingCondition, ...]
 
@@ -128,7 +131,7 @@ class LinkDesigner:
         return LinkDesign(
             controllers,
             self._scenario_design(controllers, held_out, outcomes, epsilon, search.converged),
-            open_loop_cost=self._open_loop_cost(assess, held_out.seeds, outcomes),
+            comparisons=self._comparisons(assess, held_out.seeds, outcomes),
             guaranteed_damping=min(least_damping(each.poles, self.band) for each in stable),
             failed=tuple(condition for each in outcomes for condition in each.failed),
         )
@@ -143,13 +146,13 @@ class LinkDesigner:
                     break
         return outcomes
 
-    def _open_loop_cost(
+    def _comparisons(
         self, assess: Assessment, seeds: Seeds, outcomes: Sequence[SampleOutcome]
-    ) -> float:
+    ) -> list[Callable[[], list[float]]]:
         order = self.plants.order
         costliest = np.argsort([-each.cost for each in outcomes], kind="stable")
         compared = [seeds[k] for k in costliest[: compared_grids(order, len(seeds))]]
-        return max(map_grids(assess.without_links, compared, order, self.executor))
+        return grid_tasks(assess.without_links, compared, order)
 
     @cached_property
     def _drifts(self) -> bool:

@@ -1,7 +1,6 @@
 """The margins of the closed loop: in the machines' inertia, and in each link's delay and gain."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,8 +13,6 @@ from ctrlrobust.grid.links.margins import LinkMargins, link_margins
 from ctrlrobust.grid.links.plants import PlantSampler, uncertain_inertia
 from ctrlrobust.grid.model import GridModel
 from ctrlrobust.lmi import StabilityRadius, stability_radius
-from ctrlrobust.runtime.limits import blas_threads
-from ctrlrobust.runtime.parallel import map_chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,26 +24,33 @@ class StudyMargins:
     links: Sequence[LinkMargins | None]
 
     @classmethod
+    def of(cls, results: Sequence[Any]) -> "StudyMargins":
+        """Collect the results of `margin_proofs`."""
+        constant, varying, *links = results
+        if constant.lower < varying.lower:  # out of time, but the other proof covers constants too
+            constant = replace(constant, lower=varying.lower, certificate=varying.certificate)
+        return cls(varying, constant, [margin for (margin,) in links])
+
+    @classmethod
     def unknown(cls, links: int) -> "StudyMargins":
         """Return margins that claim nothing."""
         return cls(_unknown(time_varying=True), _unknown(time_varying=False), [None] * links)
 
 
-def prove_margins(
+def margin_proofs(
     sampler: PlantSampler,
     controllers: Sequence[Compensator],
     loop: control.StateSpace,
     time_limit: float | None,
-    executor: Executor | None,
     progress: bool | None,
-) -> StudyMargins:
-    """Prove the margins side by side. Each radius has the time limit, and the links share it."""
+) -> list[Callable[[], Any]]:
+    """Return the proofs, the longest first. Each radius has the time limit; the links share it."""
     model, systems = sampler.grids.models[0], [each.system() for each in controllers]
-    radius = partial(_radius, model, loop, time_limit, progress if executor is None else False)
+    radius = partial(_radius, model, loop, time_limit, progress)
     count = len(systems)
     share = None if time_limit is None else time_limit / count
     of_link = partial(link_margins, model.linear.at(np.unique(sampler.pairs)), sampler.link)
-    proofs: list[Callable[[], Any]] = [
+    return [
         partial(radius, time_varying=False),
         partial(radius, time_varying=True),
         *(
@@ -54,15 +58,6 @@ def prove_margins(
             for k in range(count)
         ),
     ]
-    constant, varying, *links = map_chunks(partial(_run, proofs), range(len(proofs)), executor)
-    if constant.lower < varying.lower:  # out of time, but the first proof covers constants too
-        constant = replace(constant, lower=varying.lower, certificate=varying.certificate)
-    return StudyMargins(varying, constant, [margin for (margin,) in links])
-
-
-def _run(proofs: Sequence[Callable[[], Any]], index: int) -> Any:
-    with blas_threads():
-        return proofs[index]()
 
 
 def _radius(

@@ -37,9 +37,7 @@ def each_grid(
     executor: Executor | None,
 ) -> Iterator[_Result]:
     """Yield ``function(item)`` in order, for work on grids with about ``order`` states."""
-    size = int(np.clip(_TASK_WORK / order**3, 1, _LARGEST_TASK))
-    chunks = (items[span.start : span.stop] for span in spans(len(items), size))
-    for results in map_chunks(partial(_apply, function), chunks, executor):
+    for results in map_chunks(partial(_apply, function), _chunks(items, order), executor):
         yield from results
 
 
@@ -51,6 +49,18 @@ def map_grids(
 ) -> list[_Result]:
     """Return all that `each_grid` yields."""
     return list(each_grid(function, items, order, executor))
+
+
+def grid_tasks(
+    function: Callable[[_Item], _Result], items: Sequence[_Item], order: int
+) -> list[Callable[[], list[_Result]]]:
+    """Return the same work as tasks, to be run later."""
+    return [partial(_apply, function, chunk) for chunk in _chunks(items, order)]
+
+
+def _chunks(items: Sequence[_Item], order: int) -> list[Sequence[_Item]]:
+    size = int(np.clip(_TASK_WORK / order**3, 1, _LARGEST_TASK))
+    return [items[span.start : span.stop] for span in spans(len(items), size)]
 
 
 def _apply(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:

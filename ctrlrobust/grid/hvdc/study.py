@@ -13,7 +13,7 @@ from ctrlrobust.grid.hvdc.candidates import CandidateRules
 from ctrlrobust.grid.hvdc.designs import LinkDesigner, Search
 from ctrlrobust.grid.hvdc.gains import GainSearch
 from ctrlrobust.grid.hvdc.links import LinkPlants
-from ctrlrobust.grid.hvdc.margins import StudyMargins, prove_margins
+from ctrlrobust.grid.hvdc.margins import StudyMargins, margin_proofs
 from ctrlrobust.grid.hvdc.modelling import ModelChoice, OperatingPoints
 from ctrlrobust.grid.hvdc.results import HVDCStudy
 from ctrlrobust.grid.hvdc.siting import SitingProblem
@@ -26,7 +26,7 @@ from ctrlrobust.grid.links.power import peak_power
 from ctrlrobust.grid.links.simulation import simulate_fault
 from ctrlrobust.grid.readers.tables import TableSource
 from ctrlrobust.runtime.limits import as_time_limit, blas_threads
-from ctrlrobust.runtime.parallel import as_executor
+from ctrlrobust.runtime.parallel import as_executor, run_together
 
 # The default power scale, as a share of all machines' rating. It gives a mode that one link
 # reaches well a damping ratio of the order of 10%.
@@ -206,11 +206,10 @@ def hvdc_study(
         verdict, modes = judge(plants, design, problem.criterion, executor)
         closed_loop = plants.closed(nominal.linear, verdict.delay, controllers)
         peak = peak_power(nominal, link, pairs, systems)
-        proved = StudyMargins.unknown(len(pairs))
-        if margins:
-            proved = prove_margins(
-                plants.sampler, controllers, closed_loop, time_limit, executor, progress
-            )
+        shown = progress if executor is None else False
+        proofs = margin_proofs(plants.sampler, controllers, closed_loop, time_limit, shown)
+        found, unlinked = run_together([proofs if margins else [], design.comparisons], executor)
+        proved = StudyMargins.of(found) if margins else StudyMargins.unknown(len(pairs))
         ring_down = None
         if simulate:
             ratings = [each.rating for each in sited.links]
@@ -241,7 +240,7 @@ def hvdc_study(
     return HVDCStudy(
         **vars(replace(sited, links=designed, assumptions=assumptions)),
         design=design.scenario_design,
-        open_loop_cost=design.open_loop_cost,
+        open_loop_cost=max(map(max, unlinked)),
         closed_loop=closed_loop,
         modes=modes,
         radius=proved.varying,

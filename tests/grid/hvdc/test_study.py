@@ -100,6 +100,14 @@ def test_the_margins_are_certified_and_hold_at_the_corners(new_england):
     assert all(link.margins.delay > 0.1 and link.margins.gain > 1 for link in new_england.links)
 
 
+def test_the_margin_for_constant_inertia_is_sharp(new_england):
+    constant, rows = new_england.constant_radius, np.ones((new_england.closed_loop.nstates, 1))
+    rows[new_england.model.speeds, 0] += np.ravel(constant.perturbation)
+    assert np.linalg.eigvals(new_england.closed_loop.A / rows).real.max() > 0
+    assert abs(rows - 1).max() == pytest.approx(constant.upper)
+    assert constant.upper < 1.02 * constant.lower
+
+
 def test_each_mode_is_followed_as_the_gains_rise(new_england):
     links, grid = new_england.links, new_england.model.linear
     pairs, gains = [(k.from_bus, k.to_bus) for k in links], np.diag([k.gain for k in links])
