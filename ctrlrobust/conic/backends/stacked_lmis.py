@@ -11,6 +11,7 @@ programs, and badly conditioned ones, to CVXOPT.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -100,6 +101,17 @@ class _Stack:
     def adjoint(self, Z: Matrix) -> Vector:
         return self.G.reshape(len(self.c), -1) @ Z.ravel()
 
+    def between(self, left: Matrix, right: Matrix) -> Matrix:
+        """Return for each variable j a row with the entries of all ``left[i] G[j, i] right[i]``."""
+        count, order, _ = left.shape
+        products = (left @ self._side_by_side).reshape(count, -1, order) @ right
+        return products.reshape(count * order, -1, order).swapaxes(0, 1).reshape(len(self.c), -1)
+
+    @cached_property
+    def _side_by_side(self) -> Matrix:
+        """Each LMI's matrices in one row, since a few wide products cost less than many small."""
+        return self.G.transpose(1, 2, 0, 3).reshape(*self.H.shape[:2], -1)
+
     def residual(self, point: _Point) -> Matrix:
         return self.H - self.apply(point.x) - point.S
 
@@ -123,7 +135,7 @@ class _NewtonSystem:
         whitening = self._inverse_roots[:count]
         self._inverse_S = whitening.mT @ whitening
         # The Schur complement, tr(G[i] Z G[j] S⁻¹), as a Gram matrix so that it stays definite.
-        scaled = (whitening @ program.G @ roots[count:]).reshape(len(point.x), -1)
+        scaled = program.between(whitening, roots[count:])
         self._schur = cho_factor(scaled @ scaled.T, check_finite=False)
 
     def step(self, target: Matrix | float) -> _Point:

@@ -17,6 +17,7 @@ from ctrlrobust.linalg.types import EPS, Matrix, Vector
 
 _Kind = TypeVar("_Kind", bound=Cone)
 _DEPENDENT = 1e-5  # columns with a singular value below this are nearly dependent
+_ROUGH = 1e-2  # takes half the iterations, and already ranks the constraints by their margins
 _MOST_PADDING = 4  # as for LMIs of half the largest order; beyond it, padding is most of the work
 
 
@@ -84,12 +85,26 @@ class FiniteProgram:
 
     def violation(self, x: Vector) -> float:
         """Return the most by which ``x`` violates a constraint, or zero."""
-        margin = min(float(cone.margin(x)) for cone in (self.rows, *self.cones))
+        margin = min(float(cones.margin(x).min()) for cones in self._batches)
         return max(-margin, np.abs(self.A @ x - self.b).max(initial=0))
+
+    @cached_property
+    def _batches(self) -> list[Cone]:
+        """The constraints, with those of one kind and size stacked."""
+        alike: dict[tuple[type[Cone], int], list[Cone]] = {}
+        for cone in self.cones:
+            alike.setdefault((type(cone), len(cone.offset)), []).append(cone)
+        stacks = (
+            kind(
+                np.array([each.offset for each in cones]), np.array([each.slope for each in cones])
+            )
+            for (kind, _), cones in alike.items()
+        )
+        return [self.rows[None], *stacks]
 
     def minimize(self, radius: float) -> CheckedPoint:
         """Return the optimum or, if there is none, the best point within about ``radius``."""
-        if self._suits_stacking():
+        if self.suits_stacking():
             solution = solve_stacked_lmis(self.c, self._lmis(), tolerance=INTERIOR_POINT.solver)
             if self._is_optimal(solution):
                 return CheckedPoint(solution.x, solution.linear_duals)
@@ -111,7 +126,12 @@ class FiniteProgram:
             raise unconfirmed(failure.reason)
         return CheckedPoint(failure.x, failure.linear_duals, confirmed=False)
 
-    def _suits_stacking(self) -> bool:
+    def rough_optimum(self) -> Vector | None:
+        """Return an unchecked point near the optimum of a program that `suits_stacking`."""
+        solution = solve_stacked_lmis(self.c, self._lmis(), tolerance=_ROUGH)
+        return solution.x if solution.found else None
+
+    def suits_stacking(self) -> bool:
         """Tell whether the constraints are LMIs alone, of much the same order."""
         entries = [len(cone.offset) for cone in self._of_kind(Matrices)]
         if not entries or len(entries) < len(self.cones) or len(self.rows.offset) or len(self.b):

@@ -1,6 +1,6 @@
 """The costs, poles and gradients of a stack of plants under one gain."""
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.linalg
@@ -8,7 +8,7 @@ import scipy.linalg
 from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.gramians import cost_matrix
 from ctrlrobust.linalg.spectrum import growth, rounding_margins
-from ctrlrobust.linalg.types import EPS, ComplexArray, Mask, Matrix, Vector, symmetric
+from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Mask, Matrix, Vector, symmetric
 from ctrlrobust.scenario.feedback.batch import PlantBatch
 from ctrlrobust.scenario.feedback.specification import Specification
 
@@ -42,37 +42,50 @@ class _KroneckerEquations:
         self.poles = np.linalg.eigvals(balanced).astype(complex)
         margins = rounding_margins(balanced, discrete)
         self._stable = growth(self.poles, discrete).max(axis=1) < -margins
-        S = balanced[self._stable].mT
-        identity = np.eye(len(scaling))
-        if discrete:
-            self._operator = _kron(identity, identity) - _kron(S, S)
-        else:
-            self._operator = -_kron(S, identity) - _kron(identity, S)
+        self._balanced = balanced[self._stable]
         try:
-            self.P = self._solve(self._operator, Q, self._units)
+            self.P = self._solve(self._balanced.mT, Q, self._units)
         except np.linalg.LinAlgError:
             self.P = _SchurEquations(A, Q, discrete).P
 
     def covariances(self, W: Matrix) -> Matrix:
         try:
-            return self._solve(
-                self._operator.mT, np.broadcast_to(W, self._A.shape), 1 / self._units
-            )
+            return self._solve(self._balanced, np.broadcast_to(W, self._A.shape), 1 / self._units)
         except np.linalg.LinAlgError:
             return _SchurEquations(self._A, self._Q, self._discrete).covariances(W)
 
-    def _solve(self, operator: Matrix, Q: Matrix, units: Matrix) -> Matrix:
-        known = Q[self._stable] * units
-        entries = np.linalg.solve(operator, known.reshape(len(known), units.size, 1))
+    def _solve(self, S: Matrix, Q: Matrix, units: Matrix) -> Matrix:
+        """Solve ``S X + X S' + Q = 0``, or ``S X S' - X + Q = 0``, for the upper triangle of X."""
+        rows, columns, places, sums = _upper_triangle(len(units))
+        if self._discrete:
+            operator = np.eye(len(rows)) - _paired(S, S, rows, columns)
+        else:
+            operator = -(S.reshape(-1, units.size) @ sums).reshape(-1, len(rows), len(rows))
+        known = symmetric(Q[self._stable] * units)[:, rows, columns, None]
         solution = np.full(Q.shape, np.nan)
-        solution[self._stable] = symmetric(entries.reshape(known.shape)) / units
+        solution[self._stable] = np.linalg.solve(operator, known)[:, places, 0] / units
         return solution
 
 
-def _kron(left: Matrix, right: Matrix) -> Matrix:
-    product = left[..., :, None, :, None] * right[..., None, :, None, :]
-    size = left.shape[-1] ** 2
-    return product.reshape(*product.shape[:-4], size, size)
+@cache
+def _upper_triangle(n: int) -> tuple[Indices, Indices, Indices, Matrix]:
+    """Return its rows, its columns, each entry's place in it, and a map from S to an operator.
+
+    That operator takes X to ``S X + X S'``.
+    """
+    rows, columns = np.triu_indices(n)
+    places = np.zeros((n, n), dtype=int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    basis, identity = np.eye(n * n).reshape(-1, n, n), np.eye(n)[None]
+    sums = _paired(basis, identity, rows, columns) + _paired(identity, basis, rows, columns)
+    return rows, columns, places, sums.reshape(n * n, -1)
+
+
+def _paired(left: Matrix, right: Matrix, rows: Indices, columns: Indices) -> Matrix:
+    """Return the maps from the upper triangle of a symmetric X to that of ``left X right'``."""
+    left, right = left[:, rows], right[:, columns]
+    mirrored = left[..., columns] * right[..., rows] * (rows != columns)
+    return np.asarray(left[..., rows] * right[..., columns] + mirrored)
 
 
 def input_factor(K: Matrix, D: Matrix) -> tuple[Matrix, Mask]:

@@ -198,8 +198,8 @@ def _as_systems(plants: Iterable[SystemLike]) -> list[control.StateSpace]:
     if not systems:
         raise ModelError("plants is empty. Pass at least one system, or a sampler.")
     for part in Shape.of(systems[0]).chunks(len(systems)):
-        matrices = [matrix for sys in systems[part] for matrix in (sys.A, sys.B, sys.C, sys.D)]
-        if not np.isfinite(np.concatenate(matrices, axis=None)).all():
+        entries = [M.ravel() for sys in systems[part] for M in (sys.A, sys.B, sys.C, sys.D)]
+        if not np.isfinite(np.concatenate(entries)).all():
             for label, sys in enumerate(systems[part], part.start):
                 as_system(sys, f"scenario {label}")
     return systems

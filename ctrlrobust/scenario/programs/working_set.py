@@ -19,6 +19,7 @@ from ctrlrobust.conic.farkas import REACH
 from ctrlrobust.errors import InconclusiveError, InfeasibleError, ModelError
 from ctrlrobust.linalg.types import EPS, Indices, Mask, Vector
 from ctrlrobust.runtime.notices import warn
+from ctrlrobust.scenario.programs.first_guess import outermost
 from ctrlrobust.scenario.programs.samples import SampledConstraints, lowest
 
 # The pool is checked after every solve, so that must cost less than a solve does.
@@ -29,6 +30,7 @@ _POOL_PER_VARIABLE = 4  # at the least: room for a support set, and for its next
 _GROWTH = 16
 # Boxes that stand in for scenarios still to come. The last leaves seven digits of a double.
 _RADII = (1e3, 1e6, 1e9)
+_WORTH_GUESSING = 8  # batches of scenarios: a guess takes four, and with fewer leaves few out
 _MOST_ROUNDS = 1000  # stops a cycle; programs take tens of rounds at most
 _ROUNDING = 1e-12  # of a margin, which sums hundreds of terms of order one
 _RESOLVED = 100  # a difference is trusted once it is this many times its error
@@ -148,10 +150,28 @@ class WorkingSetSolver:
 
     def _first_working_set(self, permitted: Mask, start: Optimum | None) -> Mask:
         if start is None:
-            return _mark_lowest(self.pool.astype(float), permitted, self._batch)
+            guess = self._guess(permitted)
+            in_order = _mark_lowest(self.pool.astype(float), permitted, self._batch)
+            return in_order if guess is None else guess
         margin = self.margins(start.x)
         working = self._pruned(permitted & np.isin(self.pool, start.working), margin, start)
         return working | _mark_lowest(margin, permitted & ~working, self._batch)
+
+    def _guess(self, permitted: Mask) -> Mask | None:
+        """Return the tightest scenarios at a rough optimum of the outermost, if that is cheap."""
+        if permitted.sum() <= _WORTH_GUESSING * self._batch:
+            return None
+        if not self.fixed.adding(cone[:1] for cone in self._cones).suits_stacking():
+            return None
+        outer = np.zeros_like(permitted)
+        outer[outermost(self._cones, 2 * self._batch)] = True
+        outer &= permitted
+        x = self.fixed.adding(cone[outer] for cone in self._cones).rough_optimum()
+        if x is None:
+            return None
+        margin = self.margins(x)
+        others = _mark_lowest(margin, permitted & ~outer, 3 * self._batch)
+        return others | _mark_lowest(margin, outer, self._batch)
 
     def _pruned(self, working: Mask, margin: Vector, optimum: Optimum) -> Mask:
         """Keep the scenarios that hold the optimum in place, and a few that nearly do."""

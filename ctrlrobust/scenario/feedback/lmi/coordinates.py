@@ -1,7 +1,10 @@
 """Units of the states, the inputs and time in which the LMIs' variables are of order one."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -60,7 +63,19 @@ class ProgramUnits:
         )
 
 
-def natural_units(A: Matrix, B: Matrix, spec: Specification) -> list[ProgramUnits]:
+@dataclass(frozen=True, eq=False)
+class UnitChoices:
+    """The units to try first, and others, which are found only if the solver fails in those."""
+
+    first: ProgramUnits
+    _others: Iterator[ProgramUnits]
+
+    @cached_property
+    def others(self) -> list[ProgramUnits]:
+        return list(self._others)
+
+
+def natural_units(A: Matrix, B: Matrix, spec: Specification) -> UnitChoices:
     """Return the frames of one plant's optimal regulator, and then of ever faster ones.
 
     A shared Lyapunov matrix may need far more gain than the weights ask of a single plant. States
@@ -71,20 +86,23 @@ def natural_units(A: Matrix, B: Matrix, spec: Specification) -> list[ProgramUnit
     decay = spec.decay * (spec.shape.dt or 1)
     definite = spec.regularized(units, _EXCITATION)
     regulated = (_regulated(A, B, definite, units, decay + haste * rate) for haste in _HASTE)
-    found = [scaling for scaling in regulated if scaling is not None]
-    unmixed = np.eye(len(A))
-    scalings = [replace(scaling, mixing=unmixed) for scaling in found]
-    if found and np.linalg.cond(found[0].mixing) ** 2 > _CORRELATED:
-        scalings.insert(0, found[0])
-    if not scalings:
+    others: Iterator[ProgramUnits] = filter(None, regulated)
+    first, unmixed = next(others, None), np.eye(len(A))
+    if first is None:
         inputs = np.sqrt(np.diag(definite.Q) @ units**2 / np.diag(spec.R))
-        scalings = [ProgramUnits(spec, units, inputs, rate, unmixed)]
-    states = scalings[0].states
+        first = ProgramUnits(spec, units, inputs, rate, unmixed)
+    elif np.linalg.cond(first.mixing) ** 2 > _CORRELATED:
+        others = chain([first], others)
+    else:
+        first = replace(first, mixing=unmixed)
+    states = first.states
     if not is_definite(spec.W / np.outer(states, states)):
-        axes = states[:, None] * scalings[0].mixing
+        axes = states[:, None] * first.mixing
         share = _EXCITATION * np.mean(np.diag(spec.W) / states**2)
         spec = replace(spec, disturbance=np.hstack([spec.disturbance, math.sqrt(share) * axes]))
-    return [replace(scaling, spec=spec) for scaling in scalings]
+    return UnitChoices(
+        replace(first, spec=spec), (replace(each, spec=spec, mixing=unmixed) for each in others)
+    )
 
 
 def is_definite(matrix: Matrix) -> bool:

@@ -55,7 +55,7 @@ class CommonLyapunovLMIs:
     def __call__(self, samples: Matrix) -> list[Semidefinite]:
         """Return each plant's constraints: the Lyapunov inequality, then the pole limits."""
         Y, L, _ = self._bases
-        M = samples[:, None] @ np.concatenate([Y, -L], axis=1)
+        M = np.tensordot(samples, np.concatenate([Y, -L], axis=1), (2, 1)).swapaxes(1, 2)
         Y = np.broadcast_to(Y, M.shape)
         if self.spec.discrete:
             return _discrete(M, Y, self.spec, self.step)

@@ -21,7 +21,12 @@ from ctrlrobust.scenario.feedback import holdout
 from ctrlrobust.scenario.feedback.batch import PlantBatch
 from ctrlrobust.scenario.feedback.direct import method as direct
 from ctrlrobust.scenario.feedback.evaluation import Outcomes
-from ctrlrobust.scenario.feedback.lmi.coordinates import ProgramUnits, is_definite, natural_units
+from ctrlrobust.scenario.feedback.lmi.coordinates import (
+    ProgramUnits,
+    UnitChoices,
+    is_definite,
+    natural_units,
+)
 from ctrlrobust.scenario.feedback.lmi.inequalities import CommonLyapunovLMIs, dimension
 from ctrlrobust.scenario.feedback.problem import DesignProblem, refuse_fixed_modes
 from ctrlrobust.scenario.feedback.results import ScenarioDesign, make_design
@@ -129,7 +134,7 @@ class _FirstStep:
     """The program of FAST, which takes in the plants that a failed try turns up."""
 
     problem: DesignProblem
-    scalings: list[ProgramUnits]
+    scalings: UnitChoices
     plants: PlantBatch
     solution: _Solution | None = None
 
@@ -141,7 +146,7 @@ class _FirstStep:
         self.plants = PlantBatch.join([self.plants, plants])
 
 
-def _choose_units(problem: DesignProblem) -> tuple[list[ProgramUnits], int]:
+def _choose_units(problem: DesignProblem) -> tuple[UnitChoices, int]:
     """Take the units from the first plant, and return how many plants that has used up.
 
     Units change no optimum, but they do shape the tie-break and the added disturbance. Where
@@ -156,24 +161,25 @@ def _choose_units(problem: DesignProblem) -> tuple[list[ProgramUnits], int]:
     )
     pilot = source.peek().stack()
     scalings = natural_units(pilot.A[0], pilot.B[0], spec)
-    harmless = scalings[0].spec is spec and is_definite(unit_diagonal(spec.Q)[0])
+    harmless = scalings.first.spec is spec and is_definite(unit_diagonal(spec.Q)[0])
     if isinstance(source, Recorded) and harmless:
         return scalings, 0
     return scalings, len(source.take(1))
 
 
-def _solve(problem: DesignProblem, scalings: list[ProgramUnits], plants: PlantBatch) -> _Solution:
+def _solve(problem: DesignProblem, scalings: UnitChoices, plants: PlantBatch) -> _Solution:
     """Solve the program, in other units if the solver fails in the first."""
-    scaling, *others = scalings
+    scaling = scalings.first
     try:
         return _solve_in(scaling, problem, plants)
     except CtrlRobustError as error:
         if problem.deadline.expired or isinstance(error.__cause__, BrokenExecutor):
             raise
         # Infeasibility is proved within a range of sizes, which mixing narrows.
-        if (isinstance(error, InfeasibleError) and not scaling.mixes) or not others:
+        if (isinstance(error, InfeasibleError) and not scaling.mixes) or not scalings.others:
             raise _explain(error, problem, plants) from error
-    return _solve(problem, others, plants)
+    second, *others = scalings.others
+    return _solve(problem, UnitChoices(second, iter(others)), plants)
 
 
 def _solve_in(scaling: ProgramUnits, problem: DesignProblem, plants: PlantBatch) -> _Solution:
