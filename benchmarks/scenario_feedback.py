@@ -37,8 +37,12 @@ def whole_program(plants: list[control.StateSpace]) -> cp.Problem:
 def run() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     plants = [two_masses(rng) for _ in range(PLANTS)]
-    ours, design = timed(lambda: cr.scenario_feedback(plants, 1, 1, method="lmi"), repeats=3)
-    theirs, problem = timed(lambda: whole_program(plants))
+    ours = theirs = alone = np.inf
+    for _ in range(3):  # in turns, so that both meet the machine in the same states
+        seconds, design = timed(lambda: cr.scenario_feedback(plants, 1, 1, method="lmi"), repeats=5)
+        ours = min(ours, seconds)
+        seconds, problem = timed(lambda: whole_program(plants))
+        theirs, alone = min(theirs, seconds), min(alone, problem.solver_stats.solve_time)
     difference = abs(design.cost / problem.value - 1)
     row = speedup(
         f'`scenario_feedback(method="lmi")`, 4 states, {PLANTS} plants',
@@ -49,7 +53,6 @@ def run() -> Iterator[Row]:
         agree=difference <= 1e-5,
         answers=f"optima differ by {difference:.1e}, relative",
     )
-    alone = problem.solver_stats.solve_time
     yield replace(
         solver_alone(row, ours, "Clarabel", alone),
         target=f"{row.target}, and ≥ {OVER_SOLVER}× the solver alone",

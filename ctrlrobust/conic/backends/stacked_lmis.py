@@ -15,7 +15,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import lapack
 
 from ctrlrobust.conic.solution import Solution
 from ctrlrobust.linalg.types import Matrix, Vector
@@ -133,23 +133,24 @@ class _NewtonSystem:
         roots = np.linalg.cholesky(np.concatenate([point.S, point.Z]))
         self._inverse_roots = np.linalg.inv(roots)
         whitening = self._inverse_roots[:count]
-        self._inverse_S = whitening.mT @ whitening
+        self._transposed = self._inverse_roots.mT.copy()  # contiguous stacks multiply faster
+        self._inverse_S = self._transposed[:count] @ whitening
         # The Schur complement, tr(G[i] Z G[j] S⁻¹), as a Gram matrix so that it stays definite.
         scaled = program.between(whitening, roots[count:])
-        self._schur = cho_factor(scaled @ scaled.T, check_finite=False)
+        self._schur = np.linalg.cholesky(scaled @ scaled.T).T
 
     def step(self, target: Matrix | float) -> _Point:
         """Return the step that removes both infeasibilities, and brings ``Z S`` to ``target``."""
         program = self._program
         pull = program.adjoint((target - self._Z @ self._residual) @ self._inverse_S)
-        dx = -cho_solve(self._schur, program.c + pull, check_finite=False)
+        dx = -lapack.dpotrs(self._schur, program.c + pull)[0]
         dS = self._residual - program.apply(dx)
         next_Z = (target - self._Z @ dS) @ self._inverse_S
         return _Point(dx, dS, (next_Z + next_Z.mT) / 2 - self._Z)
 
     def lengths(self, step: _Point, share: float) -> tuple[float, float]:
         """Return the primal and dual lengths, up to 1, that go ``share`` of the way to the edge."""
-        relative = self._inverse_roots @ np.concatenate([step.S, step.Z]) @ self._inverse_roots.mT
+        relative = self._inverse_roots @ np.concatenate([step.S, step.Z]) @ self._transposed
         shrinkage = -np.linalg.eigvalsh(relative).reshape(2, -1).min(axis=1)
         primal, dual = share / np.maximum(shrinkage, share)
         return primal, dual

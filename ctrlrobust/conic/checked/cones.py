@@ -27,6 +27,8 @@ class Cone(ABC):
         return type(self)(self.offset[index], self.slope[index])
 
     def slack(self, x: Vector) -> Matrix:
+        if self.slope.ndim == 3 and self.slope.flags.c_contiguous:  # one product, and not N
+            return self.offset - np.tensordot(self.slope, x, 1)
         return self.offset - self.slope @ x
 
     def margin(self, x: Vector) -> Vector:

@@ -85,11 +85,11 @@ class FiniteProgram:
 
     def violation(self, x: Vector) -> float:
         """Return the most by which ``x`` violates a constraint, or zero."""
-        margin = min(float(cones.margin(x).min()) for cones in self._batches)
+        margin = min(float(cones.margin(x).min()) for cones in self.batches)
         return max(-margin, np.abs(self.A @ x - self.b).max(initial=0))
 
     @cached_property
-    def _batches(self) -> list[Cone]:
+    def batches(self) -> list[Cone]:
         """The constraints, with those of one kind and size stacked."""
         alike: dict[tuple[type[Cone], int], list[Cone]] = {}
         for cone in self.cones:

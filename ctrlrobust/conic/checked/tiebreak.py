@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ctrlrobust.conic.checked.cones import LinearCone
-from ctrlrobust.conic.checked.precision import GAP, size
+from ctrlrobust.conic.checked.precision import GAP, Precision, size
 from ctrlrobust.conic.checked.program import CheckedPoint, FiniteProgram
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.optimize.least_distance import least_distance
@@ -18,6 +18,8 @@ from ctrlrobust.optimize.least_distance import least_distance
 def least_optimum(program: FiniteProgram, point: CheckedPoint, scale: Vector) -> Vector:
     """Return the optimum with the least ``‖scale * x‖``, given any one optimum."""
     x = point.x
+    if program.cones and _is_pinned(program, x):
+        return x
     directions, face = _optimal_face(program, point)
     if not directions.size:
         return x
@@ -29,6 +31,22 @@ def least_optimum(program: FiniteProgram, point: CheckedPoint, scale: Vector) ->
         if not shrunk:
             break
     return x
+
+
+def _is_pinned(program: FiniteProgram, x: Vector) -> bool:
+    """Tell whether the tight cones alone leave no step, which spares a look at the slack ones."""
+    tight = program.precision.tight(x)
+    near = [cones[k] for cones in program.batches for k in np.flatnonzero(cones.margin(x) < tight)]
+    held = np.vstack([program.c, program.A, *(cone.face(x, tight)[0] for cone in near)])
+    return not _free_directions(held, program.precision).size
+
+
+def _free_directions(held: Matrix, precision: Precision) -> Matrix:
+    _, values, directions = scipy.linalg.svd(
+        held, full_matrices=len(held) < held.shape[1], lapack_driver="gesvd"
+    )
+    rank = np.count_nonzero(values > min(precision.violation, precision.margin))
+    return np.asarray(directions[rank:].T)
 
 
 def _is_as_good(program: FiniteProgram, x: Vector, optimum: Vector) -> bool:
@@ -45,11 +63,8 @@ def _optimal_face(program: FiniteProgram, point: CheckedPoint) -> tuple[Matrix, 
         priced = point.linear_duals * np.linalg.norm(rows.slope, axis=1) > precision.margin
         faces = [(rows.slope[priced], LinearCone(rows.slack(x), rows.slope)[~priced])]
     held = np.vstack([program.c, program.A, *(normals for normals, _ in faces)])
-    _, values, directions = scipy.linalg.svd(
-        held, full_matrices=len(held) < len(x), lapack_driver="gesvd"
-    )
-    rank = np.count_nonzero(values > min(precision.violation, precision.margin))
-    return directions[rank:].T, FiniteProgram.unconstrained(x).adding(rest for _, rest in faces)
+    remaining = FiniteProgram.unconstrained(x).adding(rest for _, rest in faces)
+    return _free_directions(held, precision), remaining
 
 
 def _step_to_least(

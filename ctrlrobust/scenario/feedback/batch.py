@@ -12,6 +12,7 @@ from ctrlrobust.linalg.types import Indices, Matrix
 from ctrlrobust.models.systems import Timebase, common_timebase
 
 _LARGEST_CHUNK = 128  # enough to batch well, and a usual design still has several tasks
+_LARGEST_STACKED = 2048  # plants that are in one array already take far less time each
 _CHUNK_WORK = 2e7  # in states cubed
 
 
@@ -64,9 +65,10 @@ class Shape:
             )
         return sys
 
-    def chunks(self, count: int) -> list[slice]:
+    def chunks(self, count: int, *, stacked: bool = False) -> list[slice]:
         """Split ``count`` plants into tasks. No executor has a say, so none changes a result."""
-        size = int(np.clip(_CHUNK_WORK / max(self.states, 1) ** 3, 1, _LARGEST_CHUNK))
+        largest = _LARGEST_STACKED if stacked else _LARGEST_CHUNK
+        size = int(np.clip(_CHUNK_WORK / max(self.states, 1) ** 3, 1, largest))
         return [slice(start, start + size) for start in range(0, count, size)]
 
 

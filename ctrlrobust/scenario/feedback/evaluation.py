@@ -91,7 +91,7 @@ class Workers:
         description: str,
     ) -> Iterator[_Result]:
         """Yield ``function(pack(chunk))`` for each chunk. Only seeds or packed plants are sent."""
-        parts = self.shape.chunks(len(scenarios))
+        parts = self.shape.chunks(len(scenarios), stacked=isinstance(scenarios, PlantBatch))
         executor = self.executor
         results: Iterator[_Result]
         if isinstance(scenarios, Drawn) and self._can_send(scenarios.sampler):

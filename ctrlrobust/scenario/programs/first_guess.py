@@ -7,6 +7,8 @@ import numpy as np
 from ctrlrobust.conic.checked.cones import Cone
 from ctrlrobust.linalg.types import Indices
 
+_POINTS = 3  # the slacks at so many random points stand in for the data, and keep their distances
+
 
 def outermost(cones: Sequence[Cone], count: int) -> Indices:
     """Return up to ``count`` scenarios whose data lie far from the mean and from each other.
@@ -14,8 +16,8 @@ def outermost(cones: Sequence[Cone], count: int) -> Indices:
     A constraint holds wherever those that it is a mixture of do, so only the vertices of the data's
     convex hull can decide the optimum. Each next scenario is the farthest from all before it.
     """
-    parts = [part for cone in cones for part in (cone.offset, cone.slope.mT)]
-    data = np.hstack([part.reshape(len(part), -1) for part in parts])
+    points = np.random.default_rng(0).standard_normal((_POINTS, cones[0].slope.shape[-1]))
+    data = np.hstack([cone.slack(x) for cone in cones for x in points])
     data -= data.mean(axis=0)
     squares = np.einsum("ij,ij->i", data, data)
     chosen = [int(np.argmax(squares))]

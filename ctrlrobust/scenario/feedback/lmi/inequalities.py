@@ -55,7 +55,9 @@ class CommonLyapunovLMIs:
     def __call__(self, samples: Matrix) -> list[Semidefinite]:
         """Return each plant's constraints: the Lyapunov inequality, then the pole limits."""
         Y, L, _ = self._bases
-        M = np.tensordot(samples, np.concatenate([Y, -L], axis=1), (2, 1)).swapaxes(1, 2)
+        # The variables come last in memory, where the solver wants them and sums run fastest.
+        basis = np.moveaxis(np.concatenate([Y, -L], axis=1), 0, -1)
+        M = np.moveaxis(np.tensordot(samples, basis, 1), -1, 1)
         Y = np.broadcast_to(Y, M.shape)
         if self.spec.discrete:
             return _discrete(M, Y, self.spec, self.step)
