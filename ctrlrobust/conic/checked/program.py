@@ -104,7 +104,7 @@ class FiniteProgram:
 
     def minimize(self, radius: float) -> CheckedPoint:
         """Return the optimum or, if there is none, the best point within about ``radius``."""
-        if self.suits_stacking():
+        if self._suits_stacking():
             solution = solve_stacked_lmis(self.c, self._lmis(), tolerance=INTERIOR_POINT.solver)
             if self._is_optimal(solution):
                 return CheckedPoint(solution.x, solution.linear_duals)
@@ -127,11 +127,13 @@ class FiniteProgram:
         return CheckedPoint(failure.x, failure.linear_duals, confirmed=False)
 
     def rough_optimum(self) -> Vector | None:
-        """Return an unchecked point near the optimum of a program that `suits_stacking`."""
+        """Return an unchecked point near the optimum of a program of LMIs, if one comes cheaply."""
+        if not self._suits_stacking():
+            return None
         solution = solve_stacked_lmis(self.c, self._lmis(), tolerance=_ROUGH)
         return solution.x if solution.found else None
 
-    def suits_stacking(self) -> bool:
+    def _suits_stacking(self) -> bool:
         """Tell whether the constraints are LMIs alone, of much the same order."""
         entries = [len(cone.offset) for cone in self._of_kind(Matrices)]
         if not entries or len(entries) < len(self.cones) or len(self.rows.offset) or len(self.b):

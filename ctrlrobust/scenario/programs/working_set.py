@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ctrlrobust.conic.checked.cones import Cone, LinearCone, margins
+from ctrlrobust.conic.checked.cones import Cone, LinearCone, Matrices, margins
 from ctrlrobust.conic.checked.precision import DISCERNIBLE, GAP, INTERIOR_POINT, SIMPLEX, size
 from ctrlrobust.conic.checked.program import FiniteProgram, unconfirmed
 from ctrlrobust.conic.checked.tiebreak import least_optimum
@@ -161,7 +161,7 @@ class WorkingSetSolver:
         """Return the tightest scenarios at a rough optimum of the outermost, if that is cheap."""
         if permitted.sum() <= _WORTH_GUESSING * self._batch:
             return None
-        if not self.fixed.adding(cone[:1] for cone in self._cones).suits_stacking():
+        if not all(isinstance(cone, Matrices) for cone in self._cones):
             return None
         outer = np.zeros_like(permitted)
         outer[outermost(self._cones, 2 * self._batch)] = True
