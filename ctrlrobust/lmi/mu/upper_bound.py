@@ -21,7 +21,8 @@ from ctrlrobust.runtime.limits import Deadline, OutOfTime
 
 # Each p starts from the last, and the last is within 0.1% of the maximum.
 NORM_ORDERS = (6, 40, 300, 2000)
-_DESCENT_SHARE = 0.5  # of the time: a descent is of no use without the scan that follows it
+# Of the time. A descent is of no use without the scan that follows it, and the first may overfit.
+_DESCENT_SHARE = 0.25
 _ROUNDS = 12  # at one p; the next p goes on from there
 _CONFIRMATIONS = 12  # each adds every peak that was missed, so a few suffice
 _STEPS = 80  # evaluations after which the peaks have moved enough to scan again
