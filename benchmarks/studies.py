@@ -131,6 +131,23 @@ def pegase():
     )
 
 
+def pegase_with_ideal_links():
+    """Prove the margins for links without lags or delay. The targets are those of version 0.1."""
+    case = cr.grid.load_case(DATA / "matpower" / "case1354pegase.m", frequency=50)
+    ideal = {"pll": 0, "converter_lag": 0, "delay": 0}
+    with worker_pool(jobs=2) as pool:
+        study = cr.grid.hvdc_study(case, 10, **ideal, epsilon=0.5, rng=0, executor=pool)
+    varying, constant = study.radius, study.constant_radius
+    proved = all(each.certificate and each.certificate.verify() for each in (varying, constant))
+    return Row(
+        "case1354pegase, 10 links without lags or delay: margins in inertia",
+        f"{varying.lower:.2%} if it varies, {constant.lower:.1%} if it is constant",
+        "≥ 1.69% and ≥ 21.8%",
+        proved and varying.lower >= 0.0169 and constant.lower >= 0.218,
+        "both verified" if proved else "not verified",
+    )
+
+
 def run():
     yield detailed_study("wecc", 0.05, 1500)
     yield detailed_study("npcc", 0.06, np.inf)
@@ -138,3 +155,4 @@ def run():
     if DATA.is_dir():
         yield from texas()
         yield from pegase()
+        yield pegase_with_ideal_links()

@@ -83,7 +83,7 @@ class GainSearch:
     converged: bool = True
     _samples: list[WeightedPlant] = field(default_factory=list)
     _gains: Vector | None = None
-    _critical: list[Vector | None] = field(default_factory=list)
+    _critical: list[Matrix | None] = field(default_factory=list)
 
     def usual_samples(self, rng: np.random.Generator) -> Seeds:
         """Return the seeds of the grids that a first design is made for."""
@@ -96,18 +96,20 @@ class GainSearch:
         if len(self._samples) < _FEW_SAMPLES:
             self._critical += map_grids(plants.critical_gains, seeds, plants.order, self.executor)
         start = np.zeros(len(plants.sampler.pairs)) if self._gains is None else self._gains
-        start = np.minimum(start, self._limits)
+        start = np.clip(start, *self._limits)
         self._gains = self._minimized(self._stabilized(start, deadline), 0.0, deadline).x
         self.converged = not deadline.expired
         return tuple(map(Compensator, (self._gains * self.plants.gain_unit).tolist()))
 
     @property
-    def _limits(self) -> Vector:
-        """The largest gains. There are none if the links must first make a sample stable."""
+    def _limits(self) -> tuple[Vector, Vector]:
+        """The range of the gains. It has no ends if the links must first make a sample stable."""
         known = [gains for gains in self._critical if gains is not None]
         if not known or len(known) < len(self._critical):
-            return np.full(len(self.plants.sampler.pairs), math.inf)
-        return np.asarray(_DAMPING_AT_RISK * np.min(known, axis=0))
+            endless = np.full(len(self.plants.sampler.pairs), math.inf)
+            return -endless, endless
+        limits = _DAMPING_AT_RISK * np.array(known)
+        return limits[:, 0].max(axis=0), limits[:, 1].min(axis=0)
 
     def _stabilized(self, gains: Vector, deadline: Deadline) -> _WorstCost:
         """Return gains under which every sample is stable.
@@ -140,7 +142,6 @@ class GainSearch:
         """Descend from a finite point of all samples, and return the best such point."""
         best, latest, curvature = point, point, LimitedBfgs()
         working: list[int] = []
-        bounds = np.full(len(point.x), -math.inf), self._limits
         for _ in range(_ROUNDS):
             level = max((latest.costs[k].value for k in working), default=-math.inf)
             ranked = sorted(range(len(latest.costs)), key=lambda k: -latest.costs[k].value)
@@ -155,7 +156,7 @@ class GainSearch:
                 iterations=_ITERATIONS,
                 exhausted=lambda: deadline.expired,
                 curvature=curvature,
-                bounds=bounds,
+                bounds=self._limits,
             )
             latest = self._evaluate(self._samples, shift, found.x)
             best = min(best, latest, key=lambda each: each.value)

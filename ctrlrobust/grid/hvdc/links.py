@@ -14,7 +14,7 @@ from ctrlrobust.grid.hvdc.compensator import Compensator
 from ctrlrobust.grid.hvdc.weights import CostWeights
 from ctrlrobust.grid.linear import LinearGrid
 from ctrlrobust.grid.links.plants import PlantSampler
-from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.linalg.types import Indices, Matrix
 from ctrlrobust.models.systems import state_space
 
 
@@ -72,19 +72,22 @@ class LinkPlants:
         plant = self.of(sample.grid, delays)
         return WeightedPlant(plant.A, plant.B, plant.C, plant.D, self.weights_of(sample))
 
-    def critical_gains(self, seed: np.random.SeedSequence) -> Vector | None:
-        """Return the gain at which each link alone undamps a mode of a drawn grid, to first order.
+    def critical_gains(self, seed: np.random.SeedSequence) -> Matrix | None:
+        """Return the gains at which each link alone undamps a mode of a drawn grid, to first order.
 
-        The delay is the longest. The gain is infinite for a link that harms no mode. Return None
-        if the grid is unstable without links.
+        One row has the negative gains and one the positive, at the worse end of the delays. They
+        are infinite where a link harms no mode. Return None if the grid is unstable without links.
         """
         sample, _ = self.sampler.draw(np.random.default_rng(seed))
         modes, pairs = sample.grid.residues(), self.sampler.pairs
         if (modes.damping <= 0).any():
             return None
-        losses = self.sampler.link.residues(modes, pairs).real / modes.eigenvalues.real[:, None]
+        link, signs = self.sampler.link, np.array([[-1], [1]])
+        residues = np.array([link.residues(modes, pairs, delay) for delay in link.delay])
+        losses = residues.real / modes.eigenvalues.real[:, None]
+        worst = np.array([(sign * losses).max(axis=(0, 1), initial=0) for sign in signs])
         with np.errstate(divide="ignore"):
-            return np.asarray(1 / (self.gain_unit * abs(losses.max(axis=0, initial=0))))
+            return np.asarray(signs / (self.gain_unit * abs(worst)))
 
     def of(self, grid: LinearGrid, delays: ArrayLike) -> control.StateSpace:
         """Return the plant for one grid, with one delay for all links or one for each."""

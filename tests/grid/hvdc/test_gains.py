@@ -30,7 +30,9 @@ def largest_loss(plant, gains):
 
 def test_the_critical_gain_takes_all_of_a_mode_s_damping(plants):
     (seed,) = spawn(np.random.default_rng(0), 1)
-    for gains in np.diag(plants.critical_gains(seed)):
+    negative, positive = plants.critical_gains(seed)
+    assert negative.max() < 0 < positive.min()
+    for gains in (*np.diag(negative), *np.diag(positive)):
         assert largest_loss(plants.weighted(seed), gains) == pytest.approx(1, rel=0.01)
 
 
