@@ -103,14 +103,11 @@ def well_conditioned(A: Matrix, B: Matrix, C: Matrix, discrete: bool) -> Coordin
     return balanced_schur_coordinates(A, B, C, discrete)
 
 
-def is_ill_conditioned(
-    schur: Lyapunov, A: Matrix, B: Matrix, C: Matrix, tolerated: float | None = None
-) -> bool:
+def is_ill_conditioned(schur: Lyapunov, A: Matrix, B: Matrix, C: Matrix) -> bool:
     """Tell whether these states amplify rounding errors too much. ``schur`` is that of A."""
     if len(A) < 2:
         return False
-    if tolerated is None:
-        tolerated = _TOLERATED_IF_SMALL if len(A) <= _SMALL else _TOLERATED_IF_LARGE
+    tolerated = _TOLERATED_IF_SMALL if len(A) <= _SMALL else _TOLERATED_IF_LARGE
     if schur.unstable_eigenvalue is not None:
         return _may_be_stable(A, schur.discrete)
     with np.errstate(all="ignore"):

@@ -206,9 +206,11 @@ def hvdc_study(
         verdict, modes = judge(plants, design, problem.criterion, executor)
         closed_loop = plants.closed(nominal.linear, verdict.delay, controllers)
         peak = peak_power(nominal, link, pairs, systems)
-        shown = progress if executor is None else False
-        proofs = margin_proofs(plants.sampler, controllers, closed_loop, time_limit, shown)
-        found, unlinked = run_together([proofs if margins else [], design.comparisons], executor)
+        proofs = []
+        if margins:
+            shown = progress if executor is None else False
+            proofs = margin_proofs(plants.sampler, controllers, closed_loop, time_limit, shown)
+        found, unlinked = run_together([proofs, design.comparisons], executor)
         proved = StudyMargins.of(found) if margins else StudyMargins.unknown(len(pairs))
         ring_down = None
         if simulate:

@@ -150,9 +150,9 @@ class WorkingSetSolver:
 
     def _first_working_set(self, permitted: Mask, start: Optimum | None) -> Mask:
         if start is None:
-            guess = self._guess(permitted)
-            in_order = _mark_lowest(self.pool.astype(float), permitted, self._batch)
-            return in_order if guess is None else guess
+            if (guess := self._guess(permitted)) is not None:
+                return guess
+            return _mark_lowest(self.pool.astype(float), permitted, self._batch)
         margin = self.margins(start.x)
         working = self._pruned(permitted & np.isin(self.pool, start.working), margin, start)
         return working | _mark_lowest(margin, permitted & ~working, self._batch)

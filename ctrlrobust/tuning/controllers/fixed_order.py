@@ -11,6 +11,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Mask, Matrix, Vector
 from ctrlrobust.models.systems import SystemLike, as_system, is_system, sampling_time
 from ctrlrobust.tuning.controllers.base import Controller, Form, Hint, Slot, tustin
+from ctrlrobust.tuning.measures.channel import Realization
 
 # The share of guesses in the plant's own units, which its author often chose well. They reach
 # other minima than the scaled ones.
@@ -90,7 +91,8 @@ class FixedOrder(Controller):
 def _as_start(start: Any, order: int) -> tuple[Matrix, float, tuple[int, int]]:
     if is_system(start) or isinstance(start, tuple):
         sys = as_system(start, "start")
-        K, dt, shape = np.block([[sys.D, sys.C], [sys.B, sys.A]]), sampling_time(sys), sys.D.shape
+        K = Realization(sys.A, sys.B, sys.C, sys.D).packed()
+        dt, shape = sampling_time(sys), sys.D.shape
     else:
         K, dt = as_matrix(start, "start"), 0.0
         shape = K.shape
@@ -136,8 +138,7 @@ class FullForm(Form):
             self.slots[index] = Slot(self.slots[index].name, 0.0, 0.0)
 
     def parameters(self, values: Vector) -> dict[str, Any]:
-        (m, p), K = self.shape, self.matrices(values.copy())
-        return {"A": K[m:, p:], "B": K[m:, :p], "C": K[:m, p:], "D": K[:m, :p]}
+        return Realization.of_packed(self.matrices(values.copy()), self.shape)._asdict()
 
     def formula(self, values: Vector) -> str:
         A, B, C, D = self.parameters(values).values()
