@@ -60,7 +60,7 @@ def hifoo(plant, order, starts, rng):
             x, value = bfgs(abscissa, rng.standard_normal(shape).ravel(), target=-1e-8)
             if value < 0:
                 best = min(best, bfgs(norm, x)[1])
-        except (np.linalg.LinAlgError, ValueError, slycot.exceptions.SlycotError):
+        except np.linalg.LinAlgError, ValueError, slycot.exceptions.SlycotError:
             continue
     return best
 

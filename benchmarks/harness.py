@@ -11,9 +11,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
-
-T = TypeVar("T")
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("CTRLROBUST_DATA", ROOT.parent / "shared" / "data"))
@@ -31,7 +28,7 @@ class Row:
     answers: str
 
 
-def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+def timed[T](work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
     """Return the least CPU time of some runs, in seconds, and the last result.
 
     Everything runs on one thread, so this is the wall time on an otherwise idle machine.

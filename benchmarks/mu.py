@@ -52,7 +52,7 @@ def is_tight(system, radius):
 def light_damping(count=1000):
     systems = list(map(lightly_damped, range(count)))
     ours, radii = timed(lambda: [cr.stability_radius(x, time_varying=False) for x in systems])
-    tight = sum(map(is_tight, systems, radii))
+    tight = sum(map(is_tight, systems, radii, strict=True))
     return Row(
         f"Constant radius, {count} random plants with damping ratios from 1e-4 to 1e-2",
         f"{seconds(ours / count)} each",

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
@@ -11,8 +11,7 @@ import scipy.sparse
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import EPS, Matrix, Vector, symmetric, unit_diagonal
 
-Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
-_Choice = TypeVar("_Choice")
+type Seed = int | np.random.Generator | np.random.SeedSequence | None
 
 # Asymmetry and negative curvature below this, relative to the diagonal, count as rounding.
 _ROUNDING = 1e-10
@@ -154,7 +153,7 @@ def as_count(value: Any, name: str, minimum: int = 0) -> int:
     return int(value)
 
 
-def as_choice(value: Any, name: str, choices: Collection[_Choice]) -> _Choice:
+def as_choice[Choice](value: Any, name: str, choices: Collection[Choice]) -> Choice:
     """Return ``value`` if it is one of ``choices``."""
     for choice in choices:
         if isinstance(value, type(choice)) and value == choice:

@@ -21,10 +21,14 @@ def public(module):
         elif not issubclass(value, Exception | Warning):
             if not is_result(value):
                 yield f"{value.__module__}.{value.__qualname__}", value
-            for name, member in inspect.getmembers(value, inspect.isroutine):
+            for name, member in inspect.getmembers(value, is_method):
                 own = getattr(member, "__module__", None) or ""
                 if not name.startswith("_") and own.startswith("ctrlrobust"):
                     yield f"{own}.{member.__qualname__}", member
+
+
+def is_method(member):
+    return inspect.isfunction(member) or inspect.ismethod(member)
 
 
 def is_result(cls):

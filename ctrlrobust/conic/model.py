@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from fractions import Fraction
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
 import scipy.linalg
@@ -21,7 +21,7 @@ from ctrlrobust.conic.to_picos import solve_with_qics
 from ctrlrobust.linalg.types import Mask, Vector
 from ctrlrobust.runtime.limits import Deadline
 
-Cone: TypeAlias = Literal["zero", "nonnegative", "second-order", "exponential", "semidefinite"]
+type Cone = Literal["zero", "nonnegative", "second-order", "exponential", "semidefinite"]
 """Along the last axis, ``(t, x)`` is second-order if ``t >= norm(x)``, and ``(x, y, z)`` is
 exponential if ``x >= y exp(z / y)``. Semidefinite matrices take the last two axes."""
 

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
 
 from ctrlrobust.linalg.types import Matrix, Vector
 
-Status: TypeAlias = Literal["optimal", "inaccurate", "infeasible", "unbounded", "unknown"]
+type Status = Literal["optimal", "inaccurate", "infeasible", "unbounded", "unknown"]
 """``"inaccurate"`` is a point that the solver stopped at short of its tolerances: check it before
 use. ``"unbounded"`` means an improving ray exists, which the constraints may still not allow a
 start for. ``"unknown"`` has no point at all."""

@@ -1,7 +1,7 @@
 """Cone constraints as PICOS constraints: for the user's model, and for QICS."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ctrlrobust.conic.sparse_affine import SparseAffine
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.runtime.imports import require_extra
 
-Members: TypeAlias = Sequence[tuple[str, SparseAffine]]
+type Members = Sequence[tuple[str, SparseAffine]]
 """The name of each cone, and the array that must lie in it."""
 
 

@@ -15,7 +15,7 @@ def andes_installed() -> bool:
     """Return whether ANDES can be imported, without importing it."""
     try:
         return find_spec("andes") is not None
-    except (ImportError, ValueError):
+    except ImportError, ValueError:
         return False
 
 

@@ -138,7 +138,7 @@ def balanced_schur_coordinates(
                 if condition < _SETTLED:
                     return coordinates
                 now = coordinates.transform(A, B, C)
-        except (ValueError, ArithmeticError):
+        except ValueError, ArithmeticError:
             pass
     return None
 

@@ -1,14 +1,13 @@
 """Products and definiteness of matrices of unbounded integers, exactly."""
 
 import math
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ctrlrobust.linalg.types import EPS, Matrix
 
-Integers: TypeAlias = NDArray[np.object_]
+type Integers = NDArray[np.object_]
 
 _DIGIT = 16  # bits: sums of up to 2**21 products of two digits are exact in floating point
 _CHANGES_OF_BASIS = 3

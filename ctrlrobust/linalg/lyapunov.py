@@ -5,7 +5,7 @@ products.
 """
 
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -18,7 +18,7 @@ from ctrlrobust.linalg.parts import balance_parts, coupled_parts
 from ctrlrobust.linalg.spectrum import least_stable, rounding_margin
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector, symmetric
 
-_Array: TypeAlias = NDArray[Any]  # real in continuous time, complex in discrete time
+type _Array = NDArray[Any]  # real in continuous time, complex in discrete time
 _LEAF = 48  # the order below which LAPACK's unblocked solver beats a further split
 _LARGE = 200  # the order from which halving a product repays the checks that allow it
 

@@ -1,15 +1,15 @@
 """Names for arrays, and the small operations that every equation needs."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Matrix: TypeAlias = NDArray[np.floating[Any]]
-Vector: TypeAlias = NDArray[np.floating[Any]]
-ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
-Indices: TypeAlias = NDArray[np.integer[Any]]
-Mask: TypeAlias = NDArray[np.bool_]
+type Matrix = NDArray[np.floating[Any]]
+type Vector = NDArray[np.floating[Any]]
+type ComplexArray = NDArray[np.complexfloating[Any, Any]]
+type Indices = NDArray[np.integer[Any]]
+type Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(float).eps)
 

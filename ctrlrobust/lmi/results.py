@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ctrlrobust.runtime.storage import StoresFields
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-StabilityCertificate: TypeAlias = StabilityProof | PolytopeCertificate
+type StabilityCertificate = StabilityProof | PolytopeCertificate
 
 _LIMITING_SHARE = 0.9  # as `StabilityRadius.limiting` promises
 _BLOCKS_SHOWN = 3  # what fits on one line

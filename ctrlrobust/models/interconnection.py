@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Integral
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import control
 import numpy as np
@@ -22,10 +22,10 @@ from ctrlrobust.models.systems import (
     state_space,
 )
 
-Signals: TypeAlias = int | str | slice | Sequence[int | str] | None
+type Signals = int | str | slice | Sequence[int | str] | None
 """Inputs or outputs by index or by name; None for all of them."""
 
-Labels: TypeAlias = str | Sequence[str] | None
+type Labels = str | Sequence[str] | None
 """New names for signals; None for python-control's defaults."""
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 
 import control
 import numpy as np
@@ -14,10 +14,10 @@ from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models.companion import companion_form, without_duplicates
 from ctrlrobust.runtime.storage import storable
 
-SystemLike: TypeAlias = Any
+type SystemLike = Any
 """A StateSpace, a TransferFunction, a SciPy LTI system, or a tuple (A, B[, C[, D[, dt]]])."""
 
-Timebase: TypeAlias = float | bool | None
+type Timebase = float | bool | None
 """python-control's ``dt``: 0, a sampling time, True for any sampling time, or None for either."""
 
 

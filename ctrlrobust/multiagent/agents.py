@@ -2,14 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ctrlrobust.linalg.types import Matrix
-
-T = TypeVar("T")
 
 
 class Agents(ABC):
@@ -40,7 +38,7 @@ class Agents(ABC):
     def mix(self, values: Matrix, iteration: int) -> Matrix:
         """Return each agent's weighted average of its own row and its neighbours' rows."""
 
-    def agree(self, value: T, merge: Callable[[T, T], T]) -> T:
+    def agree[T](self, value: T, merge: Callable[[T, T], T]) -> T:
         """Merge one value from each process, in no fixed order, and tell all of them."""
         return value
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from ctrlrobust.multiagent.agents import Agents
 if TYPE_CHECKING:
     import networkx as nx
 
-NetworkLike: TypeAlias = "Network | Agents | nx.Graph | Sequence[nx.Graph]"
+type NetworkLike = Network | Agents | nx.Graph | Sequence[nx.Graph]
 
 _NAMES_SHOWN = 6
 

@@ -1,7 +1,7 @@
 """The user's functions, as maps from all the agents' rows at once."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ctrlrobust.checks import as_reals
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
 
-Oracle: TypeAlias = Callable[[Matrix], Any] | Sequence[Callable[[Matrix], Any]]
+type Oracle = Callable[[Matrix], Any] | Sequence[Callable[[Matrix], Any]]
 """One function of an array with a row for each agent, or a function of one row for each agent."""
 
 

@@ -6,7 +6,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,8 +17,6 @@ from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.multiagent.agents import Agents
 from ctrlrobust.multiagent.network import Network, adjacency
 from ctrlrobust.runtime.imports import require_extra
-
-T = TypeVar("T")
 
 _MIX, _AGREE = 1, 2
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
@@ -86,7 +84,7 @@ class RankAgents(Agents):
             self._wait(request.Test, rank)
         return weights @ np.concatenate(heard)
 
-    def agree(self, value: T, merge: Callable[[T, T], T]) -> T:
+    def agree[T](self, value: T, merge: Callable[[T, T], T]) -> T:
         """Merge the values up a spanning tree of neighbouring ranks, and pass the result down."""
         for child in self._children:
             value = merge(value, self._receive(child, _AGREE))

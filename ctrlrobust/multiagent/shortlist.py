@@ -1,7 +1,7 @@
 """Exact selection under any linear constraints: prices rule most candidates out."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ctrlrobust.multiagent.agents import Agents
 from ctrlrobust.multiagent.coupled import CouplingLimits
 from ctrlrobust.multiagent.threshold import best
 
-Settle: TypeAlias = Callable[[Vector, int, Matrix, Vector, Vector], Any]
+type Settle = Callable[[Vector, int, Matrix, Vector, Vector], Any]
 """Maps ``(scores, count, rows, lower, upper)`` to the indices of the best selection."""
 
 

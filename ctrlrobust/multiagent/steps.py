@@ -1,14 +1,14 @@
 """Diminishing step sizes."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
 
 from ctrlrobust.checks import as_choice, as_count
 from ctrlrobust.linalg.types import Vector
 
-Rule: TypeAlias = Literal["harmonic", "sqrt"]
+type Rule = Literal["harmonic", "sqrt"]
 
 _POWERS = {"harmonic": 1.0, "sqrt": 0.5}
 _HEAD_START = {"harmonic": 12.0, "sqrt": 1.0}

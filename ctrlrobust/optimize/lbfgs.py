@@ -6,14 +6,13 @@ SciPy's line searches cannot do that: they need a value at every point.
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.runtime.limits import Deadline
 
-Result = TypeVar("Result")
 MEMORY = 30
 """The pairs that are kept. An evaluation costs far more than they do, so this is generous."""
 
@@ -22,7 +21,7 @@ _LARGEST_SCALE = 10.0  # the diagonal is an estimate of the true curvature, and 
 _MOST_STEPS = 200  # a safeguard: convergence takes a few tens
 
 
-class Evaluated(NamedTuple, Generic[Result]):
+class Evaluated[Result](NamedTuple):
     """A value and gradient, an estimate of the Hessian's diagonal, and what goes with them."""
 
     value: float
@@ -31,7 +30,7 @@ class Evaluated(NamedTuple, Generic[Result]):
     result: Result
 
 
-def minimize_lbfgs(
+def minimize_lbfgs[Result](
     evaluate: Callable[[Vector], Evaluated[Result] | None],
     point: Vector,
     current: Evaluated[Result],

@@ -51,7 +51,7 @@ def minimax_step(values: Vector, rows: Matrix, roles: Indices, penalty: float) -
     last[-1] = 1
     try:
         dual = nnls(program.T, last, maxiter=_STEPS_PER_SIZE * (count + size))[0]
-    except (RuntimeError, ValueError):
+    except RuntimeError, ValueError:
         return None
     residual = dual @ program - last
     if not residual[-1] < 0:

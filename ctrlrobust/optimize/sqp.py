@@ -7,7 +7,7 @@ metric that the problem supplies, so the steps do not depend on the units of the
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
@@ -69,12 +69,9 @@ class Iterate(Protocol):
         """Return the functions that are, or may soon become, the largest."""
 
 
-_Point = TypeVar("_Point", bound=Iterate)
-
-
-def minimize_max(
-    evaluate: Callable[[Vector], _Point],
-    point: _Point,
+def minimize_max[Point: Iterate](
+    evaluate: Callable[[Vector], Point],
+    point: Point,
     *,
     tolerance: float,
     iterations: int,
@@ -83,7 +80,7 @@ def minimize_max(
     bounds: tuple[Vector, Vector] | None = None,
     good_enough: float = -math.inf,
     patience: int = 0,
-) -> tuple[_Point, bool]:
+) -> tuple[Point, bool]:
     """Descend from a finite ``point`` until a step promises less than ``tolerance``.
 
     In a narrow valley the steps promise little until the model has learnt its direction. With
@@ -91,7 +88,7 @@ def minimize_max(
     ``tolerance``. Return the last point, and whether the search ended by itself.
     """
 
-    def within_bounds(x: Vector) -> _Point:
+    def within_bounds(x: Vector) -> Point:
         return evaluate(x if bounds is None else np.clip(x, *bounds))
 
     pieces, history, least_gain = point.pieces(), [point.value], tolerance
@@ -145,13 +142,13 @@ def _with_bounds(
     )
 
 
-def _line_search(
-    evaluate: Callable[[Vector], _Point],
-    point: _Point,
+def _line_search[Point: Iterate](
+    evaluate: Callable[[Vector], Point],
+    point: Point,
     direction: Vector,
     promised: float,
     exhausted: Callable[[], bool],
-) -> tuple[_Point | None, float]:
+) -> tuple[Point | None, float]:
     """Shorten the step, by quadratic interpolation, until it keeps a part of its promise."""
     length = 1.0
     for _ in range(_BACKTRACKS):

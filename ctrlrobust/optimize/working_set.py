@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
@@ -46,26 +46,23 @@ def worst_first(terms: Matrix, growths: Vector, discard: int) -> tuple[Indices, 
     return order[:discard], order[discard:]
 
 
-_Ranked = TypeVar("_Ranked", bound=Ranking)
-
-
-class Subproblems(Protocol[_Ranked]):
+class Subproblems[Ranked: Ranking](Protocol):
     """What the search needs of a problem."""
 
-    def assess(self, x: Vector) -> _Ranked:
+    def assess(self, x: Vector) -> Ranked:
         """Rank all the scenarios."""
 
-    def optimize(self, working: Indices, start: _Ranked, tolerance: float) -> tuple[Vector, bool]:
+    def optimize(self, working: Indices, start: Ranked, tolerance: float) -> tuple[Vector, bool]:
         """Return the best variables for some scenarios, and whether these are all stable."""
 
 
-def generate_constraints(
-    problem: Subproblems[_Ranked],
+def generate_constraints[Ranked: Ranking](
+    problem: Subproblems[Ranked],
     x: Vector,
     tolerance: float,
     exhausted: Callable[[], bool],
     working: Indices | None = None,
-) -> tuple[_Ranked, Indices]:
+) -> tuple[Ranked, Indices]:
     """Optimise on a working set, add the worst of the rest, and repeat.
 
     Return the best ranking and the last working set.

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
@@ -14,10 +14,10 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric
 from ctrlrobust.runtime.limits import require_memory
 
-Members: TypeAlias = Any
+type Members = Any
 """Candidates given by index, by name or as a Boolean mask; links also as pairs of terminals."""
 
-Groups: TypeAlias = Mapping[str, Members] | Sequence[Members]
+type Groups = Mapping[str, Members] | Sequence[Members]
 
 _ARROW = "->"
 _SHOWN = 5  # names in a message: enough to show their pattern

@@ -3,7 +3,7 @@
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -128,7 +128,7 @@ class TerminalLimit:
         return f"TerminalLimit({str(self.at_most) if np.isscalar(self.at_most) else '...'})"
 
 
-Constraint: TypeAlias = Quota | Require | Forbid | Budget | TerminalLimit
+Constraint = Quota | Require | Forbid | Budget | TerminalLimit
 
 
 class RemainingChoice(NamedTuple):

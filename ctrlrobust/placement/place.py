@@ -1,7 +1,7 @@
 """Choose actuators, sensors or links."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -13,9 +13,9 @@ from ctrlrobust.placement.plants import Energy
 from ctrlrobust.placement.problem import as_plants
 from ctrlrobust.placement.result import LinkPlacement, Placement
 
-Metric: TypeAlias = Literal["trace", "logdet", "min_eig"]
-Across: TypeAlias = Literal["mean", "worst"]
-Method: TypeAlias = Literal["lp", "dual", "distributed"]
+type Metric = Literal["trace", "logdet", "min_eig"]
+type Across = Literal["mean", "worst"]
+type Method = Literal["lp", "dual", "distributed"]
 
 
 def place_actuators(

@@ -1,7 +1,7 @@
 """The plants of a placement problem, each with the method that suits it."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.models.systems import SystemLike, sampling_time
@@ -10,7 +10,7 @@ from ctrlrobust.placement.plants import Energy, WeightedPlant
 from ctrlrobust.placement.sparse import LowRankPlant
 from ctrlrobust.placement.systems import AnySystem, SparseSystem, as_any_system, is_plant
 
-ScoredPlant: TypeAlias = WeightedPlant | LowRankPlant
+type ScoredPlant = WeightedPlant | LowRankPlant
 
 
 def as_plants(

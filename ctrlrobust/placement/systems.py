@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import control
 import numpy as np
@@ -75,7 +75,7 @@ class SparseSystem:
         return state_space(A, B, self.C.toarray(), self.D.toarray(), self.dt, **unique)
 
 
-AnySystem: TypeAlias = control.StateSpace | SparseSystem
+type AnySystem = control.StateSpace | SparseSystem
 
 
 def is_plant(item: Any) -> bool:

@@ -74,7 +74,7 @@ def physical_memory() -> float:
     """Return the machine's memory in bytes, or a modest guess where the system does not say."""
     try:
         return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    except (AttributeError, OSError, ValueError):
+    except AttributeError, OSError, ValueError:
         return _ASSUMED_MEMORY
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import islice
 from pickle import PicklingError
 from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +18,6 @@ from ctrlrobust.runtime.shipping import Missing, Shipment, Task, run_task
 
 __all__ = ["as_executor", "map_chunks", "run_together", "seeded_spans", "spans", "worker_pool"]
 
-_Chunk = TypeVar("_Chunk")
-_Result = TypeVar("_Result")
 
 # Enough to keep a hundred workers busy, and few enough that queued chunks take little memory.
 _IN_FLIGHT = 128
@@ -56,9 +54,9 @@ def seeded_spans(
     return list(zip(parts, seeds, strict=True))
 
 
-def map_chunks(
-    function: Callable[[_Chunk], _Result], chunks: Iterable[_Chunk], executor: Executor | None
-) -> Iterator[_Result]:
+def map_chunks[Chunk, Result](
+    function: Callable[[Chunk], Result], chunks: Iterable[Chunk], executor: Executor | None
+) -> Iterator[Result]:
     """Yield ``function(chunk)`` in order, with a bounded number of chunks under way.
 
     Large arrays inside ``function`` go to each worker once, also over several calls, so bind shared

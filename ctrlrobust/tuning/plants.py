@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any
 
 import control
 import numpy as np
@@ -16,7 +16,7 @@ from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix
 from ctrlrobust.models.systems import sampling_time
 from ctrlrobust.runtime.storage import StoresFields
 
-Signals: TypeAlias = int | str | Iterable[int | str] | None
+type Signals = int | str | Iterable[int | str] | None
 
 _LARGEST_STACK = 128  # enough to batch well, and a usual design still has several tasks
 _STACK_WORK = 2e6  # in states cubed

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from operator import add
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammaincinv
@@ -35,8 +35,6 @@ from ctrlrobust.tuning.results import PLOTTED, TunedController, UnmetGoalsError
 from ctrlrobust.tuning.search import INSIDE, Search, Standing
 from ctrlrobust.tuning.task import Task
 from ctrlrobust.tuning.validation import Verdicts
-
-_Part = TypeVar("_Part")
 
 _DRAWING_SHARE = 0.15  # of the time, for drawing the plants to tune on
 _SEARCH_SHARE = 0.5  # of the time that the test leaves: a failed try needs the rest
@@ -79,9 +77,9 @@ def _unchanged(plants: Plants) -> Plants:
     return plants
 
 
-def _in_batches(
-    work: Callable[[Scenarios], _Part], scenarios: Scenarios, deadline: Deadline
-) -> Iterator[_Part]:
+def _in_batches[Part](
+    work: Callable[[Scenarios], Part], scenarios: Scenarios, deadline: Deadline
+) -> Iterator[Part]:
     """Work through the scenarios, or as many as the time allows, but at least a few."""
     done, start = 0, time.monotonic()
     size = _FIRST_BATCH if deadline.remaining < math.inf else len(scenarios)

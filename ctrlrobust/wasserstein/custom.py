@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ctrlrobust.wasserstein.costs import Cost
 from ctrlrobust.wasserstein.distribution import WassersteinBall, WorstCase
 from ctrlrobust.wasserstein.frank_wolfe import Concave, maximise
 
-Batched: TypeAlias = Callable[[Vector, Matrix], Any]
+type Batched = Callable[[Vector, Matrix], Any]
 
 
 class ConvexConcaveCost(Cost):

@@ -279,7 +279,7 @@ def _decision(solved: _Solved, choice: RadiusChoice, samples: int) -> Decision:
 def _as_bounds(bounds: Any, size: int) -> tuple[Vector, Vector]:
     try:
         low, high = (None, None) if bounds is None else bounds
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise ModelError(f"bounds must be a pair (low, high), not {bounds!r}.") from None
     low = as_vector(-np.inf if low is None else low, "The lower bound", size, infinite=True)
     high = as_vector(np.inf if high is None else high, "The upper bound", size, infinite=True)

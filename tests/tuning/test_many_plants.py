@@ -113,7 +113,7 @@ def test_without_time_nothing_is_promised_that_was_not_tested():
 
 
 def test_a_certificate_covers_the_exact_dead_time():
-    gain, lag, dead_time = map(cr.Parameter, ["gain", "lag", "dead_time"], LOW, HIGH)
+    gain, lag, dead_time = map(cr.Parameter, ["gain", "lag", "dead_time"], LOW, HIGH, strict=True)
     plant = cr.tf([gain], [lag, 1]) * cr.delay(dead_time)
     design = cr.tune(plant, PID(tf=0.2), REJECTION, subject_to=ROBUST, robust=True)
     assert design.certificate.verify()

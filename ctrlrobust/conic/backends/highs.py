@@ -4,7 +4,7 @@ HiGHS has absolute tolerances near 1e-7 and drops coefficients below 1e-9: scale
 """
 
 import math
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
 from scipy import optimize
@@ -12,7 +12,7 @@ from scipy import optimize
 from ctrlrobust.conic.solution import Solution, Status
 from ctrlrobust.linalg.types import Vector
 
-Rows: TypeAlias = tuple[Any, Vector]
+type Rows = tuple[Any, Vector]
 """A dense or sparse matrix and its right-hand side."""
 
 _INFEASIBLE, _UNBOUNDED, _UNDECIDED = 2, 3, 4  # SciPy's codes

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from ctrlrobust.conic.farkas import REACH, is_refutation
 from ctrlrobust.errors import InconclusiveError, InfeasibleError
 from ctrlrobust.linalg.types import EPS, Matrix, Vector
 
-_Kind = TypeVar("_Kind", bound=Cone)
 _DEPENDENT = 1e-5  # columns with a singular value below this are nearly dependent
 _ROUGH = 1e-2  # takes half the iterations, and already ranks the constraints by their margins
 _MOST_PADDING = 4  # as for LMIs of half the largest order; beyond it, padding is most of the work
@@ -201,7 +199,7 @@ class FiniteProgram:
             return solution
         return replace(solution, x=basis @ solution.x, linear_duals=solution.linear_duals / norms)
 
-    def _of_kind(self, kind: type[_Kind]) -> list[_Kind]:
+    def _of_kind[Kind: Cone](self, kind: type[Kind]) -> list[Kind]:
         return [cone for cone in self.cones if isinstance(cone, kind)]
 
     def _combination(self, solution: Solution) -> tuple[Vector, float]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ctrlrobust.grid.model import GridModel
 from ctrlrobust.grid.readers.load import CaseSource, load_case
 from ctrlrobust.linalg.types import Indices
 
-OperatingPoints: TypeAlias = CaseSource | Sequence[CaseSource]
+type OperatingPoints = CaseSource | Sequence[CaseSource]
 
 #: Above this many states a detailed model is not made dense: a Schur form takes many seconds.
 DENSE_STATES = 2000

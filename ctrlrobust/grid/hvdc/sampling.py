@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,9 +16,7 @@ from ctrlrobust.linalg.types import ComplexArray, Matrix
 from ctrlrobust.runtime.limits import blas_threads
 from ctrlrobust.runtime.parallel import map_chunks, spans
 
-Seeds: TypeAlias = Sequence[np.random.SeedSequence]
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
+type Seeds = Sequence[np.random.SeedSequence]
 
 # A task holds about this many states cubed, which take 20 ms: ten times what sending it takes.
 _TASK_WORK, _LARGEST_TASK = 3e6, 32
@@ -30,40 +27,40 @@ def spawn(rng: np.random.Generator, count: int) -> Seeds:
     return np.random.SeedSequence(rng.integers(2**63, size=4).tolist()).spawn(count)
 
 
-def each_grid(
-    function: Callable[[_Item], _Result],
-    items: Sequence[_Item],
+def each_grid[Item, Result](
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
     order: int,
     executor: Executor | None,
-) -> Iterator[_Result]:
+) -> Iterator[Result]:
     """Yield ``function(item)`` in order, for work on grids with about ``order`` states."""
     for results in map_chunks(partial(_apply, function), _chunks(items, order), executor):
         yield from results
 
 
-def map_grids(
-    function: Callable[[_Item], _Result],
-    items: Sequence[_Item],
+def map_grids[Item, Result](
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
     order: int,
     executor: Executor | None,
-) -> list[_Result]:
+) -> list[Result]:
     """Return all that `each_grid` yields."""
     return list(each_grid(function, items, order, executor))
 
 
-def grid_tasks(
-    function: Callable[[_Item], _Result], items: Sequence[_Item], order: int
-) -> list[Callable[[], list[_Result]]]:
+def grid_tasks[Item, Result](
+    function: Callable[[Item], Result], items: Sequence[Item], order: int
+) -> list[Callable[[], list[Result]]]:
     """Return the same work as tasks, to be run later."""
     return [partial(_apply, function, chunk) for chunk in _chunks(items, order)]
 
 
-def _chunks(items: Sequence[_Item], order: int) -> list[Sequence[_Item]]:
+def _chunks[Item](items: Sequence[Item], order: int) -> list[Sequence[Item]]:
     size = int(np.clip(_TASK_WORK / order**3, 1, _LARGEST_TASK))
     return [items[span.start : span.stop] for span in spans(len(items), size)]
 
 
-def _apply(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+def _apply[Item, Result](function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     with blas_threads():
         return [function(item) for item in items]
 

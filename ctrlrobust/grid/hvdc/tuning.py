@@ -82,14 +82,14 @@ class LinkTuning:
         criterion: DampingCriterion,
     ) -> "LinkTuning":
         """Start from what the screening proposed."""
-        variables = tuple(map(LeadLagForm.start, forms, proposal.gains.tolist()))
+        variables = tuple(map(LeadLagForm.start, forms, proposal.gains.tolist(), strict=True))
         buses = terminals[proposal.pairs]
         return cls(proposal, buses, tuple(forms), variables, link, criterion, proposal.damping)
 
     @property
     def controllers(self) -> tuple[Compensator, ...]:
         """The links' compensators."""
-        return tuple(map(LeadLagForm.settings, self.forms, self.variables))
+        return tuple(map(LeadLagForm.settings, self.forms, self.variables, strict=True))
 
     def plants(
         self, grid: LinearGrid, delays: Sequence[ArrayLike], strictness: float = 1.0
@@ -106,7 +106,7 @@ class LinkTuning:
         """Return the tuning that a local search on these plants reaches."""
         design = tune(
             [state_space(*plant.matrices) for plant in plants],
-            Diagonal(list(map(LeadLagForm.controller, self.forms, self.variables))),
+            Diagonal(list(map(LeadLagForm.controller, self.forms, self.variables, strict=True))),
             PoleFunction(partial(_scores, [plant.goal for plant in plants])),
             starts=1,
             iterations=steps,

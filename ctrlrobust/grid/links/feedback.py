@@ -1,7 +1,6 @@
 """The links' controllers, and the loop that they close."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import control
 import numpy as np
@@ -14,7 +13,7 @@ from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models.systems import state_space
 
 Matrices = tuple[Matrix, Matrix, Matrix, Matrix]
-Controllers: TypeAlias = Sequence[control.LTI | float]
+type Controllers = Sequence[control.LTI | float]
 
 
 def as_controllers(controllers: Controllers, links: int) -> list[control.StateSpace]:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from ctrlrobust.checks import as_number
 from ctrlrobust.errors import CaseFileError, ModelError
@@ -20,7 +20,7 @@ from ctrlrobust.grid.readers.psse.network import read_raw
 from ctrlrobust.grid.readers.tables import TableSource, with_coordinates, with_machines
 from ctrlrobust.grid.readers.validation import ASSUMED_FREQUENCY, TableError, checked_case
 
-CaseSource: TypeAlias = str | PathLike[str] | Mapping[str, Any] | Case
+type CaseSource = str | PathLike[str] | Mapping[str, Any] | Case
 
 BUNDLED = (*BENCHMARKS, *PYPOWER_CASES)
 _PSSE = (".raw", ".rawx")

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,7 @@ from ctrlrobust.grid.readers.validation import plausible
 from ctrlrobust.grid.wording import counted
 from ctrlrobust.linalg.types import Indices, Vector
 
-TableSource: TypeAlias = str | PathLike[str] | Mapping[Any, Any] | ArrayLike
+type TableSource = str | PathLike[str] | Mapping[Any, Any] | ArrayLike
 
 _BUS = Column(
     ("busnumber", "busno", "busnr", "busnum", "busi", "busid", "genbus", "bus", "node"),

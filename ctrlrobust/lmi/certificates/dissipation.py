@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrlrobust.linalg.types import Matrix, symmetric
-from ctrlrobust.lmi.lft.plant import Form, PartitionedPlant, SignalMaps
+from ctrlrobust.linalg.verified import VerifiedMatrix
+from ctrlrobust.lmi.lft.plant import PartitionedPlant, SignalMaps
 from ctrlrobust.models.regions import LMIRegion
 from ctrlrobust.models.structure import BlockChannels
 
@@ -53,9 +54,11 @@ class Multiplier(NamedTuple):
         parts = [(self.on_w[np.ix_(w, w)], self.cross[np.ix_(z, w)]) for w, z, _ in channels]
         return Multiplier.of_blocks(channels, parts)
 
-    def lifted(self, channels: Sequence[BlockChannels], kind: type[Form]) -> list[Form]:
+    def lifted[Form: VerifiedMatrix](
+        self, channels: Sequence[BlockChannels], kind: type[Form]
+    ) -> list[Form]:
         """Lift a real multiplier that fits its blocks exactly. Its on_w must still be positive."""
-        is_structured = all(map(np.array_equal, self, self.structured(channels)))
+        is_structured = all(map(np.array_equal, self, self.structured(channels), strict=True))
         if not is_structured or any(map(np.iscomplexobj, self)):
             raise ValueError("The multiplier does not fit the blocks.")
         return [kind.of(part) for part in self]
@@ -73,13 +76,13 @@ class Multiplier(NamedTuple):
         return Multiplier(-inverse[p:, p:], inverse[:p, :p], inverse[p:, :p]).structured(channels)
 
 
-def multiplier_form(z: Form, w: Form, multiplier: Sequence[Form]) -> Form:
+def multiplier_form[Form: VerifiedMatrix](z: Form, w: Form, multiplier: Sequence[Form]) -> Form:
     """Return the matrix of a multiplier's form. Like every matrix here it need not be symmetric."""
     on_z, on_w, cross = multiplier
     return z.T @ (on_z @ z + cross @ w * 2) - w.T @ (on_w @ w)
 
 
-def dissipation(
+def dissipation[Form: VerifiedMatrix](
     plant: PartitionedPlant,
     region: LMIRegion,
     P: Form,
@@ -97,7 +100,7 @@ def dissipation(
     return _less_supply(growth(signals, region, P), signals, multiplier, weight, allowance)
 
 
-def growth(signals: SignalMaps[Form], region: LMIRegion, P: Form) -> Form:
+def growth[Form: VerifiedMatrix](signals: SignalMaps[Form], region: LMIRegion, P: Form) -> Form:
     """Return the matrix of the growth of ``x' P x``, as a region measures it."""
     x, change = signals.x, signals.change
     turn = type(P).of(region.turn(signals.states))
@@ -107,7 +110,7 @@ def growth(signals: SignalMaps[Form], region: LMIRegion, P: Form) -> Form:
     return form
 
 
-def impulse_energy(
+def impulse_energy[Form: VerifiedMatrix](
     plant: PartitionedPlant,
     P: Form,
     multiplier: Sequence[Form],
@@ -125,7 +128,9 @@ def impulse_energy(
     return _less_supply(stored, signals, multiplier, None, allowance)
 
 
-def first_step(plant: PartitionedPlant, signals: SignalMaps[Form], energy: Sequence[Form]) -> Form:
+def first_step[Form: VerifiedMatrix](
+    plant: PartitionedPlant, signals: SignalMaps[Form], energy: Sequence[Form]
+) -> Form:
     """Return the output's square at the sample of an impulse, and what dynamic blocks take in.
 
     A dynamic block can give back later what it reads now. The sum of its form in the multiplier
@@ -140,7 +145,7 @@ def first_step(plant: PartitionedPlant, signals: SignalMaps[Form], energy: Seque
     return form
 
 
-def _less_supply(
+def _less_supply[Form: VerifiedMatrix](
     form: Form,
     signals: SignalMaps[Form],
     multiplier: Sequence[Form],

@@ -12,12 +12,12 @@ to zero, and need not be positive.
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ctrlrobust.linalg.types import Indices, Mask, Matrix, is_hermitian
-from ctrlrobust.linalg.verified import all_positive
+from ctrlrobust.linalg.verified import VerifiedMatrix, all_positive
 from ctrlrobust.lmi.certificates.cover import Ranges
 from ctrlrobust.lmi.certificates.dissipation import (
     Multiplier,
@@ -25,12 +25,12 @@ from ctrlrobust.lmi.certificates.dissipation import (
     growth,
     multiplier_form,
 )
-from ctrlrobust.lmi.lft.plant import Form, PartitionedPlant, SignalMaps
+from ctrlrobust.lmi.lft.plant import PartitionedPlant, SignalMaps
 from ctrlrobust.models.regions import LMIRegion
 from ctrlrobust.models.structure import BlockChannels
 
 
-class H2Terms(NamedTuple, Generic[Form]):
+class H2Terms[Form: VerifiedMatrix](NamedTuple):
     """The slack matrix, and the multiplier of the other blocks, in one inequality."""
 
     slack: Form
@@ -71,7 +71,9 @@ class H2Piece:
             exact_fallback=exact_fallback,
         )
 
-    def _forms(self, plant: PartitionedPlant, kind: type[Form]) -> Iterator[Form]:
+    def _forms[Form: VerifiedMatrix](
+        self, plant: PartitionedPlant, kind: type[Form]
+    ) -> Iterator[Form]:
         """Yield the matrices that must be positive definite."""
         inequalities = H2Inequalities(plant, self.ranges, self.parameters, kind)
         is_real = not any(map(np.iscomplexobj, [*self.P, *self.slacks]))
@@ -87,7 +89,7 @@ class H2Piece:
         yield from (-form for form in inequalities.forms(lyapunov, energy, impulse, square))
 
 
-class H2Inequalities(Generic[Form]):
+class H2Inequalities[Form: VerifiedMatrix]:
     """The inequalities of a box, written once for the solver and for the check.
 
     Attributes

@@ -8,7 +8,7 @@ Romao, de Oliveira, Peres and Oliveira, *State-feedback and filtering problems u
 
 import math
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class BandPiece:
     @property
     def extent(self) -> Ranges:
         """The ranges of the blocks, followed by that of the frequency."""
-        return Ranges(*map(np.append, self.ranges, self.band))
+        return Ranges(*map(np.append, self.ranges, self.band, strict=True))
 
     def holds(self, loop: MDelta, *, exact: bool = False, exact_fallback: bool = False) -> bool:
         """Check that no blocks within the ranges put a pole in the band."""
@@ -123,7 +123,7 @@ class PiecewiseCertificate(Certificate):
         if self.bound is not None:
             radii.append(math.nextafter(1 / self.bound, math.inf) if self.bound > 0 else math.nan)
         band = self.nominal._loop.band_on_axis(self.band)
-        whole = Ranges(*map(np.append, Ranges.within(np.array(radii)), band))
+        whole = Ranges(*map(np.append, Ranges.within(np.array(radii)), band, strict=True))
         is_finite = all(0 <= radius < math.inf for radius in [self.level, *radii])
         return (
             is_finite
@@ -132,7 +132,7 @@ class PiecewiseCertificate(Certificate):
         )
 
 
-StabilityProof: TypeAlias = LyapunovCertificate | BandCertificate | PiecewiseCertificate
+StabilityProof = LyapunovCertificate | BandCertificate | PiecewiseCertificate
 
 
 def proves_stability(

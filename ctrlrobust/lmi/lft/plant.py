@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
+from typing import NamedTuple, cast
 
 import control
 import numpy as np
@@ -16,11 +16,10 @@ from ctrlrobust.models.interconnection import system_matrix
 from ctrlrobust.models.structure import BlockChannels
 from ctrlrobust.models.systems import is_discrete
 
-Model: TypeAlias = UncertainSystem | PolytopicSystem
-Form = TypeVar("Form", bound=VerifiedMatrix)
+type Model = UncertainSystem | PolytopicSystem
 
 
-class SignalMaps(NamedTuple, Generic[Form]):
+class SignalMaps[Form: VerifiedMatrix](NamedTuple):
     """Each signal, as the matrix that gives it from the free ones, ``(x, w, d)``.
 
     ``change`` is x' in continuous time, and ``x⁺ - x`` in discrete time, which keeps the digits
@@ -118,7 +117,7 @@ class PartitionedPlant:
         reached = self.reached_at_once()
         return not self.discrete and any(reached[self.channels[k].w].any() for k in self.dynamic)
 
-    def signals(self, kind: type[Form]) -> SignalMaps[Form]:
+    def signals[Form: VerifiedMatrix](self, kind: type[Form]) -> SignalMaps[Form]:
         """Return the signals of the closed loop, computed in the given arithmetic."""
         n, (states, blocks, inputs) = self.states, self.columns
         E, matrix = self._lifted(kind)
@@ -129,7 +128,7 @@ class PartitionedPlant:
         state = kind.of(x) if E is None else E @ kind.of(x)
         return SignalMaps(state, kind.of(w), kind.of(d), change, z, y, n)
 
-    def _lifted(self, kind: type[Form]) -> tuple[Form | None, Form]:
+    def _lifted[Form: VerifiedMatrix](self, kind: type[Form]) -> tuple[Form | None, Form]:
         """Return the E of the `Coordinates`, if any, and the matrix that gives the change of x."""
         n = self.states
         if self.coordinates is not None:

@@ -9,7 +9,7 @@ import math
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,7 @@ _HURRIED_BACKOFF = 0.1  # for each failure, once the time or the cells run short
 _UNHURRIED_SHARE = 0.6  # of the time: the rest must prove whatever is still open
 _LOWEST = 1e-6  # of the first level: below this, the blocks of fixed size are what fails
 
-Attack: TypeAlias = Callable[[float, ComplexArray], float]
+type Attack = Callable[[float, ComplexArray], float]
 """Searches from a frequency and a padded Δ, and returns the least level that is known to fail."""
 
 

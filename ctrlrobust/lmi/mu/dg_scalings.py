@@ -15,7 +15,7 @@ SLICOT, *AB13MD: upper bound on the structured singular value*.
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ from ctrlrobust.linalg.types import ComplexArray, Vector
 from ctrlrobust.models.structure import BlockStructure
 from ctrlrobust.runtime.limits import Deadline, OutOfTime
 
-Array: TypeAlias = NDArray[Any]  # real or complex; a diagonal matrix may be held as a vector
+type Array = NDArray[Any]  # real or complex; a diagonal matrix may be held as a vector
 
 _NEGLIGIBLE = 1e-7  # a direction of less weight does not change the gradient
 _FEW_CHANNELS = 32  # up to here, all eigenvectors of a stack cost less than a few of each matrix

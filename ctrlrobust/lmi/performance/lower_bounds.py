@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import control
 import numpy as np
@@ -17,7 +17,7 @@ from ctrlrobust.models import PolytopicSystem, UncertainSystem
 from ctrlrobust.models.systems import is_discrete
 from ctrlrobust.runtime.limits import Deadline
 
-Norm: TypeAlias = Callable[[control.StateSpace], tuple[float, Matrix | None]]
+type Norm = Callable[[control.StateSpace], tuple[float, Matrix | None]]
 """Gives a norm and, where it is finite, the direction of its gradient in ``[[A, B], [C, D]]``."""
 
 

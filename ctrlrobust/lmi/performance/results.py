@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal
 
 from numpy.typing import ArrayLike
 
@@ -20,7 +20,7 @@ from ctrlrobust.runtime.storage import StoresFields
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NormCertificate: TypeAlias = GainCertificate | PiecewiseCertificate | PiecewiseH2Certificate
+NormCertificate = GainCertificate | PiecewiseCertificate | PiecewiseH2Certificate
 
 
 class _WorstCase(StoresFields):

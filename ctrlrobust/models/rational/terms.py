@@ -8,15 +8,15 @@ expanded, because a factored form repeats its parameters less often.
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ctrlrobust.linalg.types import EPS
 
-Factor: TypeAlias = "str | Terms"
-Monomial: TypeAlias = tuple[tuple[Factor, int], ...]
-Terms: TypeAlias = tuple[tuple[Monomial, float], ...]
+type Factor = str | Terms
+type Monomial = tuple[tuple[Factor, int], ...]
+type Terms = tuple[tuple[Monomial, float], ...]
 
 
 def constant(number: float) -> Terms:

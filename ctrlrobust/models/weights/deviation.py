@@ -4,7 +4,7 @@ Frequencies run from 0 to infinity in both times: a discrete system goes through
 """
 
 import math
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import control
 import numpy as np
@@ -16,7 +16,7 @@ from ctrlrobust.linalg.hinf import bilinear
 from ctrlrobust.linalg.types import EPS, ComplexArray, Matrix, Vector
 from ctrlrobust.models.systems import sampling_time, state_space
 
-ErrorKind: TypeAlias = Literal["input", "output", "additive"]
+type ErrorKind = Literal["input", "output", "additive"]
 
 _AT_ORIGIN = 1e-7  # of the largest pole: rounding moves a double integrator about this far
 _OUT_OF_RANGE = 1e-6  # of a difference: more than rounding leaves outside the nominal's range

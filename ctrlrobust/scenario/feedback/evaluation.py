@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from ctrlrobust.scenario.feedback.scenarios import Drawn, PackedSampler, Sampler
 from ctrlrobust.scenario.feedback.sources import require_room
 from ctrlrobust.scenario.feedback.specification import Specification
 
-_Arrays = TypeVar("_Arrays")
-_Result = TypeVar("_Result")
 _PLOTTED_PLANTS = 2000  # more would fill the memory and add nothing to a plot
 _BYTES_EACH = 100.0  # for one plant's outcome, with the copies that sorting makes
 
@@ -83,17 +81,17 @@ class Workers:
             seen += len(part.costs)
         return Outcomes.join(parts)
 
-    def map(
+    def map[Result, Arrays](
         self,
-        function: Callable[[_Arrays], _Result],
-        pack: Callable[[Any], _Arrays],
+        function: Callable[[Arrays], Result],
+        pack: Callable[[Any], Arrays],
         scenarios: Scenarios | PlantBatch,
         description: str,
-    ) -> Iterator[_Result]:
+    ) -> Iterator[Result]:
         """Yield ``function(pack(chunk))`` for each chunk. Only seeds or packed plants are sent."""
         parts = self.shape.chunks(len(scenarios), stacked=isinstance(scenarios, PlantBatch))
         executor = self.executor
-        results: Iterator[_Result]
+        results: Iterator[Result]
         if isinstance(scenarios, Drawn) and self._can_send(scenarios.sampler):
             # The sampler may be large, so it is part of the function, which a worker gets once.
             seeds = scenarios.sampler, scenarios.entropy, scenarios.shape
@@ -122,14 +120,14 @@ def require_room_for_outcomes(count: int) -> None:
     )
 
 
-def _on_drawn(
-    function: Callable[[_Arrays], _Result],
-    pack: Callable[[Drawn], _Arrays],
+def _on_drawn[Arrays, Result](
+    function: Callable[[Arrays], Result],
+    pack: Callable[[Drawn], Arrays],
     sampler: Sampler,
     entropy: tuple[int, ...],
     shape: Shape,
     labels: range | Indices,
-) -> _Result:
+) -> Result:
     return function(pack(Drawn(labels, sampler, entropy, shape)))
 
 

@@ -10,12 +10,12 @@ Tempo, Calafiore and Dabbene, *Randomized Algorithms for Analysis and Control of
 
 import math
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeAlias, TypeVar
+from typing import Any, Protocol
 
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.runtime.notices import warn
 from ctrlrobust.scenario.feedback.evaluation import require_room_for_outcomes
-from ctrlrobust.scenario.feedback.sampled import Controller, Plants, Results, SampledProblem
+from ctrlrobust.scenario.feedback.sampled import SampledProblem, Verdicts
 from ctrlrobust.scenario.feedback.scenarios import Scenarios
 from ctrlrobust.scenario.feedback.sources import require_recorded
 from ctrlrobust.scenario.theory.binomial import log_at_most
@@ -29,18 +29,16 @@ _FEWEST_DESIGN_SCENARIOS = 10  # with fewer, the held-out plants nearly always r
 _COUNTEREXAMPLES = 20  # the worst plants of a failed try, which join the design scenarios
 
 
-_Problem: TypeAlias = SampledProblem[Any, Any, Any]
-_Found = TypeVar("_Found", covariant=True)
-_Taught = TypeVar("_Taught", contravariant=True)
+type _Problem = SampledProblem[Any, Any, Any]
 
 
-class Designer(Protocol[_Found, _Taught]):
+class Designer[Found, Taught](Protocol):
     """A method that can design again on more plants."""
 
-    def optimize(self) -> _Found:
+    def optimize(self) -> Found:
         """Return a controller for the plants so far."""
 
-    def learn(self, plants: _Taught) -> None:
+    def learn(self, plants: Taught) -> None:
         """Add the worst plants of a failed try."""
 
 
@@ -58,7 +56,7 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class HoldoutResult(Generic[Controller, Results]):
+class HoldoutResult[Controller, Results: Verdicts]:
     """The controller that passed, the plants that it passed, and what that proves."""
 
     K: Controller
@@ -132,7 +130,7 @@ def _sizes(problem: _Problem, epsilon: float, count: int, dimension: int | None)
     return first, sample_size(epsilon, left / _RETRIES, 1, discarded=discard)
 
 
-def examine(
+def examine[Controller, Plants, Results: Verdicts](
     problem: SampledProblem[Controller, Plants, Results],
     plan: Plan,
     designer: Designer[Controller, Plants],

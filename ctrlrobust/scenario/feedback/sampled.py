@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Generic, Protocol, TypeVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -34,13 +34,8 @@ class Verdicts(Protocol):
         """Order the plants from the worst down."""
 
 
-Controller = TypeVar("Controller")
-Plants = TypeVar("Plants")
-Results = TypeVar("Results", bound=Verdicts)
-
-
 @dataclass(frozen=True, eq=False)
-class SampledProblem(ABC, Generic[Controller, Plants, Results]):
+class SampledProblem[Controller, Plants, Results: Verdicts](ABC):
     """Which plants to design from. ``epsilon`` is None for the best that they support."""
 
     source: PlantSource

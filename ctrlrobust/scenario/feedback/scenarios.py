@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, TypeAlias, overload
+from typing import Any, Self, overload
 
 import cloudpickle
 import control
@@ -17,7 +17,7 @@ from ctrlrobust.models.systems import SystemLike, as_system
 from ctrlrobust.runtime.storage import StoresFields, storable
 from ctrlrobust.scenario.feedback.batch import PlantBatch, Shape
 
-Sampler: TypeAlias = Callable[[np.random.Generator], SystemLike]
+type Sampler = Callable[[np.random.Generator], SystemLike]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,7 +89,7 @@ class Drawn(_Scenarios):
         return Drawn, (self.labels, packed, self.entropy, self.shape)
 
 
-Scenarios: TypeAlias = Drawn | Stored
+type Scenarios = Drawn | Stored
 
 
 @dataclass(frozen=True, eq=False, repr=False)

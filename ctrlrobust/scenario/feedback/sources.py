@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 import control
 import numpy as np
@@ -25,7 +24,7 @@ from ctrlrobust.scenario.feedback.scenarios import (
     generator,
 )
 
-PlantsLike: TypeAlias = Iterable[SystemLike] | Sampler | UncertainSystem | PolytopicSystem
+type PlantsLike = Iterable[SystemLike] | Sampler | UncertainSystem | PolytopicSystem
 
 # Separate streams, so that validation sees fresh plants even when given the design's rng.
 DESIGN, VALIDATION, SEARCH = range(3)
@@ -117,7 +116,7 @@ class Recorded:
         return Stored(self._order[:count], self._systems)
 
 
-PlantSource: TypeAlias = Sampled | Recorded
+type PlantSource = Sampled | Recorded
 
 
 def as_source(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,6 @@ from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
 from ctrlrobust.models.regions import PoleRegion
 from ctrlrobust.models.specification import QuadraticSpecification, as_quadratic
 from ctrlrobust.scenario.feedback.batch import Shape
-
-_Entry = TypeVar("_Entry", bound=np.generic)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +46,7 @@ class Specification(QuadraticSpecification):
         rows, columns = self.gain_shape
         return rows, columns if self.output_feedback else self.shape.modeled
 
-    def padded(self, gain: NDArray[_Entry]) -> NDArray[_Entry]:
+    def padded[Entry: np.generic](self, gain: NDArray[Entry]) -> NDArray[Entry]:
         """Give a gain, or its pattern, a column of zeros for each hidden state."""
         return np.pad(gain, ((0, 0), (0, self.gain_shape[1] - gain.shape[1])))
 

@@ -3,7 +3,7 @@
 import math
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,11 +32,9 @@ from ctrlrobust.scenario.feedback.sources import (
 from ctrlrobust.scenario.feedback.specification import Specification, as_specification
 from ctrlrobust.scenario.theory.risk import estimate_risk
 
-_Estimate = TypeVar("_Estimate", covariant=True)
-
 
 @runtime_checkable
-class _Tuned(Protocol[_Estimate]):
+class _Tuned[Estimate](Protocol):
     """A result of `ctrlrobust.tune`, which knows its own goals."""
 
     def validate(
@@ -48,11 +46,11 @@ class _Tuned(Protocol[_Estimate]):
         rng: Seed,
         executor: Executor | None,
         progress: bool | None,
-    ) -> _Estimate: ...
+    ) -> Estimate: ...
 
 
-def validate(
-    K: ArrayLike | ScenarioDesign | _Tuned[_Estimate],
+def validate[Estimate](
+    K: ArrayLike | ScenarioDesign | _Tuned[Estimate],
     plants: PlantsLike,
     Q: ArrayLike | None = None,
     R: ArrayLike | None = None,
@@ -67,7 +65,7 @@ def validate(
     rng: Seed = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Validation | _Estimate:
+) -> Validation | Estimate:
     """Estimate how often a gain fails on fresh plants, with exact confidence limits.
 
     A plant violates if its loop is unstable, misses ``decay`` or ``damping``, or costs more than

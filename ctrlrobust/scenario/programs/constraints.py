@@ -1,7 +1,7 @@
 """The constraints of a scenario program as the user states them, and their checking."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -81,7 +81,7 @@ class Equality:
     b: ArrayLike
 
 
-Constraint: TypeAlias = Linear | SecondOrderCone | Semidefinite
+type Constraint = Linear | SecondOrderCone | Semidefinite
 
 
 def as_list(constraints: Any, name: str, kinds: tuple[type, ...]) -> list[Any]:

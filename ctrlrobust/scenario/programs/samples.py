@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +14,6 @@ from ctrlrobust.linalg.types import Indices, Matrix, Vector
 from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.runtime.parallel import map_chunks, spans
 from ctrlrobust.scenario.programs.constraints import scenario_cones
-
-_Found = TypeVar("_Found")
 
 _CHUNK_BYTES = 4e6  # fits a processor's cache, and dwarfs the overhead of a call
 _LARGEST_CHUNK = 16384  # so that a million small scenarios still make tasks for many workers
@@ -43,7 +41,7 @@ def build(
     """Return the checked constraints of ``samples``, which are the scenarios ``numbers``."""
     try:
         stated = constraints(samples.copy())
-    except (CtrlRobustError, MemoryError):
+    except CtrlRobustError, MemoryError:
         raise
     except Exception as error:
         if len(samples) > 1:  # halve the chunk until one scenario is to blame
@@ -58,12 +56,12 @@ def build(
     return scenario_cones(stated, numbers, dimension)
 
 
-def _inspect_chunk(
+def _inspect_chunk[Found](
     constraints: Callable[..., Any],
     dimension: int,
-    function: Callable[[list[Cone]], _Found],
+    function: Callable[[list[Cone]], Found],
     chunk: tuple[range, np.ndarray],
-) -> _Found:
+) -> Found:
     return function(build(constraints, dimension, *chunk))
 
 
@@ -102,9 +100,9 @@ class SampledConstraints:
             partial(entries, tolerance=tolerance), np.array([start, end]), len(self)
         )
 
-    def inspect(
-        self, function: Callable[[list[Cone]], _Found], stop: int | None = None
-    ) -> Iterator[tuple[range, _Found]]:
+    def inspect[Found](
+        self, function: Callable[[list[Cone]], Found], stop: int | None = None
+    ) -> Iterator[tuple[range, Found]]:
         """Yield each chunk's scenario numbers, and ``function`` of its unscaled constraints."""
         length = int(np.clip(_CHUNK_BYTES // self.bytes_each, 1, _LARGEST_CHUNK))
         parts = spans(len(self) if stop is None else stop, length)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ctrlrobust.checks import as_number, as_vector
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
 
-Setting: TypeAlias = float | tuple[float | None, float | None] | None
+type Setting = float | tuple[float | None, float | None] | None
 """A parameter is free (None), fixed (a number) or bounded (low, high)."""
 
 

@@ -76,7 +76,7 @@ class UserPoles(PoleMeasure):
     needs_stability: bool = False
 
     def rate(self, loops: Loops) -> tuple[Matrix, ComplexArray, bool]:
-        rated = map(self.function, loops.poles, loops.stack.labels.tolist())
+        rated = map(self.function, loops.poles, loops.stack.labels.tolist(), strict=True)
         scores, slopes = zip(*rated, strict=True)
         return np.array(scores, dtype=float), np.array(slopes, dtype=complex), True
 

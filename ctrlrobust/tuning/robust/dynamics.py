@@ -72,4 +72,4 @@ def _structured(measure: PeakGain, ports: Ports, shapes: list[tuple[int, int]]) 
 
 
 def _beside(first: Realization, second: Realization) -> Realization:
-    return Realization(*map(scipy.linalg.block_diag, first, second))
+    return Realization(*map(scipy.linalg.block_diag, first, second, strict=True))

@@ -5,7 +5,7 @@ This proves nothing: it only supplies the plants to tune on.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import control
 import numpy as np
@@ -21,7 +21,7 @@ from ctrlrobust.tuning.measures.poles import ControllerDecay
 from ctrlrobust.tuning.plants import Plants, packed
 from ctrlrobust.tuning.robust.closed_loop import UncertainLoop
 
-Perturbation: TypeAlias = list[Any]
+type Perturbation = list[Any]
 """A value for each block of a model, as its ``at`` takes them."""
 
 _MOST_CORNERS = 32  # all those of five parameters
@@ -76,7 +76,7 @@ class WorstCases:
     def completed(self, part: UncertainSystem, perturbation: Sequence[Any]) -> Perturbation:
         """Extend a perturbation of a part of the loop, which may lack some of the blocks."""
         values = dict(zip(part._unknowns, perturbation, strict=True))
-        return list(map(values.get, self.model._unknowns, self._zeros))
+        return list(map(values.get, self.model._unknowns, self._zeros, strict=True))
 
     def plant(self, perturbation: Perturbation) -> control.StateSpace:
         """Return one of the plants."""

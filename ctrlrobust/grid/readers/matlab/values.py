@@ -7,15 +7,15 @@ array, of which only the strings are kept.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ctrlrobust.grid.readers.matlab.limits import ScriptError, check_entries
 
-Array: TypeAlias = NDArray[Any]
-Value: TypeAlias = Any
+type Array = NDArray[Any]
+type Value = Any
 
 COLON = slice(None)
 
@@ -224,7 +224,7 @@ def _grown(target: Array, needed: list[int]) -> Array:
         if min(target.shape) > 1:
             raise ScriptError(f"Subscript {needed[0]} is outside this {size(target)} matrix.")
         needed = [needed[0], 1] if len(target) > 1 else [1, needed[0]]
-    rows, columns = map(max, target.shape, needed)
+    rows, columns = map(max, target.shape, needed, strict=True)
     if (rows, columns) == target.shape:
         return target
     check_entries(rows * columns)

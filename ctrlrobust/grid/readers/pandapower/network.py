@@ -50,7 +50,7 @@ def read_network(original: Any) -> Case:
     try:
         with quiet("pandapower"):
             return _case(net)
-    except (TableError, MissingExtraError):
+    except TableError, MissingExtraError:
         raise
     except Exception as error:  # pandapower has no error class of its own for bad data
         raise TableError(f"pandapower cannot convert the network: {error}") from error
@@ -99,7 +99,7 @@ def _private(net: Any, name: str, key: str | None = None) -> Any:
     try:
         if (value := net[name] if key is None else net[name][key]) is not None:
             return value
-    except (KeyError, TypeError):
+    except KeyError, TypeError:
         pass
     raise TableError(
         f"pandapower {import_extra().__version__} does not keep net.{name} as the reader needs it. "
