@@ -1,0 +1,3 @@
+"""The former homes of the classes of `placement`."""
+
+MOVED: list[tuple[str, str, str]] = []

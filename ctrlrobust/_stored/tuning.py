@@ -1,0 +1,3 @@
+"""The former homes of the classes of `tuning`."""
+
+MOVED: list[tuple[str, str, str]] = []
