@@ -20,15 +20,15 @@ from ctrlrobust.lmi.synthesis.max_radius import max_radius_design
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.models.uncertain import as_uncertain, closed_like
 from ctrlrobust.runtime.limits import blas_threads
-from ctrlrobust.runtime.notebook import html_table
 from ctrlrobust.runtime.notices import counted_deadline, warn
+from ctrlrobust.runtime.results import Result, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RobustFeedback:
+class RobustFeedback(Result):
     """A gain, with the proof of what it guarantees.
 
     Attributes
@@ -51,7 +51,7 @@ class RobustFeedback:
     def __repr__(self) -> str:
         return f"<RobustFeedback: cost at most {self.cost:.6g} at level {self.level:.6g}>"
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         wanted = self.certificate.specification
         rows = [
             ("K", self.K),
@@ -61,7 +61,7 @@ class RobustFeedback:
             ("H∞ norm below", wanted.hinf),
             ("input limit", wanted.input_limit),
         ]
-        return html_table(f"Robust feedback u = -K x, proved at level {self.level:.4g}", rows)
+        return Table(f"Robust feedback u = -K x, proved at level {self.level:.4g}", rows)
 
     def closed_loop(self, sys: SystemLike | Model | None = None) -> Any:
         """Close the loop ``u = r - K x`` around any plant with the same states.

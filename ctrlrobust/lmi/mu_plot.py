@@ -18,7 +18,7 @@ from ctrlrobust.lmi.mu.curve import bound_mu
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.imports import axes
 from ctrlrobust.runtime.limits import Deadline, blas_threads
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _SLOWEST = 1e-5  # of the middle pole: a slower one is a weight's leaking integr
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MuBounds(StoresFields):
+class MuBounds(StoresFields, Result):
     """Bounds on μ at some frequencies. They say nothing of the frequencies in between.
 
     Attributes
@@ -77,8 +77,8 @@ class MuBounds(StoresFields):
             *(figure for _, figure in self._rows())
         )
 
-    def _repr_html_(self) -> str:
-        return html_table(f"μ at {len(self.omega)} frequencies", self._rows())
+    def _table(self) -> Table:
+        return Table(f"μ at {len(self.omega)} frequencies", self._rows())
 
 
 def mu_bounds(

@@ -11,7 +11,7 @@ from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.certificates.performance import PolytopeCertificate
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
 from ctrlrobust.lmi.plot import plot_radius
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _BLOCKS_SHOWN = 3  # what fits on one line
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StabilityRadius(StoresFields):
+class StabilityRadius(StoresFields, Result):
     """Bounds on the level of uncertainty at which stability is lost.
 
     Attributes
@@ -87,7 +87,7 @@ class StabilityRadius(StoresFields):
             parts.append("limited by " + ", ".join(shown[:_BLOCKS_SHOWN] + more))
         return f"<StabilityRadius: {'; '.join(parts)}>"
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("proved stable up to", self.lower),
             ("unstable at", None if self.perturbation is None else self.upper),
@@ -96,7 +96,7 @@ class StabilityRadius(StoresFields):
             *((f"share of {self.labels[k]}", f"{self.sensitivity[k]:.0%}") for k in self.limiting),
         ]
         kind = "time-varying" if self.time_varying else "constant"
-        return html_table(f"Stability radius, {kind}", rows)
+        return Table(f"Stability radius, {kind}", rows)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw both bounds, and the level that the proof allows at each frequency.
@@ -119,7 +119,7 @@ class StabilityRadius(StoresFields):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RobustStability(StoresFields):
+class RobustStability(StoresFields, Result):
     """Whether a system is stable at one level of uncertainty. True only if that is proved.
 
     Attributes
@@ -153,13 +153,13 @@ class RobustStability(StoresFields):
             f"<RobustStability: {self.status} at level {self.level:g}. {self.reason}".strip() + ">"
         )
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [("status", self.status), ("reason", self.reason), ("frequency", self.frequency)]
-        return html_table(f"Robust stability at level {self.level:g}", rows)
+        return Table(f"Robust stability at level {self.level:g}", rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DecayRate(StoresFields):
+class DecayRate(StoresFields, Result):
     """Bounds on the worst rate α in ``|x(t)| <= c exp(-α t) |x(0)|``, per unit of time.
 
     Attributes
@@ -194,13 +194,13 @@ class DecayRate(StoresFields):
             proved += f", and {self.conditional_lower:.4g} if the unknown dynamics are as fast"
         return f"<DecayRate at level {self.level:g}: {proved}; at most {self.upper:.4g}>"
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("proved rate", self.lower),
             ("if the unknown dynamics are as fast", self.conditional_lower),
             ("slowest rate found", self.upper),
         ]
-        return html_table(f"Decay rate at level {self.level:g}", rows)
+        return Table(f"Decay rate at level {self.level:g}", rows)
 
 
 def _at(frequency: float | None) -> str:

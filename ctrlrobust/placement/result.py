@@ -17,7 +17,7 @@ from ctrlrobust.placement.candidates import abridged
 from ctrlrobust.placement.modes import Coverage, check_modes
 from ctrlrobust.placement.plants import Energy, WeightedPlant
 from ctrlrobust.placement.systems import AnySystem, SparseSystem
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _SHOWN = 8  # labels that fit on one line
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Placement(StoresFields):
+class Placement(StoresFields, Result):
     """The chosen candidates, and how good the choice is proved to be.
 
     Attributes
@@ -180,9 +180,9 @@ class Placement(StoresFields):
             graph, self.candidate_labels, self.scores, self.selected, nodes, pos, ax
         )
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = zip(self.labels, self.scores[self.selected], strict=True)
-        return html_table(repr(self), rows, ("chosen", "score"))
+        return Table(repr(self), rows, ("chosen", "score"))
 
     def __repr__(self) -> str:
         parts = [f"{self.metric}={self.objective:.6g}"]

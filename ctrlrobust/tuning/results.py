@@ -11,7 +11,7 @@ from ctrlrobust.checks import Seed
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.models.uncertain import as_uncertain, closed_like
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 from ctrlrobust.scenario.feedback.sources import PlantsLike
 from ctrlrobust.scenario.theory.guarantee import Guarantee
@@ -102,7 +102,7 @@ class GoalResult(StoresFields):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TunedController(StoresFields):
+class TunedController(StoresFields, Result):
     """A tuned controller, and what it achieves. Print it for a summary.
 
     Attributes
@@ -218,14 +218,14 @@ class TunedController(StoresFields):
     def __repr__(self) -> str:
         return f"<TunedController: K = {' '.join(self.formula.split())}; value {self.value:.5g}>"
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("K, for u = -K y", self.formula),
             *self.parameters.items(),
             *((goal.name, f"{goal._shown()}: {goal._role()}") for goal in self.goals),
             ("promise", " ".join(self._remarks()) or None),
         ]
-        return html_table("Tuned controller", rows)
+        return Table("Tuned controller", rows)
 
 
 class UnmetGoalsError(InconclusiveError):

@@ -11,8 +11,8 @@ import numpy as np
 
 from ctrlrobust.checks import Seed, as_count, as_flag, as_probability
 from ctrlrobust.linalg.types import Indices, Mask, Matrix, Vector
-from ctrlrobust.runtime.notebook import html_table
 from ctrlrobust.runtime.parallel import as_executor
+from ctrlrobust.runtime.results import Table
 from ctrlrobust.scenario.feedback.batch import fingerprints
 from ctrlrobust.scenario.feedback.evaluation import Workers, require_room_for_outcomes
 from ctrlrobust.scenario.feedback.scenarios import Scenarios
@@ -52,8 +52,8 @@ class TuningValidation(RiskEstimate):
     values: Matrix
     violated: Mask
 
-    def _repr_html_(self) -> str:
-        return html_table("Validation", [("unstable loops", self.unstable), *self._rows()])
+    def _table(self) -> Table:
+        return Table("Validation", [("unstable loops", self.unstable), *self._rows()])
 
 
 @dataclass(frozen=True, eq=False)

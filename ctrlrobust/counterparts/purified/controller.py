@@ -12,7 +12,7 @@ from ctrlrobust.counterparts.purified.problem import Problem, Rows
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.scenario.theory.guarantee import Guarantee
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ class Controller:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PurifiedControl:
+class PurifiedControl(Result):
     """The law ``u[t] = -K y[t] + offsets[t] + Σ gains[t, s] @ v[s]`` over s <= t.
 
     The purified output v is the measurement y less that of a model that starts at zero and has no
@@ -327,14 +327,14 @@ class PurifiedControl:
             )
         return np.broadcast_to(x, (*d.shape[:-2], n)), d
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("horizon", len(self.offsets)),
             ("cost", self.cost),
             ("risk that a limit fails", self.epsilon),
             ("guarantee", self.guarantee),
         ]
-        return html_table("Purified-output law", rows)
+        return Table("Purified-output law", rows)
 
     def __repr__(self) -> str:
         risk = f", epsilon={self.epsilon:.3g}" if self.epsilon else ""

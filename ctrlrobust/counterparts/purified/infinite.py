@@ -30,8 +30,8 @@ from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.models.interconnection import close_loop, partition
 from ctrlrobust.models.systems import SystemLike, as_system, state_space
 from ctrlrobust.runtime.limits import Deadline, blas_threads
-from ctrlrobust.runtime.notebook import html_table
 from ctrlrobust.runtime.notices import counted_deadline
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PurifiedHinf(StoresFields):
+class PurifiedHinf(StoresFields, Result):
     """The law ``u[t] = -K y[t] + Σ taps[s] @ v[t - s]`` in the purified outputs v.
 
     Attributes
@@ -80,10 +80,10 @@ class PurifiedHinf(StoresFields):
 
         return gains(self.closed_loop, self._channels, ax)
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         peaks = [(f"peak gain {k}", peak) for k, peak in enumerate(self.peaks)]
         rows = [("taps", len(self.taps)), ("cost", self.cost), *peaks]
-        return html_table("Time-invariant purified-output controller", rows)
+        return Table("Time-invariant purified-output controller", rows)
 
     def __repr__(self) -> str:
         return f"PurifiedHinf(taps={len(self.taps)}, cost={self.cost:.6g})"

@@ -29,7 +29,7 @@ from ctrlrobust.grid.readers.load import CaseSource, load_case
 from ctrlrobust.grid.wording import counted
 from ctrlrobust.linalg.types import Indices, Matrix
 from ctrlrobust.runtime.limits import require_memory
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 
 # Above this many states, the sparse search for the weak modes is faster than finding all modes.
@@ -37,7 +37,7 @@ _DENSE_ORDER = 1500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DetailedModel(StoresFields):
+class DetailedModel(StoresFields, Result):
     """A grid's dynamics with exciters, governors, stabilisers and inverters; see `detailed_model`.
 
     Attributes
@@ -288,14 +288,14 @@ class DetailedModel(StoresFields):
         listed = ", ".join(counted(count, noun) for noun, count in sizes.items())
         return f"DetailedModel({self.case.name!r}, {listed})"
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("machines", len(self.machines)),
             ("states", self.order),
             ("terminals", len(self.terminals)),
             *(("substitution", sentence) for sentence in self.substitutions),
         ]
-        return html_table(f"Detailed model of {self.case.name}", rows)
+        return Table(f"Detailed model of {self.case.name}", rows)
 
 
 def detailed_model(

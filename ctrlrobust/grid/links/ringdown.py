@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from ctrlrobust.linalg.types import Matrix, Vector
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RingDown:
+class RingDown(Result):
     """The response to a fault, and one mode's damping in it; see `simulate_fault`.
 
     Attributes
@@ -71,9 +71,9 @@ class RingDown:
             f"{measured}, predicted {self.predicted_damping:.2%})"
         )
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("frequency (Hz)", self.frequency, self.predicted_frequency),
             ("damping (%)", 100 * self.damping, 100 * self.predicted_damping),
         ]
-        return html_table(f"Fault at bus {self.bus}", rows, ("", "simulated", "linear"))
+        return Table(f"Fault at bus {self.bus}", rows, ("", "simulated", "linear"))

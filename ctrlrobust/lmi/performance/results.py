@@ -14,7 +14,7 @@ from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
 from ctrlrobust.lmi.lft.plant import Model
 from ctrlrobust.lmi.performance.envelopes import Family, plot_gains, plot_steps
 from ctrlrobust.models.interconnection import Signals
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ class _WorstCase(StoresFields):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class WorstCaseNorm(_WorstCase):
+class WorstCaseNorm(_WorstCase, Result):
     """Bounds on the largest norm that the uncertainty can cause.
 
     Attributes
@@ -162,7 +162,7 @@ class WorstCaseNorm(_WorstCase):
             f"<WorstCaseNorm: {self._name} at level {self.level:g}{kind}: {self.reason or bounds}>"
         )
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("proved at most", self.upper),
             ("attained", self.lower),
@@ -171,7 +171,7 @@ class WorstCaseNorm(_WorstCase):
             ("reason", self.reason or None),
         ]
         kind = "time-varying" if self.time_varying else "constant"
-        return html_table(f"Worst {self._name} norm at level {self.level:g}, {kind}", rows)
+        return Table(f"Worst {self._name} norm at level {self.level:g}, {kind}", rows)
 
     @property
     def _name(self) -> str:
@@ -183,7 +183,7 @@ class WorstCaseNorm(_WorstCase):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RobustPerformance(_WorstCase):
+class RobustPerformance(_WorstCase, Result):
     """Bounds on the level of uncertainty at which performance is lost.
 
     Attributes
@@ -233,7 +233,7 @@ class RobustPerformance(_WorstCase):
             parts.append(f"lost at {self.upper:.4g}")
         return f"<RobustPerformance, gain below {goal}: {'; '.join(parts)}>"
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("proved up to the level", self.lower),
             ("lost at the level", None if self.perturbation is None else self.upper),
@@ -243,7 +243,7 @@ class RobustPerformance(_WorstCase):
         ]
         goal = "1 / level" if self.gain is None else f"{self.gain:g}"
         kind = "time-varying" if self.time_varying else "constant"
-        return html_table(f"Robust performance, gain below {goal}, {kind}", rows)
+        return Table(f"Robust performance, gain below {goal}, {kind}", rows)
 
     def _proved(self) -> tuple[float, float]:
         bound = self.certificate.bound if self.certificate else None

@@ -12,7 +12,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
 from ctrlrobust.models.systems import SystemLike, Timebase, state_space
 from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem, as_uncertain, closed_like
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.scenario.feedback import plot
 from ctrlrobust.scenario.feedback.batch import Shape
 from ctrlrobust.scenario.feedback.evaluation import Outcomes
@@ -71,7 +71,7 @@ class _Assessed:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ScenarioDesign(_Assessed):
+class ScenarioDesign(_Assessed, Result):
     """A gain for an uncertain plant, with what is promised of it.
 
     Attributes
@@ -161,7 +161,7 @@ class ScenarioDesign(_Assessed):
             f"cost={self.cost:.6g}, {self.guarantee!r})"
         )
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("method", self.method),
             ("K, in u = -K y" if self._goal.output_feedback else "K, in u = -K x", self.K),
@@ -170,7 +170,7 @@ class ScenarioDesign(_Assessed):
             ("converged", self.converged),
             *self.guarantee._rows(),
         ]
-        return html_table("Scenario design", rows)
+        return Table("Scenario design", rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -202,8 +202,8 @@ class Validation(_Assessed, RiskEstimate):
     def _risk_limit(self) -> float:
         return self.upper
 
-    def _repr_html_(self) -> str:
-        return html_table("Validation", [("unstable loops", self.unstable), *self._rows()])
+    def _table(self) -> Table:
+        return Table("Validation", [("unstable loops", self.unstable), *self._rows()])
 
 
 def _static(gain: Matrix, dt: Timebase) -> control.StateSpace:

@@ -8,7 +8,7 @@ import numpy as np
 from ctrlrobust.checks import as_probability
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices, Vector
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.scenario.programs.plot import plot_tradeoff
 from ctrlrobust.scenario.theory.guarantee import Guarantee, rounded_up
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ScenarioSolution:
+class ScenarioSolution(Result):
     """The optimum of a scenario program, checked against every scenario that was kept.
 
     Attributes
@@ -53,7 +53,7 @@ class ScenarioSolution:
             f"{len(self.discarded)} discarded, {degenerate}{self.guarantee!r})"
         )
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("x", self.x),
             ("cost", self.cost),
@@ -61,11 +61,11 @@ class ScenarioSolution:
             ("degenerate", self.degenerate),
             *self.guarantee._rows(),
         ]
-        return html_table("Scenario solution", rows)
+        return Table("Scenario solution", rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FastSolution:
+class FastSolution(Result):
     """A solution by FAST: an optimum over few scenarios, detuned until it satisfies all.
 
     Attributes
@@ -98,7 +98,7 @@ class FastSolution:
             f"suboptimality={self.suboptimality:.3g}, {self.guarantee!r})"
         )
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = [
             ("x", self.x),
             ("cost", self.cost),
@@ -106,11 +106,11 @@ class FastSolution:
             ("suboptimality", self.suboptimality),
             *self.guarantee._rows(),
         ]
-        return html_table("FAST solution", rows)
+        return Table("FAST solution", rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tradeoff:
+class Tradeoff(Result):
     """Cost against risk, as more and more scenarios are discarded.
 
     Attributes
@@ -180,10 +180,10 @@ class Tradeoff:
             f"{rounded_up(self.epsilon[-1])}, beta={self.beta:g})"
         )
 
-    def _repr_html_(self) -> str:
+    def _table(self) -> Table:
         rows = (
             (len(solution.discarded), solution.cost, rounded_up(solution.guarantee.epsilon))
             for solution in self.solutions
         )
         title = f"Cost against risk, with confidence 1 - {self.beta:g}"
-        return html_table(title, rows, header=("discarded", "cost", "risk, at most"))
+        return Table(title, rows, header=("discarded", "cost", "risk, at most"))

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 
 INDEPENDENT = "the scenarios are independent draws from the distribution that new ones will follow"
 
 
 @dataclass(frozen=True, repr=False)
-class Guarantee:
+class Guarantee(Result):
     """A probabilistic promise. Printing it gives the promise, its theorem and its assumptions.
 
     Attributes
@@ -66,8 +66,8 @@ class Guarantee:
             f"samples={self.samples})"
         )
 
-    def _repr_html_(self) -> str:
-        return html_table("Guarantee", self._rows())
+    def _table(self) -> Table:
+        return Table("Guarantee", self._rows())
 
     def _rows(self) -> list[tuple[str, Any]]:
         """Return the promise as rows of a table, which results append to their own."""

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR
 from typing import Any
 
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.scenario.theory.bounds import binomial_limits
 from ctrlrobust.scenario.theory.guarantee import INDEPENDENT, Guarantee, rounded, rounded_up
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RiskEstimate:
+class RiskEstimate(Result):
     """The risk of a decision, counted on scenarios that played no part in choosing it.
 
     Attributes
@@ -42,8 +42,8 @@ class RiskEstimate:
             f"{self.lower:.3g} and {rounded_up(self.upper)} with confidence 1 - {self.beta:g})"
         )
 
-    def _repr_html_(self) -> str:
-        return html_table("Risk estimate", self._rows())
+    def _table(self) -> Table:
+        return Table("Risk estimate", self._rows())
 
     def _rows(self) -> list[tuple[str, Any]]:
         return [

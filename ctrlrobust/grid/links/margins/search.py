@@ -17,7 +17,7 @@ from ctrlrobust.grid.links.margins.exclusion import Exclusion
 from ctrlrobust.grid.links.margins.loop import BaseLoop
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.runtime.limits import Deadline, blas_threads
-from ctrlrobust.runtime.notebook import html_table
+from ctrlrobust.runtime.results import Result, Table
 
 # The proofs end here: far beyond any communication delay in seconds, and at 40 dB.
 _LONGEST_DELAY, _LARGEST_GAIN = 2.0, 100.0
@@ -28,7 +28,7 @@ _STEPS = 2000
 
 
 @dataclass(frozen=True, repr=False)
-class LinkMargins:
+class LinkMargins(Result):
     """How far one link's delay and gain may move, with the other links in service.
 
     The delays are exact, not approximated. A real unstable pole that the grid has without links
@@ -80,8 +80,8 @@ class LinkMargins:
     def __repr__(self) -> str:
         return f"LinkMargins({'; '.join(' '.join(row) for row in self._rows())})"
 
-    def _repr_html_(self) -> str:
-        return html_table("Margins of a link", self._rows())
+    def _table(self) -> Table:
+        return Table("Margins of a link", self._rows())
 
 
 def link_margins(
