@@ -68,6 +68,27 @@ def as_vector(value: Any, name: str, size: int | None = None, *, infinite: bool 
     return array.ravel()
 
 
+def as_band(
+    value: Any, name: str = "band", *, unit: str = "rad/s", step: float = 0.0
+) -> tuple[float, float]:
+    """Return a band of frequencies, whose upper end may be infinite.
+
+    With a sampling time ``step``, a band in rad/s must start below the Nyquist frequency.
+    """
+    ends = as_array(value, name, infinite=True).squeeze()
+    if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
+        raise ModelError(
+            f"{name} must be (low, high) in {unit} with 0 <= low < high, not {value!r}."
+        )
+    low, high = ends.tolist()
+    if low * step >= math.pi:
+        raise ModelError(
+            f"{name} starts at {low:g} {unit}, which is not below the Nyquist frequency of "
+            f"{math.pi / step:g} {unit}."
+        )
+    return low, high
+
+
 def as_symmetric(
     value: Any,
     name: str,

@@ -16,9 +16,9 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from ctrlrobust._stored import counterparts, grid, lmi, models, placement, scenario, tuning
+from ctrlrobust._stored import counterparts, goals, grid, lmi, models, placement, scenario, tuning
 
-_TABLES = counterparts, grid, lmi, models, placement, scenario, tuning
+_TABLES = counterparts, goals, grid, lmi, models, placement, scenario, tuning
 _MOVED = [row for table in _TABLES for row in table.MOVED]
 _ROOT = os.path.dirname(os.path.dirname(__file__))
 
