@@ -9,9 +9,18 @@ MOVED: list[tuple[str, str, str]] = [
     ),
     ("scenario.feedback.goal", "scenario.feedback.specification", "Goal:Specification"),
     ("scenario.feedback.plants", "scenario.feedback.batch", "Shape"),
-    ("scenario.guarantee", "scenario.theory.guarantee", "Guarantee"),
+    ("scenario.guarantee", "risk.guarantee", "Guarantee"),
     ("scenario.program", "scenario.programs.program", "ScenarioProgram"),
     ("scenario.results", "scenario.programs.results", "FastSolution ScenarioSolution Tradeoff"),
-    ("scenario.risk", "scenario.theory.risk", "RiskEstimate"),
+    ("scenario.risk", "risk.estimate", "RiskEstimate"),
     ("scenario.statement", "scenario.programs.problem_data", "Statement:ProblemData"),
+    (
+        "scenario.theory.bounds",
+        "risk.bounds",
+        "binomial_limits fast_sample_sizes fast_violation_level max_discarded "
+        "posterior_violation_level sample_size violation_level",
+    ),
+    ("scenario.theory.guarantee", "risk.guarantee", "Guarantee"),
+    ("scenario.theory.risk", "risk.estimate", "RiskEstimate"),
+    ("scenario.theory.theorems", "risk.theorems", "Removal"),
 ]

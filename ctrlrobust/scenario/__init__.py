@@ -1,11 +1,6 @@
 """Design from sampled scenarios, with a guarantee on the scenarios that were not seen."""
 
-from ctrlrobust.scenario.feedback import ScenarioDesign, Validation, scenario_feedback, validate
-from ctrlrobust.scenario.programs.constraints import Equality, Linear, SecondOrderCone, Semidefinite
-from ctrlrobust.scenario.programs.program import ScenarioProgram
-from ctrlrobust.scenario.programs.results import FastSolution, ScenarioSolution, Tradeoff
-from ctrlrobust.scenario.programs.sampling import draw_samples
-from ctrlrobust.scenario.theory.bounds import (
+from ctrlrobust.risk.bounds import (
     binomial_limits,
     fast_sample_sizes,
     fast_violation_level,
@@ -14,8 +9,13 @@ from ctrlrobust.scenario.theory.bounds import (
     sample_size,
     violation_level,
 )
-from ctrlrobust.scenario.theory.guarantee import Guarantee
-from ctrlrobust.scenario.theory.risk import RiskEstimate
+from ctrlrobust.risk.estimate import RiskEstimate
+from ctrlrobust.risk.guarantee import Guarantee
+from ctrlrobust.scenario.feedback import ScenarioDesign, Validation, scenario_feedback, validate
+from ctrlrobust.scenario.programs.constraints import Equality, Linear, SecondOrderCone, Semidefinite
+from ctrlrobust.scenario.programs.program import ScenarioProgram
+from ctrlrobust.scenario.programs.results import FastSolution, ScenarioSolution, Tradeoff
+from ctrlrobust.scenario.programs.sampling import draw_samples
 
 __all__ = [
     "Equality",

@@ -8,6 +8,8 @@ import control
 import numpy as np
 
 from ctrlrobust.checks import Seed, as_count, as_flag, as_number, as_probability, as_rng
+from ctrlrobust.design.plants import Plants, Signals
+from ctrlrobust.design.search import SearchEffort
 from ctrlrobust.errors import ModelError
 from ctrlrobust.models.systems import SystemLike, as_system, is_system
 from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
@@ -18,11 +20,9 @@ from ctrlrobust.scenario.feedback.sources import PlantsLike
 from ctrlrobust.tuning.controllers.base import Controller
 from ctrlrobust.tuning.goals import Goal
 from ctrlrobust.tuning.outcome import Outcome
-from ctrlrobust.tuning.plants import Plants, Signals
 from ctrlrobust.tuning.results import TunedController
 from ctrlrobust.tuning.robust.method import tune_robustly
 from ctrlrobust.tuning.sampled import Risk, tune_on_samples
-from ctrlrobust.tuning.search import SearchEffort
 from ctrlrobust.tuning.task import Task, as_goals
 
 

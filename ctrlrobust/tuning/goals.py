@@ -8,15 +8,15 @@ from typing import Any, Literal
 import numpy as np
 
 from ctrlrobust.checks import as_choice, as_number, as_vector
+from ctrlrobust.design.measures.base import Measure
+from ctrlrobust.design.measures.channel import Channel, Realization
+from ctrlrobust.design.measures.energy import Energy
+from ctrlrobust.design.measures.peak import DiskMargin, PeakGain
+from ctrlrobust.design.measures.poles import LeastOfModes, UserPoles
+from ctrlrobust.design.plants import Ports, Signals, as_signals
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
 from ctrlrobust.models.systems import SystemLike
-from ctrlrobust.tuning.measures.base import Measure
-from ctrlrobust.tuning.measures.channel import Channel, Realization
-from ctrlrobust.tuning.measures.energy import Energy
-from ctrlrobust.tuning.measures.peak import DiskMargin, PeakGain
-from ctrlrobust.tuning.measures.poles import LeastOfModes, UserPoles
-from ctrlrobust.tuning.plants import Ports, Signals, as_signals
 from ctrlrobust.tuning.weights import Weight
 
 Band = tuple[float, float] | None

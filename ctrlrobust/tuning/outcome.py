@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctrlrobust.design.assessment import Scores
+from ctrlrobust.design.plants import Plants
+from ctrlrobust.design.problem import Problem
+from ctrlrobust.design.search import Search, Standing
 from ctrlrobust.errors import InfeasibleError
 from ctrlrobust.linalg.spectrum import name_eigenvalue
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models.fixed_modes import fixed_mode
 from ctrlrobust.models.regions import PoleRegion
-from ctrlrobust.tuning.assessment import Scores
-from ctrlrobust.tuning.plants import Plants
-from ctrlrobust.tuning.problem import Problem
 from ctrlrobust.tuning.results import PLOTTED, GoalResult, TunedController, UnmetGoalsError
-from ctrlrobust.tuning.search import Search, Standing
 
 _EXAMINED = 5  # unstable plants that are searched for a mode that no controller can move
 

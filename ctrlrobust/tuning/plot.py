@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ctrlrobust.design.assessment import Judge
+from ctrlrobust.design.loops import Loops, boundary
+from ctrlrobust.design.measures.base import Measure
+from ctrlrobust.design.measures.energy import Energy
+from ctrlrobust.design.measures.peak import DiskMargin, PeakGain
+from ctrlrobust.design.measures.poles import ControllerDecay, LeastOfModes
+from ctrlrobust.design.plants import Plants, continuous
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models.regions import PoleRegion
 from ctrlrobust.runtime.imports import axes
-from ctrlrobust.tuning.assessment import Judge
-from ctrlrobust.tuning.loops import Loops, boundary
-from ctrlrobust.tuning.measures.base import Measure
-from ctrlrobust.tuning.measures.energy import Energy
-from ctrlrobust.tuning.measures.peak import DiskMargin, PeakGain
-from ctrlrobust.tuning.measures.poles import ControllerDecay, LeastOfModes
-from ctrlrobust.tuning.plants import Plants, continuous
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import control
 
 from ctrlrobust.checks import Seed
+from ctrlrobust.design.assessment import Judge
+from ctrlrobust.design.measures.base import Measure
+from ctrlrobust.design.plants import Plants
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.models.uncertain import as_uncertain, closed_like
+from ctrlrobust.risk.guarantee import Guarantee
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 from ctrlrobust.scenario.feedback.sources import PlantsLike
-from ctrlrobust.scenario.theory.guarantee import Guarantee
 from ctrlrobust.tuning import plot
-from ctrlrobust.tuning.assessment import Judge
 from ctrlrobust.tuning.certificate import TuningCertificate
-from ctrlrobust.tuning.measures.base import Measure
-from ctrlrobust.tuning.plants import Plants
 from ctrlrobust.tuning.validation import TuningValidation, count_violations
 
 if TYPE_CHECKING:

@@ -12,6 +12,9 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from ctrlrobust.checks import Seed
+from ctrlrobust.design.assessment import Judge, Scores
+from ctrlrobust.design.plants import Plants, Ports
+from ctrlrobust.design.search import INSIDE, Search, Standing
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.runtime.limits import Deadline, OutOfTime
@@ -28,11 +31,8 @@ from ctrlrobust.scenario.feedback.sources import (
     require_room,
 )
 from ctrlrobust.tuning import validation
-from ctrlrobust.tuning.assessment import Judge, Scores
 from ctrlrobust.tuning.outcome import Outcome
-from ctrlrobust.tuning.plants import Plants, Ports
 from ctrlrobust.tuning.results import PLOTTED, TunedController, UnmetGoalsError
-from ctrlrobust.tuning.search import INSIDE, Search, Standing
 from ctrlrobust.tuning.task import Task
 from ctrlrobust.tuning.validation import Verdicts
 

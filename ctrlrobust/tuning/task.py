@@ -1,18 +1,23 @@
 """A checked call of `tune`, apart from its plants."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import control
 import numpy as np
 
+from ctrlrobust.design.forms import Form
+from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measures.energy import Energy
+from ctrlrobust.design.measures.poles import ControllerDecay
+from ctrlrobust.design.plants import Plants, Ports, Signals, Wiring, continuous
+from ctrlrobust.design.problem import Problem
+from ctrlrobust.design.search import Search, SearchEffort
 from ctrlrobust.errors import ModelError
-from ctrlrobust.tuning.controllers.base import Controller, Form
+from ctrlrobust.tuning.controllers.base import Controller
 from ctrlrobust.tuning.goals import Goal
-from ctrlrobust.tuning.plants import Plants, Ports, Signals, Wiring
-from ctrlrobust.tuning.problem import Problem, fit, formulate
-from ctrlrobust.tuning.search import Search, SearchEffort
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,3 +59,78 @@ def as_goals(goals: Goal | Iterable[Goal] | None, name: str) -> list[Goal]:
                 f"a list of goals, not {goals!r}.{hint}"
             )
     return listed
+
+
+def fit(controller: Controller, wiring: Wiring) -> Form:
+    """Fit a controller to the loop's signals."""
+    if not isinstance(controller, Controller):
+        hint = f" Did you mean {controller.__name__}()?" if isinstance(controller, type) else ""
+        raise ModelError(
+            "controller must be a PI, PID, LeadLag, FixedOrder, Diagonal or Custom of "
+            f"ctrlrobust.tuning, not {type(controller).__name__}.{hint}"
+        )
+    shape = len(wiring.controls), len(wiring.measurements)
+    own = controller._shape() or shape
+    if own != shape:
+        raise ModelError(
+            f"{controller!r} has {own[0]} controls and {own[1]} measurements, but the loop has "
+            f"{shape[0]} and {shape[1]}. Choose them with controls= and measurements=, or give "
+            "each loop a controller with Diagonal."
+        )
+    return controller._form(shape, wiring.dt)
+
+
+def formulate(
+    form: Form, plants: Plants, objectives: Sequence[Goal], limits: Sequence[Goal]
+) -> Problem:
+    """State the problem. The first plant sets the scale of time."""
+    ports = plants.ports
+    corners = _corners(plants)
+    rate = min(corners, default=1.0)
+    wanted = [measure for goal in objectives for measure in goal._measures(ports, rate)]
+    required = []
+    for goal in limits:
+        required += goal._measures(ports, rate)
+        if required[-1].limit is None:
+            raise ModelError(f"{goal!r} in subject_to sets no limit. Give it one, such as at_most.")
+    if form.stable_states:
+        name = "decay rate of the controller"
+        states = list(form.stable_states)
+        required.append(ControllerDecay(name=name, limit=0.0, states=states, scale=rate))
+    measures = wanted + required
+    # The integrators of weights have been moved to frequencies that mean nothing.
+    corners += [w for measure in measures for w in measure.frequencies() if w > 1e-5 * rate]
+    span = min(corners, default=1.0), max(corners, default=1.0)
+    if ports.wiring.dt:
+        span = min(span[0], 1 / ports.wiring.dt), min(span[1], math.pi / ports.wiring.dt)
+    for measure in measures:
+        if isinstance(measure, Energy) and measure.channel.band[1] == math.inf and not measure.dt:
+            _remove_feedthrough(form, plants, measure)
+    return Problem(form, ports, measures, len(wanted), span)
+
+
+def _corners(plants: Plants) -> list[float]:
+    """Return the frequencies of the first plant's poles, but for its integrators."""
+    states, dt = plants.states[0], plants.ports.wiring.dt
+    A = plants.matrices[0][:states, :states]
+    sizes = np.abs(continuous(np.linalg.eigvals(A), dt))
+    # Rounding moves a chain of integrators this far from the origin.
+    noise = 1e-7 * (1 / dt if dt else sizes.max(initial=0))
+    return sizes[sizes > noise].tolist()
+
+
+def _remove_feedthrough(form: Form, plants: Plants, measure: Energy) -> None:
+    """Fix at zero the entries of D that would make an H2 norm infinite, or say why it is."""
+    m, p = form.shape
+    driven, sensed = plants.ports.driven, plants.ports.sensed
+    through = np.zeros((driven, sensed), dtype=bool)
+    for _, stack in plants.stacks:
+        loops = Loops(stack, np.zeros((driven, sensed)))
+        D = measure.channel.realize(loops, np.arange(len(stack))).D
+        if D[:, sensed:, driven:].any():
+            raise ModelError(
+                f"The {measure.name} is infinite, because that channel has a direct feedthrough. "
+                "Give it a strictly proper weight, or a band."
+            )
+        through[:m, :p] |= np.outer(D[:, sensed:, :m].any((0, 1)), D[:, :p, driven:].any((0, 2)))
+    form.close_feedthrough(through[:m, :p], measure.name)

@@ -10,7 +10,10 @@ import control
 import numpy as np
 
 from ctrlrobust.checks import Seed, as_count, as_flag, as_probability
+from ctrlrobust.design.assessment import Judge, Scores
+from ctrlrobust.design.plants import Plants, Ports, packed
 from ctrlrobust.linalg.types import Indices, Mask, Matrix, Vector
+from ctrlrobust.risk.estimate import RiskEstimate, estimate_risk
 from ctrlrobust.runtime.parallel import as_executor
 from ctrlrobust.runtime.results import Table
 from ctrlrobust.scenario.feedback.batch import fingerprints
@@ -23,9 +26,6 @@ from ctrlrobust.scenario.feedback.sources import (
     take_for_validation,
     warn_of_repeats,
 )
-from ctrlrobust.scenario.theory.risk import RiskEstimate, estimate_risk
-from ctrlrobust.tuning.assessment import Judge, Scores
-from ctrlrobust.tuning.plants import Plants, Ports, packed
 
 _ROUNDING = 1e-8  # the plant that sets the level may score this much more when it is measured again
 

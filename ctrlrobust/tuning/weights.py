@@ -6,13 +6,13 @@ import numpy as np
 import scipy.linalg
 
 from ctrlrobust.checks import as_array, as_matrix
+from ctrlrobust.design.forms import tustin
+from ctrlrobust.design.measures.channel import Leak, Realization
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.spectrum import growth, name_eigenvalue
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models.systems import as_system, is_system
-from ctrlrobust.tuning.controllers.base import tustin
-from ctrlrobust.tuning.measures.channel import Leak, Realization
 
 # A pole on the boundary moves inside by this much of the loop's slow rate. That changes a norm by
 # about as little, and still leaves a double integrator's gain far below one over rounding.

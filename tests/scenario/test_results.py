@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import ctrlrobust as cr
+from ctrlrobust.risk.guarantee import rounded_up
 from ctrlrobust.scenario import draw_samples, validate
-from ctrlrobust.scenario.theory.guarantee import rounded_up
 from tests.scenario.problems import BAND
 
 LAG = control.ss(-1, 1, 1, 0, inputs="valve")

@@ -117,6 +117,6 @@ def test_a_search_that_runs_out_of_time_among_its_riccati_starts_has_a_stable_lo
         monkeypatch.setattr(Deadline, "expired", True)
         yield np.full(9, 100.0)
 
-    monkeypatch.setattr("ctrlrobust.tuning.search.riccati_starts", slow_starts)
+    monkeypatch.setattr("ctrlrobust.design.search.riccati_starts", slow_starts)
     design = cr.tune(LAGS, FixedOrder(2), Sensitivity(), time_limit=60)
     assert is_stable(design.closed_loop(LAGS))

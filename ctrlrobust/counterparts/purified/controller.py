@@ -12,8 +12,8 @@ from ctrlrobust.counterparts.purified.problem import Problem, Rows
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.risk.guarantee import Guarantee
 from ctrlrobust.runtime.results import Result, Table
-from ctrlrobust.scenario.theory.guarantee import Guarantee
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,9 +16,9 @@ from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.counterparts.shapes import Box
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector, square_root
+from ctrlrobust.risk.bounds import sample_size, violation_level
+from ctrlrobust.risk.guarantee import INDEPENDENT, Guarantee
 from ctrlrobust.runtime.limits import require_memory
-from ctrlrobust.scenario.theory.bounds import sample_size, violation_level
-from ctrlrobust.scenario.theory.guarantee import INDEPENDENT, Guarantee
 
 # Scenarios that fix the scales and moments. The guarantee rests on the others alone.
 _PILOT_DRAWS, _PILOT_SHARE = 1000, 10

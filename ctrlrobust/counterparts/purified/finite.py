@@ -29,9 +29,9 @@ from ctrlrobust.counterparts.purified.synthesis import Synthesis
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.models.systems import SystemLike
+from ctrlrobust.risk.guarantee import Guarantee
 from ctrlrobust.runtime.limits import Deadline, blas_threads
 from ctrlrobust.runtime.notices import counted_deadline, warn
-from ctrlrobust.scenario.theory.guarantee import Guarantee
 
 _TOLERANCE = 1e-6  # of a limit's size
 _TWO_SIGMA = 0.025  # the risk of the band that shows a Gaussian design without limits

@@ -9,7 +9,7 @@ from ctrlrobust.checks import as_number, as_vector
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.linear import NEGLIGIBLE, ModalResidues, oscillating
 from ctrlrobust.linalg.types import ComplexArray, Mask
-from ctrlrobust.scenario.theory.guarantee import rounded
+from ctrlrobust.risk.guarantee import rounded
 
 #: A loss of damping ratio below this is within the accuracy of a grid's dynamic data.
 NOTICEABLE = 0.003

@@ -13,14 +13,14 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from ctrlrobust.errors import InconclusiveError
+from ctrlrobust.risk.binomial import log_at_most
+from ctrlrobust.risk.bounds import fast_violation_level, sample_size, violation_level
+from ctrlrobust.risk.guarantee import Guarantee, rounded_up
 from ctrlrobust.runtime.notices import warn
 from ctrlrobust.scenario.feedback.evaluation import require_room_for_outcomes
 from ctrlrobust.scenario.feedback.sampled import SampledProblem, Verdicts
 from ctrlrobust.scenario.feedback.scenarios import Scenarios
 from ctrlrobust.scenario.feedback.sources import require_recorded
-from ctrlrobust.scenario.theory.binomial import log_at_most
-from ctrlrobust.scenario.theory.bounds import fast_violation_level, sample_size, violation_level
-from ctrlrobust.scenario.theory.guarantee import Guarantee, rounded_up
 
 THEOREM = "the binomial tail bound on scenarios held out from the design"
 _RETRIES = 7  # they share one part of beta, which costs only its logarithm in plants

@@ -12,13 +12,13 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
 from ctrlrobust.models.systems import SystemLike, Timebase, state_space
 from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem, as_uncertain, closed_like
+from ctrlrobust.risk.estimate import RiskEstimate
+from ctrlrobust.risk.guarantee import Guarantee
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.scenario.feedback import plot
 from ctrlrobust.scenario.feedback.batch import Shape
 from ctrlrobust.scenario.feedback.evaluation import Outcomes
 from ctrlrobust.scenario.feedback.specification import Specification
-from ctrlrobust.scenario.theory.guarantee import Guarantee
-from ctrlrobust.scenario.theory.risk import RiskEstimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

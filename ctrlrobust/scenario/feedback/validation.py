@@ -17,6 +17,7 @@ from ctrlrobust.checks import (
     as_probability,
 )
 from ctrlrobust.errors import ModelError
+from ctrlrobust.risk.estimate import estimate_risk
 from ctrlrobust.runtime.limits import blas_threads
 from ctrlrobust.runtime.parallel import as_executor
 from ctrlrobust.scenario.feedback.batch import Shape
@@ -30,7 +31,6 @@ from ctrlrobust.scenario.feedback.sources import (
     warn_of_repeats,
 )
 from ctrlrobust.scenario.feedback.specification import Specification, as_specification
-from ctrlrobust.scenario.theory.risk import estimate_risk
 
 
 @runtime_checkable

@@ -16,6 +16,11 @@ from numpy.typing import ArrayLike
 from ctrlrobust.checks import as_choice, as_count, as_probability, as_vector
 from ctrlrobust.conic.checked.precision import count_violations
 from ctrlrobust.errors import ModelError
+from ctrlrobust.risk import theorems
+from ctrlrobust.risk.bounds import FIRST_STEP_PER_VARIABLE
+from ctrlrobust.risk.estimate import RiskEstimate, estimate_risk
+from ctrlrobust.risk.guarantee import Guarantee
+from ctrlrobust.risk.theorems import Removal
 from ctrlrobust.scenario.programs import assumptions, discarding, fast
 from ctrlrobust.scenario.programs.constraints import Constraint, Equality
 from ctrlrobust.scenario.programs.problem_data import ProblemData
@@ -23,11 +28,6 @@ from ctrlrobust.scenario.programs.results import FastSolution, ScenarioSolution,
 from ctrlrobust.scenario.programs.samples import as_samples
 from ctrlrobust.scenario.programs.support import CascadeStage, confirm
 from ctrlrobust.scenario.programs.working_set import WorkingSetSolver
-from ctrlrobust.scenario.theory import theorems
-from ctrlrobust.scenario.theory.bounds import FIRST_STEP_PER_VARIABLE
-from ctrlrobust.scenario.theory.guarantee import Guarantee
-from ctrlrobust.scenario.theory.risk import RiskEstimate, estimate_risk
-from ctrlrobust.scenario.theory.theorems import Removal
 
 
 class ScenarioProgram:

@@ -8,9 +8,9 @@ import numpy as np
 from ctrlrobust.checks import as_probability
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices, Vector
+from ctrlrobust.risk.guarantee import Guarantee, rounded_up
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.scenario.programs.plot import plot_tradeoff
-from ctrlrobust.scenario.theory.guarantee import Guarantee, rounded_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

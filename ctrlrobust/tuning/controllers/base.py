@@ -3,31 +3,18 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ctrlrobust.checks import as_number, as_vector
+from ctrlrobust.design.forms import Form, Slot
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
+from ctrlrobust.linalg.types import Matrix, Vector
 
 type Setting = float | tuple[float | None, float | None] | None
 """A parameter is free (None), fixed (a number) or bounded (low, high)."""
-
-
-@dataclass(frozen=True)
-class Slot:
-    """One parameter. It is fixed if its bounds are equal, and NaN means that it has no start.
-
-    A time constant, or whatever else has a positive lower bound, is searched by its logarithm.
-    """
-
-    name: str
-    low: float = -math.inf
-    high: float = math.inf
-    start: float = math.nan
-    is_time: bool = False
 
 
 def as_slot(name: str, setting: Setting, *, is_time: bool = False) -> Slot:
@@ -75,58 +62,6 @@ def with_starts(slots: list[Slot], start: Mapping[str, float] | None) -> list[Sl
     return list(by_name.values())
 
 
-class Hint(NamedTuple):
-    """A crossover to guess a controller for: its loop gain there, and the plant's response."""
-
-    frequency: float
-    gain: float
-    response: ComplexArray
-    rng: np.random.Generator
-
-
-class Form(ABC):
-    """A controller for a given number of signals and a time step.
-
-    Its matrices are packed as ``[[D, C], [B, A]]``. ``stable_states`` lists the states that must
-    be stable by themselves.
-    """
-
-    slots: list[Slot]
-    shape: tuple[int, int]
-    order: int
-    stable_states: tuple[int, ...] = ()
-
-    @abstractmethod
-    def matrices(self, values: Vector) -> Matrix:
-        """Return the packed matrices for a value of every parameter."""
-
-    @abstractmethod
-    def jacobian(self, values: Vector) -> Matrix:
-        """Return the derivative of the packed matrices by each parameter."""
-
-    @abstractmethod
-    def guess(self, hint: Hint) -> Vector:
-        """Return values from which a search may start."""
-
-    @abstractmethod
-    def formula(self, values: Vector) -> str:
-        """Write the controller in its usual form."""
-
-    def close_feedthrough(self, entries: Mask, norm: str) -> None:
-        """Keep some entries of D at zero, so that an H2 norm is finite."""
-        typical = np.array([np.clip(0.7, slot.low, slot.high) for slot in self.slots])
-        if self.matrices(typical)[: self.shape[0], : self.shape[1]][entries].any():
-            raise ModelError(
-                f"The {norm} is infinite, because the controller passes noise straight through. "
-                "Give the goal a strictly proper weight or a band, or use a controller that "
-                "rolls off."
-            )
-
-    def parameters(self, values: Vector) -> dict[str, Any]:
-        """Return the values by name."""
-        return {slot.name: float(value) for slot, value in zip(self.slots, values, strict=True)}
-
-
 class Controller(ABC):
     """The structure of a controller, whose parameters `tune` chooses."""
 
@@ -140,19 +75,6 @@ class Controller(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
-
-
-def tustin(K: Matrix, shape: tuple[int, int], dt: float) -> Matrix:
-    """Discretise packed matrices, or a stack of them, by the trapezoidal rule."""
-    m, p = shape
-    if not dt or K.shape[-2] == m:
-        return K
-    D, C, B, A = K[..., :m, :p], K[..., :m, p:], K[..., m:, :p], K[..., m:, p:]
-    identity = np.eye(A.shape[-1])
-    inverse = np.linalg.inv(identity - A * dt / 2)
-    return np.block(
-        [[D + C @ inverse @ B * dt / 2, C @ inverse], [inverse @ B * dt, 2 * inverse - identity]]
-    )
 
 
 def complex_step(function: Callable[[Any], Any], values: Vector) -> Matrix:

@@ -7,16 +7,13 @@ from typing import Any, Literal
 import numpy as np
 
 from ctrlrobust.checks import as_count
+from ctrlrobust.design.forms import Form, Hint, Slot, tustin
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.tuning.controllers.base import (
     Controller,
-    Form,
-    Hint,
     Setting,
-    Slot,
     as_slot,
     complex_step,
-    tustin,
     with_starts,
 )
 

@@ -8,18 +8,11 @@ import numpy as np
 import scipy.linalg
 
 from ctrlrobust.checks import as_flag, as_matrix
+from ctrlrobust.design.forms import Form, Hint, tustin
 from ctrlrobust.errors import CtrlRobustError, ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.models.systems import as_system, is_system, sampling_time
-from ctrlrobust.tuning.controllers.base import (
-    Controller,
-    Form,
-    Hint,
-    Setting,
-    as_slot,
-    tustin,
-    with_starts,
-)
+from ctrlrobust.tuning.controllers.base import Controller, Setting, as_slot, with_starts
 
 _DIFFERENCE = 1e-7  # relative: balances truncation against rounding in a forward difference
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ctrlrobust.design.forms import Form, Hint
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Mask, Matrix, Vector
-from ctrlrobust.tuning.controllers.base import Controller, Form, Hint
+from ctrlrobust.tuning.controllers.base import Controller
 
 
 class Diagonal(Controller):

@@ -7,15 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctrlrobust.checks import as_array, as_count, as_flag, as_matrix
+from ctrlrobust.design.forms import Form, FullForm, Slot, tustin
+from ctrlrobust.design.measures.channel import Realization
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import Mask, Matrix, Vector
+from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models.systems import SystemLike, as_system, is_system, sampling_time
-from ctrlrobust.tuning.controllers.base import Controller, Form, Hint, Slot, tustin
-from ctrlrobust.tuning.measures.channel import Realization
-
-# The share of guesses in the plant's own units, which its author often chose well. They reach
-# other minima than the scaled ones.
-_UNSCALED = 1 / 3
+from ctrlrobust.tuning.controllers.base import Controller
 
 
 class FixedOrder(Controller):
@@ -99,65 +96,3 @@ def _as_start(start: Any, order: int) -> tuple[Matrix, float, tuple[int, int]]:
     if len(K) - shape[0] != order:
         raise ModelError(f"start has {len(K) - shape[0]} states, but order is {order}.")
     return K, dt, shape
-
-
-class FullForm(Form):
-    """The parameters are the entries of the packed matrices."""
-
-    def __init__(
-        self, slots: list[Slot], shape: tuple[int, int], order: int, dt: float, stable: bool
-    ) -> None:
-        self.slots, self.shape, self.order, self.dt = slots, shape, order, dt
-        self.stable_states = tuple(range(order)) if stable else ()
-        self._size = shape[0] + order, shape[1] + order
-
-    def matrices(self, values: Vector) -> Matrix:
-        return values.reshape(self._size)
-
-    def jacobian(self, values: Vector) -> Matrix:
-        return np.eye(len(values)).reshape(-1, *self._size)
-
-    def guess(self, hint: Hint) -> Vector:
-        (m, p), rng = self.shape, hint.rng
-        K = rng.standard_normal(self._size)
-        if rng.random() < _UNSCALED:
-            return tustin(K, self.shape, self.dt).ravel()
-        rates = 10 ** rng.uniform(-0.7, 0.7, self.order)
-        K[m:, p:] = 0.3 * (K[m:, p:] - K[m:, p:].T) - np.diag(rates)
-        # Units in which the plant's response has rows and columns of unit length.
-        sizes = np.abs(hint.response) + 1e-8 * np.abs(hint.response).max() + 1e-100
-        rows = np.linalg.norm(sizes, axis=1)
-        columns = np.linalg.norm(sizes / rows[:, None], axis=0)
-        K[:m] *= math.sqrt(hint.gain / max(m, p)) / columns[:, None]
-        K[:, :p] *= math.sqrt(hint.gain / max(m, p)) / rows
-        K[m:] *= hint.frequency
-        return tustin(K, self.shape, self.dt).ravel()
-
-    def close_feedthrough(self, entries: Mask, norm: str) -> None:
-        for index in np.ravel_multi_index(np.nonzero(entries), self._size):
-            self.slots[index] = Slot(self.slots[index].name, 0.0, 0.0)
-
-    def parameters(self, values: Vector) -> dict[str, Any]:
-        return Realization.of_packed(self.matrices(values.copy()), self.shape)._asdict()
-
-    def formula(self, values: Vector) -> str:
-        A, B, C, D = self.parameters(values).values()
-        variable = "z" if self.dt else "s"
-        if not self.order:
-            return np.array2string(D, precision=4)
-        if self.shape != (1, 1):
-            return f"C ({variable}I - A)^-1 B + D, of order {self.order}"
-        den = np.poly(A)
-        num = np.poly(A - B @ C) + (D.item() - 1) * den
-        return f"({_polynomial(num, variable)}) / ({_polynomial(den, variable)})"
-
-
-def _polynomial(coefficients: Vector, variable: str) -> str:
-    terms = []
-    for power, coefficient in reversed(list(enumerate(coefficients[::-1]))):
-        monomial = "" if not power else variable if power == 1 else f"{variable}^{power}"
-        if coefficient:
-            terms.append(
-                monomial if coefficient == 1 and power else f"{coefficient:.4g} {monomial}"
-            )
-    return " + ".join(term.strip() for term in terms).replace("+ -", "- ") or "0"

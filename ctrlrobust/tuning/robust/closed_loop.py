@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from ctrlrobust.design.assessment import Judge
+from ctrlrobust.design.measures.channel import Channel, Leak
+from ctrlrobust.design.plants import Ports
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
 from ctrlrobust.models.lft.transformation import LFT, total
 from ctrlrobust.models.regions import LMIRegion
 from ctrlrobust.models.systems import state_space
 from ctrlrobust.models.uncertain import UncertainSystem
-from ctrlrobust.tuning.assessment import Judge
-from ctrlrobust.tuning.measures.channel import Channel, Leak
-from ctrlrobust.tuning.plants import Ports
 from ctrlrobust.tuning.robust.cancellation import cancelled
 
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ctrlrobust.tuning.measures.base import Measure
-from ctrlrobust.tuning.measures.channel import Channel, Realization
-from ctrlrobust.tuning.measures.peak import DiskMargin, PeakGain
-from ctrlrobust.tuning.measures.structured import StructuredPeak
-from ctrlrobust.tuning.plants import Ports
-from ctrlrobust.tuning.problem import Problem
+from ctrlrobust.design.measures.base import Measure
+from ctrlrobust.design.measures.channel import Channel, Realization
+from ctrlrobust.design.measures.peak import DiskMargin, PeakGain
+from ctrlrobust.design.measures.structured import StructuredPeak
+from ctrlrobust.design.plants import Ports
+from ctrlrobust.design.problem import Problem
 
 # Where no peak gain keeps the loop from the brink of instability, μ of the dynamics is held to
 # this. At 1 the worst H2 norm, say, would be unbounded.

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctrlrobust.design.measures.structured import StructuredPeak
+from ctrlrobust.design.plants import Plants
+from ctrlrobust.design.search import Standing
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
-from ctrlrobust.tuning.measures.structured import StructuredPeak
 from ctrlrobust.tuning.outcome import Outcome
-from ctrlrobust.tuning.plants import Plants
 from ctrlrobust.tuning.robust.dynamics import with_dynamics
 from ctrlrobust.tuning.robust.worst_cases import Perturbation, WorstCases
-from ctrlrobust.tuning.search import Standing
 from ctrlrobust.tuning.task import Task
 
 SLACK = 0.012

@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
+from ctrlrobust.design.measures.poles import ControllerDecay
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.tuning.certificate import TuningCertificate
-from ctrlrobust.tuning.measures.poles import ControllerDecay
 from ctrlrobust.tuning.outcome import Outcome, shortfall
 from ctrlrobust.tuning.results import TunedController, UnmetGoalsError
 from ctrlrobust.tuning.robust.closed_loop import UncertainLoop

@@ -5,6 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ctrlrobust.design.measures.base import Measure
+from ctrlrobust.design.measures.energy import Energy
+from ctrlrobust.design.measures.peak import PeakGain
+from ctrlrobust.design.measures.poles import ControllerDecay, LeastOfModes
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.lmi.certificates.base import Certificate
@@ -12,10 +16,6 @@ from ctrlrobust.lmi.stability import robust_stability
 from ctrlrobust.lmi.worst_case import worst_case_h2, worst_case_hinf
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
-from ctrlrobust.tuning.measures.base import Measure
-from ctrlrobust.tuning.measures.energy import Energy
-from ctrlrobust.tuning.measures.peak import PeakGain
-from ctrlrobust.tuning.measures.poles import ControllerDecay, LeastOfModes
 from ctrlrobust.tuning.robust.closed_loop import UncertainLoop
 
 # The shares by which a proved decay rate or damping ratio may fall short of the attained one.

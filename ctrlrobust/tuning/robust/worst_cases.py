@@ -10,15 +10,15 @@ from typing import Any
 import control
 import numpy as np
 
+from ctrlrobust.design.assessment import Judge
+from ctrlrobust.design.measures.peak import PeakGain
+from ctrlrobust.design.measures.poles import ControllerDecay
+from ctrlrobust.design.plants import Plants, packed
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.lmi.performance.worst_plant import find_worst_plant
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
-from ctrlrobust.tuning.assessment import Judge
-from ctrlrobust.tuning.measures.peak import PeakGain
-from ctrlrobust.tuning.measures.poles import ControllerDecay
-from ctrlrobust.tuning.plants import Plants, packed
 from ctrlrobust.tuning.robust.closed_loop import UncertainLoop
 
 type Perturbation = list[Any]

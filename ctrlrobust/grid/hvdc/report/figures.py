@@ -6,7 +6,7 @@ from decimal import ROUND_FLOOR
 import numpy as np
 
 from ctrlrobust.grid.modes import Mode
-from ctrlrobust.scenario.theory.guarantee import rounded
+from ctrlrobust.risk.guarantee import rounded
 
 _BUSES_SHOWN = 3
 

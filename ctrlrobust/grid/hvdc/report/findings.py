@@ -16,7 +16,7 @@ from ctrlrobust.grid.hvdc.report.render import Picture, Section
 from ctrlrobust.grid.hvdc.report.siting import MODES_SHOWN, SHAPES_SHOWN, by_score, links_section
 from ctrlrobust.grid.hvdc.verdict import DampingVerdict
 from ctrlrobust.grid.wording import counted
-from ctrlrobust.scenario.theory.guarantee import rounded
+from ctrlrobust.risk.guarantee import rounded
 
 if TYPE_CHECKING:
     from ctrlrobust.grid.hvdc.results import HVDCStudy

@@ -9,7 +9,7 @@ from ctrlrobust.grid.hvdc.report.render import Section
 from ctrlrobust.grid.hvdc.report.siting import by_score
 from ctrlrobust.grid.wording import named
 from ctrlrobust.lmi import StabilityRadius
-from ctrlrobust.scenario.theory.guarantee import rounded
+from ctrlrobust.risk.guarantee import rounded
 
 if TYPE_CHECKING:
     from ctrlrobust.grid.hvdc.results import HVDCStudy

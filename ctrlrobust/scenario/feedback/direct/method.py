@@ -8,6 +8,7 @@ import numpy as np
 
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Mask, Matrix
+from ctrlrobust.risk.guarantee import Guarantee
 from ctrlrobust.runtime.limits import require_memory
 from ctrlrobust.runtime.notices import progress_bar, warn
 from ctrlrobust.scenario.feedback import holdout
@@ -20,7 +21,6 @@ from ctrlrobust.scenario.feedback.problem import DesignProblem, refuse_fixed_mod
 from ctrlrobust.scenario.feedback.results import ScenarioDesign, make_design
 from ctrlrobust.scenario.feedback.sources import Recorded
 from ctrlrobust.scenario.feedback.specification import state_units
-from ctrlrobust.scenario.theory.guarantee import Guarantee
 
 _LEAST_MARGIN = 0.01  # inside the pole limits, since an optimum would lie right on them
 # A search's default effort: this much in states squared, and these passes over its scenarios.

@@ -15,6 +15,9 @@ import numpy as np
 
 from ctrlrobust.errors import CtrlRobustError, InconclusiveError, InfeasibleError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric, unit_diagonal
+from ctrlrobust.risk.bounds import sample_size
+from ctrlrobust.risk.guarantee import Guarantee, rounded_up
+from ctrlrobust.risk.theorems import prior_guarantee
 from ctrlrobust.runtime.limits import require_memory
 from ctrlrobust.runtime.notices import warn
 from ctrlrobust.scenario.feedback import holdout
@@ -34,9 +37,6 @@ from ctrlrobust.scenario.feedback.sources import Recorded, require_recorded
 from ctrlrobust.scenario.programs.problem_data import ProblemData
 from ctrlrobust.scenario.programs.program import ScenarioProgram
 from ctrlrobust.scenario.programs.working_set import WorkingSetSolver
-from ctrlrobust.scenario.theory.bounds import sample_size
-from ctrlrobust.scenario.theory.guarantee import Guarantee, rounded_up
-from ctrlrobust.scenario.theory.theorems import prior_guarantee
 
 # How far a plant's true cost may exceed the solver's bound before that counts as a failure.
 _SOLVER_SLACK = 1e-3

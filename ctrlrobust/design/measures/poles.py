@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measures.base import Measure, Reading, Slopes
+from ctrlrobust.design.plants import continuous
 from ctrlrobust.linalg.spectrum import damping_ratios
 from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
-from ctrlrobust.tuning.loops import Loops
-from ctrlrobust.tuning.measures.base import Measure, Reading, Slopes
-from ctrlrobust.tuning.plants import continuous
 
 # A pole that nears a band fades in, so that the search sees no jump: its score is lower by this
 # for each unit of relative distance. At 2% from the band, it counts as e² times better.

@@ -7,13 +7,13 @@ Romao, *Scalable and data-driven approaches to convex programming*.
 
 from enum import Enum, auto
 
-from ctrlrobust.runtime.notices import warn
-from ctrlrobust.scenario.theory.bounds import (
+from ctrlrobust.risk.bounds import (
     fast_violation_level,
     posterior_violation_level,
     violation_level,
 )
-from ctrlrobust.scenario.theory.guarantee import INDEPENDENT, Guarantee
+from ctrlrobust.risk.guarantee import INDEPENDENT, Guarantee
+from ctrlrobust.runtime.notices import warn
 
 _NON_DEGENERATE = "the program is non-degenerate with probability one"
 _DISCARDING = "Campi and Garatti's sampling-and-discarding bound"

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
-from ctrlrobust.tuning.loops import Loops
-from ctrlrobust.tuning.measures.peak import (
+from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measures.peak import (
     PeakGain,
     PeakReading,
     largest_singular_values,
     leading_singular_vectors,
 )
+from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
 
 _SWEEPS = 8  # of balancing, for three or more blocks: what is left then changes no gradient much
 _COUPLING = 1e-30  # of the squared norm, added between all blocks, so that every D is finite

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from ctrlrobust.design.plants import Stack, continuous
 from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Matrix, Vector
-from ctrlrobust.tuning.plants import Stack, continuous
 
 # A sum over modes loses this factor in accuracy. Beyond it, a Schur form takes over.
 _WORST_CONDITION = 1e8

@@ -19,7 +19,7 @@ import math
 
 from ctrlrobust.checks import as_choice, as_count, as_flag, as_probability
 from ctrlrobust.errors import ModelError
-from ctrlrobust.scenario.theory.binomial import (
+from ctrlrobust.risk.binomial import (
     least_count,
     least_probability,
     log_at_least,

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measures.base import Measure, Reading, Slopes
+from ctrlrobust.design.plants import Plants
+from ctrlrobust.design.problem import Problem
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
 from ctrlrobust.optimize.minimax_step import LIMIT, OBJECTIVE, WALL
 from ctrlrobust.optimize.sqp import Pieces
-from ctrlrobust.tuning.loops import Loops
-from ctrlrobust.tuning.measures.base import Measure, Reading, Slopes
-from ctrlrobust.tuning.plants import Plants
-from ctrlrobust.tuning.problem import Problem
 
 _WINDOW = 0.7  # a piece that scores this far below the worst, a factor of 2, is left out of a step
 _APPROACH = 0.9  # a step may take a pole this share of its way to the stability boundary

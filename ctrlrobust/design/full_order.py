@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ctrlrobust.design.measures.channel import Realization
 from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.riccati import solve_riccati
 from ctrlrobust.linalg.types import EPS, Matrix
-from ctrlrobust.tuning.measures.channel import Realization
 
 _GAMMA_GAP = 1.005  # the bisection's accuracy, and the distance kept from the singular optimum
 _GAMMA_STEP, _GAMMA_STEPS = 4.0, 20  # to bracket the optimum, from the norm's value at infinity

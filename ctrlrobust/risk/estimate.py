@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR
 from typing import Any
 
+from ctrlrobust.risk.bounds import binomial_limits
+from ctrlrobust.risk.guarantee import INDEPENDENT, Guarantee, rounded, rounded_up
 from ctrlrobust.runtime.results import Result, Table
-from ctrlrobust.scenario.theory.bounds import binomial_limits
-from ctrlrobust.scenario.theory.guarantee import INDEPENDENT, Guarantee, rounded, rounded_up
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,11 +14,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measures.base import Measure, Reading, Slopes
+from ctrlrobust.design.measures.channel import Channel, Realization
 from ctrlrobust.linalg.hinf import Peak, hinf_norm
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
-from ctrlrobust.tuning.loops import Loops
-from ctrlrobust.tuning.measures.base import Measure, Reading, Slopes
-from ctrlrobust.tuning.measures.channel import Channel, Realization
 
 _PER_DECADE = 5  # resolves what well-damped poles do; the others add points of their own
 _BEYOND = 1e5  # this far above the fastest pole, a gain is that at infinity to 1e-10

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ctrlrobust.design.loops import Loops, boundary
+from ctrlrobust.design.plants import continuous
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
 from ctrlrobust.runtime.storage import StoresFields
-from ctrlrobust.tuning.loops import Loops, boundary
-from ctrlrobust.tuning.plants import continuous
 
 
 class Realization(NamedTuple):

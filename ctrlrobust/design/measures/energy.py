@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measures.base import Measure, Reading, Slopes
+from ctrlrobust.design.measures.channel import Channel
 from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
-from ctrlrobust.tuning.loops import Loops
-from ctrlrobust.tuning.measures.base import Measure, Reading, Slopes
-from ctrlrobust.tuning.measures.channel import Channel
 
 # On a panel no longer than its distance from the nearest pole, 8 nodes give about 1e-10.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

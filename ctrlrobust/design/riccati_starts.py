@@ -11,23 +11,22 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
-from ctrlrobust.linalg.hinf import bilinear
-from ctrlrobust.linalg.types import Matrix, Vector
-from ctrlrobust.tuning.controllers.base import tustin
-from ctrlrobust.tuning.controllers.fixed_order import FullForm
-from ctrlrobust.tuning.full_order import (
+from ctrlrobust.design.forms import FullForm, tustin
+from ctrlrobust.design.full_order import (
     StandardPlant,
     central_controller,
     hinf_controller,
     reductions,
 )
-from ctrlrobust.tuning.loops import Loops
-from ctrlrobust.tuning.measures.channel import Channel, Realization
-from ctrlrobust.tuning.measures.energy import Energy
-from ctrlrobust.tuning.measures.peak import PeakGain
-from ctrlrobust.tuning.measures.structured import StructuredPeak
-from ctrlrobust.tuning.plants import Plants, Ports
-from ctrlrobust.tuning.problem import Problem
+from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measures.channel import Channel, Realization
+from ctrlrobust.design.measures.energy import Energy
+from ctrlrobust.design.measures.peak import PeakGain
+from ctrlrobust.design.measures.structured import StructuredPeak
+from ctrlrobust.design.plants import Plants, Ports
+from ctrlrobust.design.problem import Problem
+from ctrlrobust.linalg.hinf import bilinear
+from ctrlrobust.linalg.types import Matrix, Vector
 
 # Noise and a price on the controls make any problem regular. The first size leaves a regular one as
 # it is. The others give a singular one a controller of moderate gain, which survives reduction.

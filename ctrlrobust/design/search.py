@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctrlrobust.design.assessment import Scores
+from ctrlrobust.design.forms import FullForm
+from ctrlrobust.design.measures.poles import Growth
+from ctrlrobust.design.merit import Merit, Point
+from ctrlrobust.design.plants import Plants
+from ctrlrobust.design.problem import Problem
+from ctrlrobust.design.riccati_starts import riccati_starts
+from ctrlrobust.design.starts import given_start, guesses
 from ctrlrobust.linalg.types import Indices, Vector
 from ctrlrobust.optimize.curvature import DenseBfgs
 from ctrlrobust.optimize.sqp import minimize_max
 from ctrlrobust.optimize.working_set import Ranking, generate_constraints, worst_first
 from ctrlrobust.runtime.limits import Deadline
-from ctrlrobust.tuning.assessment import Scores
-from ctrlrobust.tuning.controllers.fixed_order import FullForm
-from ctrlrobust.tuning.measures.poles import Growth
-from ctrlrobust.tuning.merit import Merit, Point
-from ctrlrobust.tuning.plants import Plants
-from ctrlrobust.tuning.problem import Problem
-from ctrlrobust.tuning.riccati_starts import riccati_starts
-from ctrlrobust.tuning.starts import given_start, guesses
 
 INSIDE = 1e-4
 """How far inside its limit the search aims a score, so that the exact figure meets the limit."""

@@ -8,14 +8,14 @@ from functools import partial
 import control
 import numpy as np
 
+from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measures.base import Measure
+from ctrlrobust.design.measures.channel import Realization
+from ctrlrobust.design.plants import Plants, Ports, Stack
 from ctrlrobust.linalg.types import Indices, Mask, Matrix, Vector
 from ctrlrobust.models.systems import state_space
 from ctrlrobust.runtime.limits import blas_threads
 from ctrlrobust.runtime.parallel import map_chunks
-from ctrlrobust.tuning.loops import Loops
-from ctrlrobust.tuning.measures.base import Measure
-from ctrlrobust.tuning.measures.channel import Realization
-from ctrlrobust.tuning.plants import Plants, Ports, Stack
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctrlrobust.design.loops import Loops
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
-from ctrlrobust.scenario.theory.guarantee import rounded
-from ctrlrobust.tuning.loops import Loops
+from ctrlrobust.risk.guarantee import rounded
 
 
 class Slopes(NamedTuple):

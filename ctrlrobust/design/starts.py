@@ -5,12 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ctrlrobust.design.forms import FullForm, Hint
+from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.plants import Plants
+from ctrlrobust.design.problem import Problem
 from ctrlrobust.linalg.types import Vector
-from ctrlrobust.tuning.controllers.base import Hint
-from ctrlrobust.tuning.controllers.fixed_order import FullForm
-from ctrlrobust.tuning.loops import Loops
-from ctrlrobust.tuning.plants import Plants
-from ctrlrobust.tuning.problem import Problem
 
 # The loop gains of the guesses: from barely there to enough for an unstable pole.
 _GAINS = (0.03, 3.0)

@@ -1,0 +1,157 @@
+"""A controller as a function of its parameters."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctrlrobust.design.measures.channel import Realization
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
+
+# The share of guesses in the plant's own units, which its author often chose well. They reach
+# other minima than the scaled ones.
+_UNSCALED = 1 / 3
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One parameter. It is fixed if its bounds are equal, and NaN means that it has no start.
+
+    A time constant, or whatever else has a positive lower bound, is searched by its logarithm.
+    """
+
+    name: str
+    low: float = -math.inf
+    high: float = math.inf
+    start: float = math.nan
+    is_time: bool = False
+
+
+class Hint(NamedTuple):
+    """A crossover to guess a controller for: its loop gain there, and the plant's response."""
+
+    frequency: float
+    gain: float
+    response: ComplexArray
+    rng: np.random.Generator
+
+
+class Form(ABC):
+    """A controller for a given number of signals and a time step.
+
+    Its matrices are packed as ``[[D, C], [B, A]]``. ``stable_states`` lists the states that must
+    be stable by themselves.
+    """
+
+    slots: list[Slot]
+    shape: tuple[int, int]
+    order: int
+    stable_states: tuple[int, ...] = ()
+
+    @abstractmethod
+    def matrices(self, values: Vector) -> Matrix:
+        """Return the packed matrices for a value of every parameter."""
+
+    @abstractmethod
+    def jacobian(self, values: Vector) -> Matrix:
+        """Return the derivative of the packed matrices by each parameter."""
+
+    @abstractmethod
+    def guess(self, hint: Hint) -> Vector:
+        """Return values from which a search may start."""
+
+    @abstractmethod
+    def formula(self, values: Vector) -> str:
+        """Write the controller in its usual form."""
+
+    def close_feedthrough(self, entries: Mask, norm: str) -> None:
+        """Keep some entries of D at zero, so that an H2 norm is finite."""
+        typical = np.array([np.clip(0.7, slot.low, slot.high) for slot in self.slots])
+        if self.matrices(typical)[: self.shape[0], : self.shape[1]][entries].any():
+            raise ModelError(
+                f"The {norm} is infinite, because the controller passes noise straight through. "
+                "Give the goal a strictly proper weight or a band, or use a controller that "
+                "rolls off."
+            )
+
+    def parameters(self, values: Vector) -> dict[str, Any]:
+        """Return the values by name."""
+        return {slot.name: float(value) for slot, value in zip(self.slots, values, strict=True)}
+
+
+class FullForm(Form):
+    """The parameters are the entries of the packed matrices."""
+
+    def __init__(
+        self, slots: list[Slot], shape: tuple[int, int], order: int, dt: float, stable: bool
+    ) -> None:
+        self.slots, self.shape, self.order, self.dt = slots, shape, order, dt
+        self.stable_states = tuple(range(order)) if stable else ()
+        self._size = shape[0] + order, shape[1] + order
+
+    def matrices(self, values: Vector) -> Matrix:
+        return values.reshape(self._size)
+
+    def jacobian(self, values: Vector) -> Matrix:
+        return np.eye(len(values)).reshape(-1, *self._size)
+
+    def guess(self, hint: Hint) -> Vector:
+        (m, p), rng = self.shape, hint.rng
+        K = rng.standard_normal(self._size)
+        if rng.random() < _UNSCALED:
+            return tustin(K, self.shape, self.dt).ravel()
+        rates = 10 ** rng.uniform(-0.7, 0.7, self.order)
+        K[m:, p:] = 0.3 * (K[m:, p:] - K[m:, p:].T) - np.diag(rates)
+        # Units in which the plant's response has rows and columns of unit length.
+        sizes = np.abs(hint.response) + 1e-8 * np.abs(hint.response).max() + 1e-100
+        rows = np.linalg.norm(sizes, axis=1)
+        columns = np.linalg.norm(sizes / rows[:, None], axis=0)
+        K[:m] *= math.sqrt(hint.gain / max(m, p)) / columns[:, None]
+        K[:, :p] *= math.sqrt(hint.gain / max(m, p)) / rows
+        K[m:] *= hint.frequency
+        return tustin(K, self.shape, self.dt).ravel()
+
+    def close_feedthrough(self, entries: Mask, norm: str) -> None:
+        for index in np.ravel_multi_index(np.nonzero(entries), self._size):
+            self.slots[index] = Slot(self.slots[index].name, 0.0, 0.0)
+
+    def parameters(self, values: Vector) -> dict[str, Any]:
+        return Realization.of_packed(self.matrices(values.copy()), self.shape)._asdict()
+
+    def formula(self, values: Vector) -> str:
+        A, B, C, D = self.parameters(values).values()
+        variable = "z" if self.dt else "s"
+        if not self.order:
+            return np.array2string(D, precision=4)
+        if self.shape != (1, 1):
+            return f"C ({variable}I - A)^-1 B + D, of order {self.order}"
+        den = np.poly(A)
+        num = np.poly(A - B @ C) + (D.item() - 1) * den
+        return f"({_polynomial(num, variable)}) / ({_polynomial(den, variable)})"
+
+
+def _polynomial(coefficients: Vector, variable: str) -> str:
+    terms = []
+    for power, coefficient in reversed(list(enumerate(coefficients[::-1]))):
+        monomial = "" if not power else variable if power == 1 else f"{variable}^{power}"
+        if coefficient:
+            terms.append(
+                monomial if coefficient == 1 and power else f"{coefficient:.4g} {monomial}"
+            )
+    return " + ".join(term.strip() for term in terms).replace("+ -", "- ") or "0"
+
+
+def tustin(K: Matrix, shape: tuple[int, int], dt: float) -> Matrix:
+    """Discretise packed matrices, or a stack of them, by the trapezoidal rule."""
+    m, p = shape
+    if not dt or K.shape[-2] == m:
+        return K
+    D, C, B, A = K[..., :m, :p], K[..., :m, p:], K[..., m:, :p], K[..., m:, p:]
+    identity = np.eye(A.shape[-1])
+    inverse = np.linalg.inv(identity - A * dt / 2)
+    return np.block(
+        [[D + C @ inverse @ B * dt / 2, C @ inverse], [inverse @ B * dt, 2 * inverse - identity]]
+    )
