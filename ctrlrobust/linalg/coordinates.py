@@ -8,10 +8,6 @@ states apart from the slow ones.
 The new states are ``W x``, and ``x = T ξ`` with T near the inverse of W. Products with W and T
 cancel heavily, so they are formed in integers and rounded once. Since ``E = W T`` is not exactly
 the identity, a proof is checked on the descriptor form ``E dξ = W A T ξ + W B w``.
-
-References
-----------
-SLICOT, *AB09AD: balance and truncate model reduction*.
 """
 
 import math
@@ -26,6 +22,7 @@ import scipy.linalg
 
 from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.lyapunov import Lyapunov
+from ctrlrobust.linalg.reduction import square_root_balancing
 from ctrlrobust.linalg.spectrum import growth
 from ctrlrobust.linalg.types import EPS, Matrix
 from ctrlrobust.linalg.verified import Enclosure, Exact, VerifiedMatrix
@@ -94,15 +91,6 @@ def explicit_form(E: Exact, A: Exact, B: Exact, C: Exact) -> tuple[Matrix, Matri
     return A.rounded().value @ inverse, B.rounded().value, C.rounded().value @ inverse
 
 
-def well_conditioned(A: Matrix, B: Matrix, C: Matrix, discrete: bool) -> Coordinates | None:
-    """Return better states for a stable system. None if it is unstable, or needs none."""
-    d = balance(A, B, C)
-    balanced = rescale(A, d), B / d[:, None], C * d
-    if not is_ill_conditioned(Lyapunov(balanced[0], discrete), *balanced):
-        return None
-    return balanced_schur_coordinates(A, B, C, discrete)
-
-
 def is_ill_conditioned(schur: Lyapunov, A: Matrix, B: Matrix, C: Matrix) -> bool:
     """Tell whether these states amplify rounding errors too much. ``schur`` is that of A."""
     if len(A) < 2:
@@ -165,8 +153,7 @@ def _step(A: Matrix, B: Matrix, C: Matrix, discrete: bool) -> tuple[Matrix, floa
     root_c = _root(schur.controllability(B @ B.T), every_input)
     C = C / _lengths(root_c.T @ C.T)[:, None]
     root_o = _root(schur.observability(C.T @ C), every_output)
-    _, hankel, Vt = np.linalg.svd(root_o.T @ root_c)
-    T = root_c @ Vt.T / np.sqrt(hankel)
+    T = square_root_balancing(root_c, root_o).to_old
     rotation = scipy.linalg.schur(np.linalg.solve(T, drift @ T))[1]
     return d[:, None] * (T @ rotation), float(np.linalg.cond(T))
 

@@ -1,7 +1,7 @@
 """Plants with their uncertainty pulled out, and the loops that can be closed around them."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -22,7 +22,9 @@ from ctrlrobust.models.systems import (
     state_space,
 )
 
-type Signals = int | str | slice | Sequence[int | str] | None
+_LISTED = 12  # names in an error
+
+type Signals = int | str | slice | Iterable[int | str] | None
 """Inputs or outputs by index or by name; None for all of them."""
 
 type Labels = str | Sequence[str] | None
@@ -91,25 +93,35 @@ def solve_loop(loop: Matrix, signal: Matrix, fault: str) -> Matrix:
     return d[:, None] * np.linalg.solve(difference, signal / d[:, None])
 
 
-def find_signals(signals: Any, labels: Sequence[str], name: str) -> list[int]:
+def find_signals(
+    signals: Any, labels: Sequence[str], name: str, *, required: bool = False
+) -> list[int]:
     """Return the indices of signals given by index or by name.
 
     As in python-control, the base name ``"u"`` stands for ``"u[0]"``, ``"u[1]"`` and so on, and
-    ``"u[1:3]"`` for some of them.
+    ``"u[1:3]"`` for some of them. If ``required``, an empty choice is an error.
     """
     if signals is None or isinstance(signals, slice):
         return list(range(len(labels))[signals or slice(None)])
     indices = []
-    for signal in np.atleast_1d(np.array(signals, dtype=object)):
+    signals = signals.tolist() if isinstance(signals, np.ndarray) else signals
+    is_several = isinstance(signals, Iterable) and not isinstance(signals, str)
+    for signal in signals if is_several else [signals]:
         whole = isinstance(signal, Integral) and not isinstance(signal, bool)
         if isinstance(signal, str) and signal in labels:
-            indices.append(labels.index(signal))
+            indices.append(list(labels).index(signal))
         elif isinstance(signal, str) and (members := _members(signal, labels)):
             indices.extend(members)
         elif whole and -len(labels) <= int(signal) < len(labels):
             indices.append(int(signal) % len(labels))
         else:
-            raise ModelError(f"{name} holds {signal!r}, which is no index or name of {labels}.")
+            shown = ", ".join(labels[:_LISTED]) + ", ..." * (len(labels) > _LISTED)
+            raise ModelError(
+                f"{name} holds {signal!r}, which is no index or name of the {len(labels)} "
+                f"signals: {shown}."
+            )
+    if required and not indices:
+        raise ModelError(f"{name} must name at least one signal, but it is {signals!r}.")
     if len(set(indices)) < len(indices):
         raise ModelError(f"{name} lists a signal twice: {signals!r}.")
     return indices

@@ -9,7 +9,8 @@ import scipy.signal
 
 from ctrlrobust.checks import as_count, as_flag
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.linalg.pade import pade
+from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models.algebra import operations
 from ctrlrobust.models.blocks import DynamicBlock
 from ctrlrobust.models.interconnection import Labels
@@ -106,26 +107,9 @@ def delay(
     return UncertainSystem._of_lft(lft, lft.unknowns, **names)
 
 
-def _unit_pade(order: int) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-    """Return the diagonal Padé approximant of ``exp(-s)``, in balanced coordinates.
-
-    ``(1 - exp(-s)) / (1 + exp(-s)) = tanh(s / 2)`` has a continued fraction whose convergents are
-    these approximants. It is the impedance of a ladder network, so A is tridiagonal, and its
-    entries grow only with the order, where those of the polynomials grow with its factorial.
-    """
-    odd = np.arange(2 * order - 1, 0, -2.0)
-    coupling = 2 * np.sqrt(odd[:-1] * odd[1:])
-    # The ladder gives the approximant as a function of 1 / s.
-    inverse = np.diag(1 / coupling, 1) - np.diag(1 / coupling, -1)
-    inverse[-1, -1] = -0.5
-    port = np.eye(order)[:, -1:]
-    A = np.linalg.inv(inverse)
-    return A, A @ port, port.T @ A, np.array([[(-1.0) ** order]])
-
-
 def _pade(theta: Expression, order: int) -> LFT:
     """Scale the time of the unit delay: ``theta x' = A x + B u``."""
-    A, B, C, D = _unit_pade(order)
+    A, B, C, D = pade(1.0, order)
     rate = realize(np.array([[1 / theta]], dtype=object)).repeated(order)
     unit = LFT.constant(np.block([[A, B], [C, D]]))
     return product(side_by_side([rate, LFT.constant(1.0)]), unit).with_states([None] * order, 0)
@@ -173,7 +157,7 @@ def _weight(theta: Expression, shift: float, order: int) -> LFT:
     # Frequencies are in units of 1 / longest. Below this grid the error falls at least as fast as
     # the weight, and above it the error is at its bound.
     x = np.geomspace(0.05, 1e4 * order, 4000)
-    A = _unit_pade(order)[0]
+    A = pade(1.0, order)[0]
     lag = 2 * np.angle(1j * x[:, None] - np.linalg.eigvals(A)).sum(axis=1)
     # The approximant's lag falls behind steadily, so the longest delay has the largest error.
     error = 2 * np.sin(np.clip(x - lag, 0, np.pi) / 2)
