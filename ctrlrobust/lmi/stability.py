@@ -1,24 +1,21 @@
 """The stability radius, stability at one level and the decay rate, for blocks or a polytope."""
 
 import math
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ctrlrobust.checks import as_flag, as_number
 from ctrlrobust.lmi.blocks.decay import bound_decay
-from ctrlrobust.lmi.blocks.radius import bound_radius, decide_stability
 from ctrlrobust.lmi.lft.m_delta import MDelta
-from ctrlrobust.lmi.mu.analysis import MuAnalysis
 from ctrlrobust.lmi.mu.realization import block_values
-from ctrlrobust.lmi.polytope.analysis import polytope_decay, polytope_radius, polytope_stability
+from ctrlrobust.lmi.polytope.analysis import polytope_decay
 from ctrlrobust.lmi.results import DecayRate, RobustStability, StabilityRadius
+from ctrlrobust.lmi.verdicts import radius_of, stability_of
 from ctrlrobust.models.polytope import PolytopicSystem
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.models.uncertain import UncertainSystem, as_uncertain
 from ctrlrobust.runtime.limits import Deadline, blas_threads
-from ctrlrobust.runtime.notices import progress_bar
+from ctrlrobust.runtime.notices import counted_deadline
 
 
 def stability_radius(
@@ -65,15 +62,10 @@ def stability_radius(
     >>> round(stability_radius(spring, time_varying=False).lower, 1)
     2.0
     """
-    deadline = Deadline(time_limit)
     system = as_uncertain(sys, "sys")
     time_varying = as_flag(time_varying, "time_varying")
-    if isinstance(system, PolytopicSystem):
-        return polytope_radius(system, time_limit=time_limit)
-    loop = MDelta.of(system).conditioned()
-    labels = tuple(block.name or f"block {k}" for k, block in enumerate(system.blocks))
-    with blas_threads(len(loop.A)), progress_bar(progress, "Stability radius") as bar:
-        return bound_radius(MuAnalysis(loop, deadline), time_varying, labels, partial(_show, bar))
+    with counted_deadline(time_limit, progress, "Stability radius") as deadline:
+        return radius_of(system, time_varying, deadline)
 
 
 def robust_stability(
@@ -114,17 +106,11 @@ def robust_stability(
     >>> robust_stability(spring, level=1.5, time_varying=False).status
     'stable'
     """
-    deadline = Deadline(time_limit)
     system = as_uncertain(sys, "sys")
     level = as_number(level, "level", at_least=0)
     time_varying = as_flag(time_varying, "time_varying")
-    if isinstance(system, PolytopicSystem):
-        return polytope_stability(system, level=level, time_limit=time_limit)
-    loop = MDelta.of(system).conditioned()
-    with blas_threads(len(loop.A)), progress_bar(progress, "Robust stability") as bar:
-        return decide_stability(
-            MuAnalysis(loop, deadline), level, time_varying, partial(_show, bar)
-        )
+    with counted_deadline(time_limit, progress, "Robust stability") as deadline:
+        return stability_of(system, level, time_varying, deadline)
 
 
 def decay_rate(
@@ -167,15 +153,10 @@ def decay_rate(
     system = as_uncertain(sys, "sys")
     level = as_number(level, "level", at_least=0)
     if isinstance(system, PolytopicSystem):
-        return polytope_decay(system, level=level, time_limit=time_limit)
+        return polytope_decay(system, level, deadline)
     loop = MDelta.of(system).conditioned()
     if not loop.A.size:
         none = block_values(loop, np.zeros(loop.D.shape), 0.0)
         return DecayRate(lower=math.inf, upper=math.inf, level=level, perturbation=none)
     with blas_threads(len(loop.A)):
         return bound_decay(loop, level, deadline)
-
-
-def _show(bar: Any, level: float) -> None:
-    bar.set_postfix_str(f"level about {level:.4g}", refresh=False)
-    bar.update()

@@ -180,7 +180,7 @@ def _worst_case(
     if isinstance(model, PolytopicSystem) and level:
         require_solvable(*program_size(model, level), deadline, _ADVICE)
     with blas_threads(2 * model.nominal.nstates):
-        return bound_norm(model, norm, level, time_varying, band, deadline)
+        return bound_norm(model, norm, level, time_varying, deadline, band)
 
 
 def _as_band(band: Any, model: Model, time_varying: bool) -> Band:

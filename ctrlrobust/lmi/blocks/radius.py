@@ -1,7 +1,6 @@
 """The stability radius of an M-Δ loop, and its stability at one level."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -63,7 +62,6 @@ def bound_radius(
     analysis: MuAnalysis,
     time_varying: bool,
     labels: tuple[str, ...],
-    report: Callable[[float], None],
 ) -> StabilityRadius:
     """Bound the radius from below by a certificate, and from above by a perturbation."""
     loop = analysis.loop
@@ -84,8 +82,8 @@ def bound_radius(
             return answer(lower=math.inf, upper=math.inf, certificate=proof, converged=True)
         return _unproved(answer(lower=0.0, upper=math.inf))
 
-    quadratic = _quadratic_bound(analysis, _RADIUS_SHARES[time_varying], report)
-    bound = quadratic if time_varying else _constant_bound(analysis, quadratic, report)
+    quadratic = _quadratic_bound(analysis, _RADIUS_SHARES[time_varying])
+    bound = quadratic if time_varying else _constant_bound(analysis, quadratic)
     upper = analysis.perturbations.level
     radius = answer(
         lower=bound.level,
@@ -99,11 +97,9 @@ def bound_radius(
     return _unproved(radius) if bound.certificate is None else radius
 
 
-def _quadratic_bound(
-    analysis: MuAnalysis, shares: _TimeShares, report: Callable[[float], None]
-) -> _LowerBound:
+def _quadratic_bound(analysis: MuAnalysis, shares: _TimeShares) -> _LowerBound:
     """Prove what one Lyapunov function can, and find out how much more it could."""
-    analysis.optimize(shares.scalings, report=report)
+    analysis.optimize(shares.scalings)
     certificate = analysis.prove_radius()
     goal = 0.0 if certificate is None else _TIGHT * certificate.level
     perturbation = analysis.destabilize(goal, shares.perturbation)
@@ -114,15 +110,13 @@ def _quadratic_bound(
     return _LowerBound(certificate, analysis.search, unprovable)
 
 
-def _constant_bound(
-    analysis: MuAnalysis, start: _LowerBound, report: Callable[[float], None]
-) -> _LowerBound:
+def _constant_bound(analysis: MuAnalysis, start: _LowerBound) -> _LowerBound:
     """Improve a quadratic bound by scalings that depend on the frequency."""
     is_tight = analysis.perturbations.level <= _TIGHT * start.level
     if is_tight or not isinstance(start.certificate, LyapunovCertificate):
         return start
     partition = FrequencyPartition(analysis, start.certificate)
-    certificate = partition.prove(math.inf, report)
+    certificate = partition.prove(math.inf)
     partition.destabilize(_WORTH_SPLITTING * certificate.level)
     if analysis.perturbations.level > _WORTH_SPLITTING * certificate.level and (
         pieces := prove_by_splitting(analysis, _TIGHT * certificate.level)
@@ -133,9 +127,7 @@ def _constant_bound(
     return _LowerBound(certificate, partition.limiting, unprovable)
 
 
-def decide_stability(
-    analysis: MuAnalysis, level: float, time_varying: bool, report: Callable[[float], None]
-) -> RobustStability:
+def decide_stability(analysis: MuAnalysis, level: float, time_varying: bool) -> RobustStability:
     """Take the cheapest steps first, and stop at the first that decides."""
     loop, perturbations = analysis.loop, analysis.perturbations
     shares = _DECISION_SHARES[time_varying]
@@ -150,7 +142,7 @@ def decide_stability(
             reason += " If that is a weight's integrator, let it leak, as in 1 / (s + 1e-6)."
         return answer(status="unstable", reason=reason, **_nominal(loop))
     if level and loop.D.size:
-        analysis.optimize(shares.scalings, enough=_COMFORTABLE * level, report=report)
+        analysis.optimize(shares.scalings, enough=_COMFORTABLE * level)
         if proof := analysis.prove_level(level):
             return stable(certificate=proof)
     if not level or loop.is_open():
@@ -160,9 +152,7 @@ def decide_stability(
 
     analysis.destabilize(level, shares.perturbation)
     perturbations.try_exactly(level)
-    best = (
-        None if perturbations.level <= level else _best_proof(analysis, level, time_varying, report)
-    )
+    best = None if perturbations.level <= level else _best_proof(analysis, level, time_varying)
     if best is not None and best.level >= level:
         return stable(certificate=best)
     if perturbations.level <= level:
@@ -172,14 +162,12 @@ def decide_stability(
     return answer(status="unknown", reason=_why_unknown(analysis, best, time_varying))
 
 
-def _best_proof(
-    analysis: MuAnalysis, level: float, time_varying: bool, report: Callable[[float], None]
-) -> StabilityProof | None:
+def _best_proof(analysis: MuAnalysis, level: float, time_varying: bool) -> StabilityProof | None:
     """Prove ``level``, or as much of it as possible."""
     proof = analysis.prove_radius()
     if time_varying or proof is None or proof.level >= level:
         return proof
-    bands = FrequencyPartition(analysis, proof).prove(level, report)
+    bands = FrequencyPartition(analysis, proof).prove(level)
     if bands.level >= level or analysis.perturbations.level <= level:
         return bands
     return prove_by_splitting(analysis, level, enough=level) or bands

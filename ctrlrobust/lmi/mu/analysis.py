@@ -1,7 +1,6 @@
 """The steps that every analysis of one loop shares, within one time limit."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 
@@ -55,7 +54,6 @@ class MuAnalysis:
         fraction: float,
         *,
         enough: float = math.inf,
-        report: Callable[[float], None] = lambda level: None,
     ) -> float:
         """Find multipliers in a fraction of the time, and return the level that they allow."""
         search = self.search
@@ -63,7 +61,7 @@ class MuAnalysis:
             search.scan(self._proof_deadline())
         if search.scanned:
             reserve = _PROOFS_RESERVED * self.proof_seconds
-            search.optimize(self.deadline.share(fraction, reserve), 1 / enough, report)
+            search.optimize(self.deadline.share(fraction, reserve), 1 / enough)
             search.settle(self.closing_time(_PEAK_CHECK_IN_PROOFS * self.proof_seconds))
         return search.level
 

@@ -6,7 +6,6 @@ worst frequency does alone. The bands cover the axis at every moment, so this ca
 
 import math
 import time
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -60,15 +59,13 @@ class FrequencyPartition:
         self.fresh: set[ScalingSearch] = set()
         self.hardest: ScalingSearch | None = None  # the single frequency that allows the least
 
-    def prove(
-        self, goal: float, report: Callable[[float], None]
-    ) -> BandCertificate | LyapunovCertificate:
+    def prove(self, goal: float) -> BandCertificate | LyapunovCertificate:
         """Return the proof of the highest level that can be reached, or of ``goal``."""
         if self.parameters.size == 1 or not self.analysis.search.scanned:
             return self.best
         while goal > self.best.level and not self._deadline().expired:
             with suppress(OutOfTime):
-                self._refine(goal, report)
+                self._refine(goal)
             self._certify(goal)
             if not self.bands:
                 break
@@ -92,7 +89,7 @@ class FrequencyPartition:
             return level
         return min(level, best_possible_level(self.hardest, goal, deadline))
 
-    def _refine(self, goal: float, report: Callable[[float], None]) -> None:
+    def _refine(self, goal: float) -> None:
         """Start from one band, and improve the weakest until all allow a little over ``goal``."""
         first = self._first_band(self._deadline())
         self.bands = [first]
@@ -104,7 +101,7 @@ class FrequencyPartition:
         aim = min(goal / (1 - 2 * _PROOF_MARGIN), 1 / first.floor / 2)
         while not self._deadline().expired:
             weakest = min(self.bands, key=lambda search: search.level)
-            report(weakest.level)
+            self.analysis.deadline.tick()
             if weakest.level < self._target(aim):
                 if not self._raise_level(weakest, aim):
                     aim = weakest.level

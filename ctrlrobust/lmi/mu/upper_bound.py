@@ -1,7 +1,7 @@
 """The best multipliers for a band: optimise on a few frequencies, add the peaks, and repeat."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -92,12 +92,12 @@ class ScalingSearch:
         )
         self.floor = self.floor or self.gain / _LARGEST_IMPROVEMENT or self.responses.noise
 
-    def optimize(self, deadline: Deadline, enough: float, report: Callable[[float], None]) -> None:
+    def optimize(self, deadline: Deadline, enough: float) -> None:
         """Improve a scanned search until the gain is ``enough`` or least, and confirm its peak."""
         with suppress(OutOfTime):
             for p in NORM_ORDERS:
                 self.improve(p, deadline, enough)
-                report(self.level)
+                deadline.tick()
             for _ in range(_CONFIRMATIONS):
                 if deadline.expired or self.confirm():
                     return

@@ -11,7 +11,7 @@ from ctrlrobust.lmi.performance.quadratic import in_own_states
 from ctrlrobust.lmi.performance.results import RobustPerformance
 from ctrlrobust.lmi.performance.upper_bounds import margin_by_frequency
 from ctrlrobust.lmi.performance.worst_plant import WorstPlant, WorstPlantSearch
-from ctrlrobust.lmi.stability import robust_stability
+from ctrlrobust.lmi.verdicts import stability_of
 from ctrlrobust.models import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
 
@@ -57,5 +57,5 @@ def _why_unproved(system: UncertainSystem, worst: WorstPlant | None, deadline: D
         cause = "time_limit ran out" if deadline.expired else "no proof survived rounding"
         return f"Nothing is proved, since {cause}."
     if math.isinf(worst.gain):
-        return robust_stability(system.nominal, progress=False).reason
+        return stability_of(system, 0.0, True, deadline).reason
     return f"The nominal system has a gain of {worst.gain:.4g} already."

@@ -22,7 +22,7 @@ from ctrlrobust.lmi.performance.quadratic import in_own_states, quadratic_proofs
 from ctrlrobust.lmi.performance.results import NormCertificate, WorstCaseNorm
 from ctrlrobust.lmi.performance.worst_plant import WorstPlantSearch, peak_of
 from ctrlrobust.lmi.results import RobustStability
-from ctrlrobust.lmi.stability import robust_stability
+from ctrlrobust.lmi.verdicts import stability_of
 from ctrlrobust.models import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
 
@@ -37,8 +37,10 @@ def bound_norm(
     norm: Literal["H2", "H∞"],
     level: float,
     time_varying: bool,
-    band: Band,
     deadline: Deadline,
+    band: Band = WHOLE_AXIS,
+    *,
+    tolerance: float | None = None,
 ) -> WorstCaseNorm:
     """Find a bad plant and prove a bound. For constant blocks it is never above the other."""
     analysis = _NormAnalysis(model, norm == "H2", level, deadline)
@@ -165,20 +167,14 @@ class _NormAnalysis:
         if self._why_infinite:
             return f"No bound, since {self._why_infinite}, in continuous time."
         if math.isinf(self.lower):
-            if not (nominal := robust_stability(self.rounded.nominal, progress=False)):
+            if not (nominal := stability_of(self.rounded, 0.0, True, self.deadline)):
                 return f"No bound. {nominal.reason}"
             return "No bound, since the perturbation makes the system unstable or ill posed."
         cause = "time_limit ran out" if self.deadline.expired else "no proof was found"
         return f"No bound, since {cause}. The system is stable."
 
     def _stability(self, model: Model, time_varying: bool) -> RobustStability:
-        found = robust_stability(
-            model,
-            level=self.level,
-            time_varying=time_varying,
-            time_limit=self.deadline.remaining,
-            progress=False,
-        )
+        found = stability_of(model, self.level, time_varying, self.deadline)
         self._why_unstable = "" if found else found.reason
         if found.status == "unstable":
             self.lower, self.perturbation = math.inf, found.perturbation

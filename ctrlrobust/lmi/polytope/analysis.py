@@ -28,9 +28,8 @@ _TOLERANCE = 1e-3  # each further digit costs three semidefinite programs
 _FARTHEST = 1e6  # how far out to look, in levels at which the vertices differ by as much as A
 
 
-def polytope_radius(system: PolytopicSystem, *, time_limit: float | None = None) -> StabilityRadius:
+def polytope_radius(system: PolytopicSystem, deadline: Deadline) -> StabilityRadius:
     """Bound the factor by which the polytope can be scaled about its centre and stay stable."""
-    deadline = Deadline(time_limit)
     rays = _Rays(system)
     if (pole := unstable_eigenvalue(system.nominal.A, bool(rays.step))) is not None:
         return StabilityRadius(
@@ -69,10 +68,10 @@ def polytope_radius(system: PolytopicSystem, *, time_limit: float | None = None)
 
 
 def polytope_stability(
-    system: PolytopicSystem, *, level: float = 1.0, time_limit: float | None = None
+    system: PolytopicSystem, level: float, deadline: Deadline
 ) -> RobustStability:
     """Decide whether every plant of the polytope, scaled by ``level``, is stable."""
-    search = CommonLyapunovSearch(system, Deadline(time_limit))
+    search = CommonLyapunovSearch(system, deadline)
     rays = _Rays(system)
     with blas_threads(system.nominal.nstates):
         weights, _ = rays.slowest(level)
@@ -92,11 +91,9 @@ def polytope_stability(
     return RobustStability(status="unknown", level=level, reason=reason + search.caveat)
 
 
-def polytope_decay(
-    system: PolytopicSystem, *, level: float = 1.0, time_limit: float | None = None
-) -> DecayRate:
+def polytope_decay(system: PolytopicSystem, level: float, deadline: Deadline) -> DecayRate:
     """Bound the slowest decay over the polytope, scaled by ``level``."""
-    search = CommonLyapunovSearch(system, Deadline(time_limit))
+    search = CommonLyapunovSearch(system, deadline)
     rays = _Rays(system)
     with blas_threads(system.nominal.nstates):
         weights, upper = rays.slowest(level)
