@@ -1,9 +1,8 @@
 """Where to put actuators, sensors and links, judged by Gramians."""
 
 from ctrlrobust.placement.constraints import Budget, Forbid, Quota, Require, TerminalLimit
-from ctrlrobust.placement.place import place_actuators, place_links, place_sensors
+from ctrlrobust.placement.place import actuator_scores, place_actuators, place_links, place_sensors
 from ctrlrobust.placement.result import LinkPlacement, Placement
-from ctrlrobust.placement.scores import actuator_scores
 
 __all__ = [
     "Budget",

@@ -8,10 +8,10 @@ import scipy.sparse
 
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
-from ctrlrobust.placement.additive import Selection, describe
+from ctrlrobust.placement.additive import RatedSelection, describe
 from ctrlrobust.placement.constraints import RemainingChoice
 from ctrlrobust.placement.exact import maximize
-from ctrlrobust.placement.integer import Outcome
+from ctrlrobust.placement.integer import Incumbent
 from ctrlrobust.placement.rules import Rules
 from ctrlrobust.runtime.limits import Deadline
 
@@ -23,7 +23,7 @@ def negotiate(
     network: Any,
     deadline: Deadline,
     progress: bool | None,
-) -> Selection:
+) -> RatedSelection:
     """Return the selection that the agents agree on."""
     from ctrlrobust.multiagent.agents import Agents
     from ctrlrobust.multiagent.selection import select
@@ -67,5 +67,5 @@ def negotiate(
     chosen = np.flatnonzero(np.isin(choice.free, found.selected))
     if not rules.admit(chosen):
         raise InconclusiveError('The agents\' selection breaks a constraint. Use method="lp".')
-    decision = describe(scores[None], choice, Outcome(chosen, found.gap, method), deadline)
+    decision = describe(scores[None], choice, Incumbent(chosen, found.gap, method), deadline)
     return replace(decision, history=found.history)

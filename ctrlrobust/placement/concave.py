@@ -1,6 +1,7 @@
-"""An upper bound on a concave metric, from the relaxation that lets candidates be chosen in part.
+"""Selection by a concave metric: enumeration, or a local search with an upper bound.
 
-Any positive semidefinite Y gives a plane that lies above the metric::
+The bound comes from the relaxation that lets candidates be chosen in part. Any positive
+semidefinite Y gives a plane that lies above the metric::
 
     log det W <= trace(Y W) - log det Y - n        λ_min(W) <= trace(Y W) / trace(Y)
 
@@ -12,22 +13,114 @@ References
 Joshi and Boyd, *Sensor selection via convex optimization*.
 """
 
+import math
 from collections.abc import Iterator
+from contextlib import suppress
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from ctrlrobust.conic.backends.cvxopt_dense import solve_cone_program
+from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric
+from ctrlrobust.placement.additive import RatedSelection
+from ctrlrobust.placement.constraints import RemainingChoice
 from ctrlrobust.placement.relaxation import Relaxation, largest, relax
-from ctrlrobust.placement.rules import Rules
+from ctrlrobust.placement.rules import NOTHING, Rules
+from ctrlrobust.placement.search import Merit, best_feasible, best_of, exchange, greedy
 from ctrlrobust.placement.spectra import SpectralObjective, Spectrum
-from ctrlrobust.runtime.limits import Deadline
+from ctrlrobust.runtime.limits import Deadline, OutOfTime, require_memory
 
 _ROUNDS = 30  # each gives a true bound, and late ones improve it little
 _ENTERING = 60  # in a round: each costs a Lyapunov equation and a variable of SLSQP
 _CONVERGED = 1e-6  # far below the gap between the relaxation and any selection
+_PROVED = 1e-9  # a gap that rounding in the Gramians explains
+_ENUMERATION_SECONDS = 10.0  # what a proved optimum is worth; estimated, so alike on all machines
+
+
+def select(
+    objective: SpectralObjective, choice: RemainingChoice, scores: Vector, deadline: Deadline
+) -> RatedSelection:
+    """Return a selection that no single exchange tried improves, with a bound on the optimum."""
+    rules, metric = choice.rules, objective.spectra[0].metric
+    require_memory(
+        8.0
+        * sum(s.base.nbytes for s in objective.spectra)
+        * min(rules.size, 2 * rules.count + 100),
+        f"metric={metric!r} on {objective.states:,} states",
+        'Use metric="trace", or a weight of low rank.',
+    )
+    found = [best_feasible(scores[choice.free], rules, deadline)]
+    solved_by = "greedy"
+    is_forced = rules.count in (0, rules.size)
+    if is_forced or _enumeration_seconds(objective, rules) <= _ENUMERATION_SECONDS:
+        with suppress(OutOfTime):
+            found = found if is_forced else _enumerate(objective, rules, deadline)
+            solved_by = "enumeration"
+    singular = -math.inf if metric == "logdet" else 0
+    if solved_by == "enumeration" and (is_forced or objective.merit(found[0]).value > singular):
+        bound = -math.inf
+    else:
+        improved, bound = _search(objective, rules, found[0], deadline)
+        found += improved
+    best, ties = best_of(found, objective.merit)
+    reached = objective.merit(best).value
+    scale = 1 if metric == "logdet" else reached
+    optimal = is_forced or bound - reached <= _PROVED * scale
+    ties = choice.free[ties] if reached > singular else NOTHING
+    return RatedSelection(
+        choice.selection(best), reached, max(bound, reached), optimal, solved_by, ties=ties
+    )
+
+
+def _enumeration_seconds(objective: SpectralObjective, rules: Rules) -> float:
+    """Estimate the time to try every selection, from the speed of NumPy on one core."""
+    # Beyond this the counts overflow a float, and the answer is plain anyway.
+    selections = min(math.comb(rules.size, rules.count), 10**12)
+    batches = min(math.comb(rules.size - 1, rules.count - 1), 10**12)
+    return sum(
+        rules.size * (3e-4 + 3e-9 * len(s.sizes) ** 3)  # a Lyapunov equation for each candidate
+        + batches * 2e-4  # the calls for the selections that differ in their last member
+        + selections * (2e-6 + 2e-7 * s.order**2 + 1e-9 * s.order**3)  # their eigenvalues
+        for s in objective.spectra
+    )
+
+
+def _enumerate(objective: SpectralObjective, rules: Rules, deadline: Deadline) -> list[Indices]:
+    """Return the best selections: those that differ only by rounding, up to one a candidate."""
+    leaders: list[tuple[Merit, Indices]] = []
+    record = Merit(-math.inf, -math.inf)
+    for first in combinations(range(rules.size - 1), rules.count - 1):
+        deadline.check()
+        head = np.array(first, dtype=np.intp)
+        last = np.flatnonzero(rules.complete(head) & (np.arange(rules.size) > head.max(initial=-1)))
+        merits = objective.merits(head, last) if last.size else []
+        if merits and not record.beats(max(merits)):
+            record = max(record, *merits)
+            leaders += [(merit, np.append(head, i)) for merit, i in zip(merits, last, strict=True)]
+            leaders = [each for each in leaders if not record.beats(each[0])][: rules.size]
+    return [chosen for _, chosen in leaders]
+
+
+def _search(
+    objective: SpectralObjective, rules: Rules, feasible: Indices, deadline: Deadline
+) -> tuple[list[Indices], float]:
+    """Improve the greedy selection, then the one nearest to the relaxation's. Add the bound."""
+    start, _ = best_of([feasible, greedy(objective, rules, feasible, deadline)], objective.merit)
+    found, bound = [exchange(objective, rules, start, deadline)], math.inf
+    with suppress(InconclusiveError):
+        for latest, point in _relaxations(objective, rules, np.sort(found[0])):
+            bound = min(bound, latest)
+            deadline.tick()
+            if deadline.expired:
+                return found, bound
+            shares = point.round(4)  # beyond that, they are the solver's noise
+        nearest = best_feasible(shares, rules, deadline)
+        if not np.isin(nearest, found[0]).all():
+            found.append(exchange(objective, rules, nearest, deadline))
+    return found, bound
 
 
 class Plane(NamedTuple):
@@ -38,7 +131,7 @@ class Plane(NamedTuple):
     slopes: Vector
 
 
-def relaxations(
+def _relaxations(
     objective: SpectralObjective, rules: Rules, start: Indices
 ) -> Iterator[tuple[float, Vector]]:
     """Yield upper bounds with the relaxed selections behind them, as candidates are priced in."""
@@ -68,7 +161,7 @@ def relaxations(
             return
         point = np.zeros(rules.size)
         point[working] = z
-        merits = [s.merit(_mix(s, W, z)) for s, W in zip(spectra, stacks, strict=True)]
+        merits = [s.size(_mix(s, W, z)) for s, W in zip(spectra, stacks, strict=True)]
         reached = float(objective.combine(np.array(merits))[int(logdet)])
 
 
@@ -147,7 +240,7 @@ def _best_logdet(
     size = len(z)
 
     def volumes(z: Vector) -> Vector:
-        return np.array([s.merit(_mix(s, W, z)).volume for s, W in pairs])
+        return np.array([s.size(_mix(s, W, z)).volume for s, W in pairs])
 
     def gradients(z: Vector) -> Matrix:
         factors = (s.whitener(_mix(s, W, z)) for s, W in pairs)

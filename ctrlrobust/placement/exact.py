@@ -14,7 +14,7 @@ import scipy.sparse
 
 from ctrlrobust.errors import InconclusiveError, InfeasibleError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
-from ctrlrobust.placement.integer import Outcome, price_and_branch, value
+from ctrlrobust.placement.integer import Incumbent, price_and_branch, value
 from ctrlrobust.placement.relaxation import RESOLUTION, largest, relax
 from ctrlrobust.placement.rules import NOTHING, Rules
 from ctrlrobust.runtime.limits import Deadline
@@ -23,14 +23,14 @@ from ctrlrobust.runtime.limits import Deadline
 _CLOSE = 1e-7
 
 
-def maximize(scores: Matrix, offsets: Vector, rules: Rules, deadline: Deadline) -> Outcome:
+def maximize(scores: Matrix, offsets: Vector, rules: Rules, deadline: Deadline) -> Incumbent:
     """Maximise the least of ``offsets + scores @ z``, which has one row for each plant."""
     if rules.count > rules.size:
         raise rules.conflict()
     best = largest(scores[0], rules.count)
     forced = rules.count in (0, rules.size)
     if (forced or len(scores) == 1) and rules.admit(best):
-        return Outcome(best, 0, "lp")  # sorting finds this vertex
+        return Incumbent(best, 0, "lp")  # sorting finds this vertex
     if forced:
         raise rules.conflict()
 
@@ -86,20 +86,20 @@ def _best_in_cells(
     return free[maximize(excess[None], np.zeros(1), finer, deadline).chosen]
 
 
-def _solve(scores: Matrix, offsets: Vector, rules: Rules, deadline: Deadline) -> Outcome:
+def _solve(scores: Matrix, offsets: Vector, rules: Rules, deadline: Deadline) -> Incumbent:
     relaxation = relax(scores, offsets, rules, deadline)
     vertex = np.flatnonzero(relaxation.point > 0.5)
     integral = np.abs(relaxation.point - np.round(relaxation.point)).max() < 1e-9
     if not (integral and rules.admit(vertex)):
         return price_and_branch(scores, offsets, rules, relaxation, NOTHING, deadline)
     if relaxation.bound - value(scores, offsets, vertex) <= RESOLUTION * rules.count:
-        return Outcome(vertex, 0, "lp")
+        return Incumbent(vertex, 0, "lp")
     return price_and_branch(scores, offsets, rules, relaxation, vertex, deadline)
 
 
 def second_best(
     scores: Matrix, offsets: Vector, rules: Rules, best: Indices, deadline: Deadline
-) -> Outcome | None:
+) -> Incumbent | None:
     """Return the best selection other than ``best``, or None if there is no other."""
     if rules.count in (0, rules.size):
         return None
@@ -109,7 +109,7 @@ def second_best(
         entering = others[scores[0, others].argmax()]
         swapped = np.union1d(np.delete(best, leaving), [entering])
         if scores[0, entering] <= scores[0, best[leaving]] and rules.admit(swapped):
-            return Outcome(swapped, 0, "lp")
+            return Incumbent(swapped, 0, "lp")
     try:
         return maximize(scores, offsets, rules.excluding(best), deadline)
     except InfeasibleError:

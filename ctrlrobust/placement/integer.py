@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 from ctrlrobust.conic.backends.highs import solve_integer_program
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
-from ctrlrobust.placement.cuts import with_odd_sets
 from ctrlrobust.placement.relaxation import RESOLUTION, Relaxation, largest, program, relax
 from ctrlrobust.placement.rules import NOTHING, Rules
 from ctrlrobust.runtime.limits import Deadline
@@ -26,7 +27,7 @@ _GRACE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Incumbent:
     """A feasible selection, how far below the optimum it may be, and what found it."""
 
     chosen: Indices
@@ -48,10 +49,10 @@ def price_and_branch(
     relaxation: Relaxation,
     best: Indices,
     deadline: Deadline,
-) -> Outcome:
+) -> Incumbent:
     """Solve the integer program on ever more candidates, until the prices prove the rest out."""
     for _ in range(_ROUNDS_OF_ODD_SETS if rules.size > _FIRST_COLUMNS else 0):
-        tighter = None if deadline.expired else with_odd_sets(rules, relaxation.point)
+        tighter = None if deadline.expired else _with_odd_sets(rules, relaxation.point)
         if tighter is None:
             break
         rules = tighter
@@ -72,7 +73,7 @@ def price_and_branch(
         if upper == -math.inf and not best.size:
             raise rules.conflict()
         if upper <= lower + rounding:
-            return Outcome(best, 0, "milp")
+            return Incumbent(best, 0, "milp")
         if deadline.expired or columns >= min(_MOST_COLUMNS, len(hopeful)):
             break
         columns *= 4
@@ -81,7 +82,7 @@ def price_and_branch(
             "The integer program stopped before it found a feasible selection or proved that "
             "there is none. Raise time_limit, or pass fewer candidates."
         )
-    return Outcome(best, upper - lower, "milp")
+    return Incumbent(best, upper - lower, "milp")
 
 
 def _branch(
@@ -116,3 +117,29 @@ def _branch(
             break
         rules = rules.excluding(chosen)
     return best, max(upper, lower)
+
+
+def _with_odd_sets(rules: Rules, point: Vector) -> Rules | None:
+    """Add the odd-set inequalities that ``point`` breaks; return None if none is found.
+
+    Terminals whose limits add up to b hold at most ``b // 2`` links among them, while the LP can
+    put half a link on each side of a triangle. The sets tried are those that fractional links join.
+    """
+    terminals = slice(rules.terminals.start, rules.terminals.stop)
+    ends = rules.matrix[:, np.flatnonzero((point > 1e-6) & (point < 1 - 1e-6))][terminals]
+    if not ends.nnz:
+        return None
+    _, labels = connected_components(ends @ ends.T, directed=False)
+    incidence, cuts, limits = rules.matrix[terminals], [], []
+    for label in np.flatnonzero(np.bincount(labels) > 2):
+        members = (labels == label).astype(float)
+        inside, room = members @ incidence == 2, members @ rules.high[terminals]
+        # A link with one end inside may be counted too, if the room is raised by one for it.
+        leaving = (members @ incidence == 1) & (point >= 1 - 1e-6)
+        cut, limit = inside | leaving, (room + leaving.sum()) // 2
+        if cut @ point > limit + 1e-6:
+            cuts.append(scipy.sparse.csr_array(cut[None], dtype=float))
+            limits.append(limit)
+    if not cuts:
+        return None
+    return rules.extended(scipy.sparse.vstack(cuts, format="csc"), np.zeros(len(cuts)), limits)

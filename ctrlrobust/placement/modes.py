@@ -10,13 +10,15 @@ from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.parts import balance_parts, coupled_parts
 from ctrlrobust.linalg.spectrum import growth, name_eigenvalue
 from ctrlrobust.linalg.types import EPS, ComplexArray, Matrix, Vector
-from ctrlrobust.placement.plants import WeightedPlant
+from ctrlrobust.placement.plants import DensePlant
 from ctrlrobust.runtime.notices import warn
 
 # A mode whose eigenvector meets the inputs by less than this cannot be told from a missed one.
 _UNREACHED = 1e-10
 # In units that may be poor, only a reach above this is believed.
 _PLAINLY_REACHED = 1e-6
+# The size of sin(k π), relative to its neighbours, up to the hundredth mode.
+_NODE = 1e-13
 _NAMED = 3  # modes in a warning: what fits in a line
 
 
@@ -27,11 +29,13 @@ class Coverage(NamedTuple):
     weakest: complex
 
 
-def check_modes(plants: list[WeightedPlant], wiring: Matrix | None = None) -> Coverage:
+def check_modes(plants: list[DensePlant], wiring: Matrix | None = None) -> Coverage:
     """Find the modes that the chosen signals miss in any plant, and warn about them."""
     missed, weakest = [], []
     for plant in plants:
-        B = plant.B if wiring is None else plant.B @ wiring
+        B = _without_rounding(
+            plant.B, np.eye(plant.B.shape[1]) if wiring is None else wiring, plant.C
+        )
         poles, reach = plant.symmetric.reach(B) if plant.symmetric else _reach(plant.gramians, B)
         noise = 32 * EPS * np.abs(poles).max()
         poles = poles.real * (np.abs(poles.real) > noise) + 1j * poles.imag * (poles.imag > noise)
@@ -43,6 +47,29 @@ def check_modes(plants: list[WeightedPlant], wiring: Matrix | None = None) -> Co
         if lost.size:
             warn(_describe(plant, lost))
     return Coverage(np.concatenate(missed), min(weakest, key=lambda pair: pair[0])[1])
+
+
+def _without_rounding(B: Matrix, wiring: Matrix, C: Matrix) -> Matrix:
+    """Return the chosen columns, with zeros where they hold only what rounding leaves of a node.
+
+    A small entry may also be due to its state's unit. It is not if other candidates drive that
+    state as usual; nor, where none does, if the outputs do not make up for it.
+    """
+    chosen = B @ wiring
+    chosen[np.abs(chosen) <= _NODE * (np.abs(B) @ np.abs(wiring))] = 0  # the ends of a link cancel
+    others = _relative(np.abs(B)).max(axis=1, keepdims=True)
+    own = _relative(np.abs(chosen))
+    seen = _relative(own * np.abs(C).max(axis=0, initial=0)[:, None])
+    is_node = (own < _NODE * others) | ((others < _NODE) & (seen < _NODE))
+    rows = np.abs(B).max(axis=1, keepdims=True)
+    by_state = _relative(np.abs(chosen) / np.where(rows > 0, rows, 1))
+    return np.where(is_node & ((by_state < _NODE) | (others < _NODE)), 0, chosen)
+
+
+def _relative(sizes: Matrix) -> Matrix:
+    """Divide each column by its largest entry."""
+    largest = sizes.max(axis=0, initial=0)
+    return sizes / np.where(largest > 0, largest, 1)
 
 
 def _reach(gramians: Gramians, B: Matrix) -> tuple[ComplexArray, Vector]:
@@ -62,7 +89,7 @@ def _reach(gramians: Gramians, B: Matrix) -> tuple[ComplexArray, Vector]:
     return poles, reach
 
 
-def _describe(plant: WeightedPlant, lost: ComplexArray) -> str:
+def _describe(plant: DensePlant, lost: ComplexArray) -> str:
     signals, state = ("sensors", "unobservable") if plant.dual else ("actuators", "uncontrollable")
     named = ", ".join(map(name_eigenvalue, lost[:_NAMED]))
     modes = f"the mode at {named}" if len(lost) == 1 else f"the modes at {named}"

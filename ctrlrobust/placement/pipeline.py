@@ -8,18 +8,19 @@ import numpy as np
 from ctrlrobust.checks import as_choice, as_count, as_flag, as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
-from ctrlrobust.placement.additive import Selection, decide
+from ctrlrobust.placement.additive import RatedSelection, decide
 from ctrlrobust.placement.agents import negotiate
 from ctrlrobust.placement.candidates import Candidates
+from ctrlrobust.placement.concave import select
 from ctrlrobust.placement.constraints import RemainingChoice, as_constraints, compile_constraints
-from ctrlrobust.placement.greedy import search
+from ctrlrobust.placement.integer import value
 from ctrlrobust.placement.modes import check_modes
-from ctrlrobust.placement.plants import WeightedPlant, wired
+from ctrlrobust.placement.plants import DensePlant, wired
 from ctrlrobust.placement.problem import ScoredPlant
+from ctrlrobust.placement.relaxation import TIE, merge_ties
 from ctrlrobust.placement.spectra import SpectralObjective, Spectrum
-from ctrlrobust.placement.ties import TIE
 from ctrlrobust.runtime.limits import Deadline, blas_threads
-from ctrlrobust.runtime.notices import warn
+from ctrlrobust.runtime.notices import counted_deadline, warn
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def place(
     choice = compile_constraints(
         candidates, int(request.count), as_constraints(request.constraints)
     )
-    dense = [plant for plant in plants if isinstance(plant, WeightedPlant)]
+    dense = [plant for plant in plants if isinstance(plant, DensePlant)]
     with blas_threads(max(plant.system.nstates for plant in plants)):
         scored = [plant.scores(candidates) for plant in plants]
         scores = np.array([each.values for each in scored])
@@ -97,7 +98,7 @@ def place(
     }
 
 
-def _within_error(selection: Selection, error: float) -> Selection:
+def _within_error(selection: RatedSelection, error: float) -> RatedSelection:
     """Withdraw the claim of optimality if the scores' errors could change the selection."""
     slack = error * len(selection.selected)
     if selection.margin > slack or slack <= TIE * selection.objective:
@@ -109,21 +110,28 @@ def _within_error(selection: Selection, error: float) -> Selection:
 
 
 def _select(
-    plants: list[WeightedPlant],
+    plants: list[DensePlant],
     candidates: Candidates,
     scores: Matrix,
     choice: RemainingChoice,
     request: PlacementRequest,
     deadline: Deadline,
-) -> Selection:
+) -> RatedSelection:
     mean = scores.mean(axis=0)
     worst = request.across == "worst"
-    if request.method != "lp":
-        return negotiate(mean, choice, request.method, request.network, deadline, request.progress)
     if request.metric == "trace":
-        return decide(scores if worst else mean[None], choice, deadline)
+        rows = scores if worst else mean[None]
+        tied = merge_ties(rows)
+        if request.method == "lp":
+            found = decide(tied, choice, deadline)
+        else:
+            agents = request.method, request.network
+            found = negotiate(tied[0], choice, *agents, deadline, request.progress)
+        reached = value(rows, np.zeros(len(rows)), found.selected)
+        return replace(found, objective=reached, bound=reached + (found.bound - found.objective))
     spectra = [
         Spectrum(plant, candidates, choice, own, request.metric, request.regularization)
         for plant, own in zip(plants, scores, strict=True)
     ]
-    return search(SpectralObjective(spectra, worst), choice, mean, deadline, request.progress)
+    with counted_deadline(deadline.remaining, request.progress, "Placing") as counted:
+        return select(SpectralObjective(spectra, worst), choice, mean, counted)

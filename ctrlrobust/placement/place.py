@@ -1,15 +1,17 @@
-"""Choose actuators, sensors or links."""
+"""Score and choose actuators, sensors or links."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.placement.candidates import Groups, Links, grouped
 from ctrlrobust.placement.constraints import Constraint
 from ctrlrobust.placement.pipeline import PlacementRequest, place
-from ctrlrobust.placement.plants import Energy
+from ctrlrobust.placement.plants import GramianOptions
 from ctrlrobust.placement.problem import as_plants
 from ctrlrobust.placement.result import LinkPlacement, Placement
 
@@ -101,7 +103,7 @@ def place_actuators(
         count, constraints, metric, across, regularization, method, network, time_limit, progress
     )
     plants, signals = as_plants(
-        sys, mass, Energy(weight, output_weight, horizon, band, dual=False), metric
+        sys, mass, GramianOptions(weight, output_weight, horizon, band, dual=False), metric
     )
     return Placement(**place(plants, grouped(signals, groups), request))
 
@@ -160,7 +162,7 @@ def place_sensors(
         count, constraints, metric, across, regularization, method, network, time_limit, progress
     )
     plants, signals = as_plants(
-        sys, mass, Energy(weight, input_weight, horizon, band, dual=True), metric
+        sys, mass, GramianOptions(weight, input_weight, horizon, band, dual=True), metric
     )
     return Placement(**place(plants, grouped(signals, groups), request))
 
@@ -225,7 +227,7 @@ def place_links(
         count, constraints, metric, across, regularization, method, network, time_limit, progress
     )
     plants, terminals = as_plants(
-        sys, mass, Energy(weight, output_weight, horizon, band, dual=False), metric
+        sys, mass, GramianOptions(weight, output_weight, horizon, band, dual=False), metric
     )
     links = Links(terminals, pairs)
     fields = place(plants, links, request)
@@ -235,3 +237,63 @@ def place_links(
         candidate_pairs=links.pairs,
         terminal_labels=terminals.names,
     )
+
+
+def actuator_scores(
+    sys: SystemLike,
+    *,
+    groups: Groups | None = None,
+    weight: ArrayLike | None = None,
+    output_weight: ArrayLike | None = None,
+    horizon: float | None = None,
+    band: tuple[float, float] | None = None,
+    mass: ArrayLike | None = None,
+) -> Vector:
+    """Score each input by the energy of its impulse response, ``trace(weight @ W_i)``.
+
+    ``W_i`` is the controllability Gramian of input i alone. The score equals ``b_i' P b_i`` with
+    ``A' P + P A + weight = 0``, so one Lyapunov equation serves all inputs.
+
+    Parameters
+    ----------
+    sys : system, or a list of them
+        The plant, whose inputs are the candidates; a list gives the mean over its plants. Besides
+        python-control's systems it may be a tuple ``(A, B[, C[, D[, dt]]])`` of SciPy sparse
+        matrices, a pyMOR ``LTIModel`` or a networkx graph. A large sparse plant stays sparse if its
+        weight has low rank, and there is no horizon or band.
+    groups : list or dict, optional
+        Actuators made of several inputs, each a list of indices or names. The keys of a dictionary
+        name them.
+    weight : array_like, optional
+        A positive semidefinite weight on the states, or its diagonal. The identity by default.
+    output_weight : array_like, optional
+        A weight Q on the outputs instead, which means ``weight = C' Q C``; D plays no part.
+    horizon : float, optional
+        Count the energy up to this time, or over this many steps in discrete time. The plant may
+        then have integrators or be unstable.
+    band : (low, high), optional
+        Count only the energy between these frequencies, in rad/s.
+    mass : array_like or sparse matrix, optional
+        The invertible E of ``E x' = A x + B u``, or its diagonal.
+
+    Returns
+    -------
+    ndarray
+        One score for each input, or for each group.
+
+    Raises
+    ------
+    ModelError
+        If the horizon is infinite and an eigenvalue is not stable. The message names it.
+
+    Examples
+    --------
+    >>> import control, numpy as np
+    >>> actuator_scores(control.ss(np.diag([-1, -2]), np.eye(2), np.eye(2), 0))
+    array([0.5 , 0.25])
+    """
+    plants, signals = as_plants(
+        sys, mass, GramianOptions(weight, output_weight, horizon, band, dual=False)
+    )
+    candidates = grouped(signals, groups)
+    return np.array([plant.scores(candidates).values for plant in plants]).mean(axis=0)

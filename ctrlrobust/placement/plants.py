@@ -32,7 +32,7 @@ _STAY_SPARSE = (
 
 
 @dataclass(frozen=True)
-class Energy:
+class GramianOptions:
     """The user's options that define a Gramian, not yet checked."""
 
     weight: Any
@@ -47,7 +47,7 @@ class Energy:
         return "input_weight" if self.dual else "output_weight"
 
 
-class Scores(NamedTuple):
+class CandidateScores(NamedTuple):
     """Each candidate's score. An iteration also gives its residual, and their errors."""
 
     values: Vector
@@ -55,10 +55,10 @@ class Scores(NamedTuple):
     errors: Vector | float = 0.0
 
 
-class WeightedPlant:
+class DensePlant:
     """One system seen as ``(A, B)`` with a state weight; for sensors that is ``(A', C')``."""
 
-    def __init__(self, given: AnySystem, name: str, energy: Energy) -> None:
+    def __init__(self, given: AnySystem, name: str, energy: GramianOptions) -> None:
         self.system, self.name, self.dual = given, name, energy.dual
         states = given.nstates
         if not states:
@@ -68,8 +68,8 @@ class WeightedPlant:
         )
         system = given.to_dense() if isinstance(given, SparseSystem) else given
         A, B, C = (np.asarray(matrix, float) for matrix in (system.A, system.B, system.C))
-        A, self.B, C = (A.T, C.T, B.T) if self.dual else (A, B, C)
-        self.weight = _state_weight(energy, C)
+        A, self.B, self.C = (A.T, C.T, B.T) if self.dual else (A, B, C)
+        self.weight = _state_weight(energy, self.C)
         horizon = _horizon(energy.horizon, system)
         band = _band(energy.band, system)
         if horizon is not None and band is not None:
@@ -93,11 +93,11 @@ class WeightedPlant:
             return list(names)
         return [f"{'y' if self.dual else 'u'}[{i}]" for i in range(self.B.shape[1])]  # not unique
 
-    def scores(self, candidates: Candidates) -> Scores:
+    def scores(self, candidates: Candidates) -> CandidateScores:
         """Return ``trace(weight @ W_i)`` for every candidate, from one Lyapunov equation."""
         with blas_threads(len(self.B)), np.errstate(over="ignore", invalid="ignore"):
             if (scores := self._symmetric_scores(candidates)) is not None:
-                return Scores(scores)
+                return CandidateScores(scores)
             if (
                 self.gramians.horizon is None
                 and (pole := self.gramians.unstable_eigenvalue()) is not None
@@ -108,7 +108,7 @@ class WeightedPlant:
                 raise not_stable(self.name, pole, self.gramians.discrete, advice)
             scores = candidates.scores(self.B, self.gramians.observability(self.weight))
             if np.isfinite(scores.sum()):
-                return Scores(scores)
+                return CandidateScores(scores)
         if self.gramians.horizon is None:
             raise InconclusiveError(f"The scores of {self.name} overflow. Rescale its signals.")
         poles = self.gramians.schur.eigenvalues
@@ -159,7 +159,7 @@ def wired(sys: AnySystem, dual: bool, wiring: Matrix, names: list[str]) -> AnySy
     return state_space(sys.A, B, C, D, sys.dt, **unique)
 
 
-def _state_weight(energy: Energy, C: Matrix) -> Matrix:
+def _state_weight(energy: GramianOptions, C: Matrix) -> Matrix:
     signal_name = energy.signal_name
     if energy.signal_weight is not None:
         if energy.weight is not None:

@@ -6,15 +6,15 @@ from typing import Any
 from ctrlrobust.errors import ModelError
 from ctrlrobust.models.systems import SystemLike, sampling_time
 from ctrlrobust.placement.candidates import SingleInputs
-from ctrlrobust.placement.plants import Energy, WeightedPlant
+from ctrlrobust.placement.plants import DensePlant, GramianOptions
 from ctrlrobust.placement.sparse import LowRankPlant
 from ctrlrobust.placement.systems import AnySystem, SparseSystem, as_any_system, is_plant
 
-type ScoredPlant = WeightedPlant | LowRankPlant
+type ScoredPlant = DensePlant | LowRankPlant
 
 
 def as_plants(
-    sys: SystemLike, mass: Any, energy: Energy, metric: str = "trace"
+    sys: SystemLike, mass: Any, energy: GramianOptions, metric: str = "trace"
 ) -> tuple[list[ScoredPlant], SingleInputs]:
     """Return the plants of one system or a sequence of them, and the signals that they share."""
     several = isinstance(sys, Sequence) and any(map(is_plant, sys))
@@ -41,10 +41,10 @@ def as_plants(
     return [first, *rest], SingleInputs(signals)
 
 
-def _as_plant(system: AnySystem, name: str, energy: Energy, metric: str) -> ScoredPlant:
+def _as_plant(system: AnySystem, name: str, energy: GramianOptions, metric: str) -> ScoredPlant:
     """Keep a sparse system sparse where a low-rank factor gives all that is asked for."""
     if isinstance(system, SparseSystem) and metric == "trace":
         plant = LowRankPlant.if_suited(system, name, energy)
         if plant is not None:
             return plant
-    return WeightedPlant(system, name, energy)
+    return DensePlant(system, name, energy)

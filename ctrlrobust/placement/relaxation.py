@@ -19,6 +19,9 @@ from ctrlrobust.runtime.limits import Deadline
 RESOLUTION = 1e-13
 """Differences below this, in scores scaled to at most one, are rounding."""
 
+TIE = 1e-10
+"""Scores that agree to this relative difference are tied."""
+
 # HiGHS's tolerances are absolute, so it sees scores of this size.
 _MAGNIFIED = 2.0**17
 # In rows it drops entries below 1e-9, and becomes unreliable with large ones.
@@ -47,6 +50,23 @@ def largest(values: Vector, count: int) -> Indices:
     taken = values > threshold
     taken[np.flatnonzero(values == threshold)[: count - np.count_nonzero(taken)]] = True
     return np.flatnonzero(taken)
+
+
+def merge_ties(values: Matrix) -> Matrix:
+    """Make values that differ only by rounding exactly equal, so that the first of them wins."""
+    ordered = np.sort(values, axis=None)
+    with np.errstate(invalid="ignore"):
+        gaps = np.diff(ordered)
+        close = gaps <= TIE * np.abs(ordered[1:])
+    if not gaps[close].any():
+        return values
+    low, high = ordered[np.append(True, ~close)], ordered[np.append(~close, True)]
+    is_tie = (low < high) & (high - low <= TIE * np.abs(high))  # and no chain of small steps
+    if not is_tie.any():
+        return values
+    low, high = low[is_tie], high[is_tie]
+    run = np.searchsorted(low, values, side="right") - 1
+    return np.where((run >= 0) & (values <= high[run]), high[run], values)
 
 
 def program(

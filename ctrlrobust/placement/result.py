@@ -15,7 +15,7 @@ from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
 from ctrlrobust.placement import plot
 from ctrlrobust.placement.candidates import abridged
 from ctrlrobust.placement.modes import Coverage, check_modes
-from ctrlrobust.placement.plants import Energy, WeightedPlant
+from ctrlrobust.placement.plants import DensePlant, GramianOptions
 from ctrlrobust.placement.systems import AnySystem, SparseSystem
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
@@ -60,7 +60,8 @@ class Placement(StoresFields, Result):
     runner_up : int or None
         The first candidate left out: the one that enters in the second-best selection.
     ties : ndarray of int
-        Candidates left out that could replace a chosen one at no loss, to ten digits. Trace only.
+        Candidates left out that could replace a chosen one at no loss, to ten digits. With the
+        other metrics than the trace: the members of equally good selections that were found.
     candidate_labels : sequence of str
         The name of every candidate.
     plant_scores : ndarray
@@ -131,8 +132,8 @@ class Placement(StoresFields, Result):
             return self._coverage
         if any(isinstance(sys, SparseSystem) for sys in self.systems):
             return Coverage(np.array([complex(math.nan)]), complex(math.nan))
-        energy = Energy(None, None, None, None, self._dual)
-        return check_modes([WeightedPlant(sys, "sys", energy) for sys in self.systems])
+        energy = GramianOptions(None, None, None, None, self._dual)
+        return check_modes([DensePlant(sys, "sys", energy) for sys in self.systems])
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the candidates' scores in ranked order, with the selection marked.

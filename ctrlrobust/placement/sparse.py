@@ -11,7 +11,13 @@ from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.lowrank import LowRankADI, UnstablePencil
 from ctrlrobust.linalg.types import Matrix, square_root
 from ctrlrobust.placement.candidates import Candidates
-from ctrlrobust.placement.plants import Energy, Scores, WeightedPlant, as_weight, not_stable
+from ctrlrobust.placement.plants import (
+    CandidateScores,
+    DensePlant,
+    GramianOptions,
+    as_weight,
+    not_stable,
+)
 from ctrlrobust.placement.systems import SparseSystem, as_sparse, factorize_mass
 from ctrlrobust.runtime.limits import blas_threads, require_memory
 
@@ -33,12 +39,14 @@ _MOST_SHIFTS, _STATES_PER_SHIFT = 400, 10
 class LowRankPlant:
     """One system seen as ``(A, B)`` with the weight ``L L'``; for sensors that is ``(A', C')``."""
 
-    def __init__(self, system: SparseSystem, name: str, energy: Energy, L: sp.csr_array) -> None:
+    def __init__(
+        self, system: SparseSystem, name: str, energy: GramianOptions, L: sp.csr_array
+    ) -> None:
         self.system, self.name, self.dual = system, name, energy.dual
         self._energy, self._L = energy, L
 
     @classmethod
-    def if_suited(cls, system: SparseSystem, name: str, energy: Energy) -> Self | None:
+    def if_suited(cls, system: SparseSystem, name: str, energy: GramianOptions) -> Self | None:
         """Return the plant if it is large, its horizon infinite, and its weight of low rank."""
         is_infinite = energy.horizon is None or np.array_equal(energy.horizon, math.inf)
         if system.nstates <= _LEAST_STATES or energy.band is not None or not is_infinite:
@@ -52,13 +60,13 @@ class LowRankPlant:
         """The names of the inputs, or for sensors the outputs."""
         return self.system.output_labels if self.dual else self.system.input_labels
 
-    def scores(self, candidates: Candidates) -> Scores:
+    def scores(self, candidates: Candidates) -> CandidateScores:
         """Return ``trace(weight @ W_i)`` for every candidate."""
         system = self.system
         if system.mass is not None:
             factorize_mass(system.mass)
         if not self._L.count_nonzero():
-            return Scores(np.zeros(len(candidates)))
+            return CandidateScores(np.zeros(len(candidates)))
         require_memory(
             8.0 * _WORKING_COPIES * math.prod(self._L.shape),
             f"A weight of rank {self._L.shape[1]} on {system.nstates:,} states",
@@ -80,9 +88,9 @@ class LowRankPlant:
         except InconclusiveError:
             if not system.can_be_dense:
                 raise
-        return WeightedPlant(system, self.name, self._energy).scores(candidates)
+        return DensePlant(system, self.name, self._energy).scores(candidates)
 
-    def _iterate(self, candidates: Candidates, shifts: int) -> Scores:
+    def _iterate(self, candidates: Candidates, shifts: int) -> CandidateScores:
         """Add up each step's part of the scores, so that the factor itself is never stored."""
         iteration = LowRankADI(*self._equation())
         readout = self.system.C if self.dual else sp.csr_array(self.system.B.T)
@@ -96,7 +104,7 @@ class LowRankPlant:
             if residual <= checkpoint / _WINDOW:
                 if residual <= _RESIDUAL and gained.max() <= _ACCURACY * scores.max():
                     iteration.confirm_stability()
-                    return Scores(scores, residual, gained)
+                    return CandidateScores(scores, residual, gained)
                 checkpoint, gained = residual, np.zeros(len(candidates))
         iteration.confirm_stability()
         raise InconclusiveError(
@@ -132,7 +140,7 @@ class LowRankPlant:
         return not_stable(self.name, (1 + s) / (1 - s) if discrete else s, discrete, advice)
 
 
-def _weight_factor(system: SparseSystem, energy: Energy) -> sp.csr_array | None:
+def _weight_factor(system: SparseSystem, energy: GramianOptions) -> sp.csr_array | None:
     """Return L of the weight ``L L'`` on the equation's right side; None if it is too wide."""
     if energy.signal_weight is not None and energy.weight is not None:
         raise ModelError(f"Pass weight or {energy.signal_name}, not both.")

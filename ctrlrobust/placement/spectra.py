@@ -9,16 +9,26 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import EPS, Indices, Matrix, Vector, square_root, symmetric
 from ctrlrobust.placement.candidates import Candidates
 from ctrlrobust.placement.constraints import RemainingChoice
-from ctrlrobust.placement.plants import WeightedPlant
+from ctrlrobust.placement.plants import DensePlant
+from ctrlrobust.placement.relaxation import TIE
+from ctrlrobust.placement.search import Merit
 
 _CACHE_BYTES = 2**28  # all Gramians of a small model, and little of any machine
+_STEP_WORK = 2e8  # in states cubed, which is what trying one candidate costs: about a second
+# The first-order promise of a candidate is a poor guide, so never try fewer; more rarely help.
+_FEWEST_TRIED, _MOST_TRIED = 16, 400
 
 
-class Merit(NamedTuple):
-    """The metric, and a log-determinant floored at rounding, which ranks singular Gramians too."""
+class Size(NamedTuple):
+    """The metric, and a log-determinant floored at rounding, which ranks singular Gramians too.
+
+    The errors estimate what rounding does to each. The fields are in the order of `Merit`.
+    """
 
     value: Vector
     volume: Vector
+    error: Vector
+    volume_error: Vector
 
 
 class Spectrum:
@@ -30,7 +40,7 @@ class Spectrum:
 
     def __init__(
         self,
-        plant: WeightedPlant,
+        plant: DensePlant,
         candidates: Candidates,
         choice: RemainingChoice,
         scores: Vector,
@@ -75,17 +85,19 @@ class Spectrum:
         P = self.plant.gramians.observability(symmetric(self.root.T @ Y @ self.root))
         return self.candidates.scores(self.plant.B, P)[self.free]
 
-    def merit(self, W: Matrix) -> Merit:
+    def size(self, W: Matrix) -> Size:
         """Judge a Gramian, or each in a stack. One within rounding of singular counts as such."""
         scaled, d = _at_most_unit_diagonal(W)
         eigenvalues = np.linalg.eigvalsh(scaled)
         regular = eigenvalues[..., 0] > self.rounding
         floored = np.log(np.maximum(eigenvalues, self.rounding)).sum(axis=-1)
         volume = floored + 2 * np.log(d * self.units).sum(axis=-1)
+        resolved = np.where(eigenvalues > self.rounding, eigenvalues, np.inf)
+        error = TIE + (4 * EPS / resolved).sum(axis=-1)
         if self.metric == "logdet":
-            return Merit(np.where(regular, volume, -np.inf), volume)
-        smallest = self.smallest(self.whitener(W)) if regular.any() else 0
-        return Merit(np.where(regular, smallest, 0.0), volume)
+            return Size(np.where(regular, volume, -np.inf), volume, error, error)
+        smallest = np.where(regular, self.smallest(self.whitener(W)) if regular.any() else 0, 0.0)
+        return Size(smallest, volume, error * smallest, error)
 
     def whitener(self, W: Matrix) -> Matrix:
         """Return R with ``R' W R = I``, once W's eigenvalues are raised to the rounding level."""
@@ -102,31 +114,40 @@ class Spectrum:
 
 
 class SpectralObjective:
-    """The mean or the worst of the plants' metrics."""
+    """The mean or the worst of the plants' metrics, as a `SetObjective`."""
 
     def __init__(self, spectra: list[Spectrum], worst: bool) -> None:
         self.spectra = spectra
         self.worst = worst and len(spectra) > 1
+        self.states = max(len(s.sizes) for s in spectra)
+        self.shortlist = int(np.clip(_STEP_WORK / self.states**3, _FEWEST_TRIED, _MOST_TRIED))
 
     def combine(self, values: Matrix) -> Vector:
         """Combine one row for each plant."""
         return np.asarray(values.min(axis=0) if self.worst else values.mean(axis=0))
 
-    def merits(self, chosen: Indices, added: Indices) -> list[tuple[float, float]]:
+    def merits(self, chosen: Indices, added: Indices) -> list[Merit]:
         """Return the `Merit` of ``chosen`` with each of ``added`` in turn."""
-        each = np.array([s.merit(s.total(chosen) + s.stack(added)) for s in self.spectra])
-        return list(zip(*self.combine(each).tolist(), strict=True))
+        each = np.array([s.size(s.total(chosen) + s.stack(added)) for s in self.spectra])
+        return [Merit(*row) for row in self._combined(each).T.tolist()]
 
-    def merit(self, chosen: Indices) -> tuple[float, float]:
+    def merit(self, chosen: Indices) -> Merit:
         """Return the `Merit` of a selection."""
-        value, volume = self.combine(np.array([s.merit(s.total(chosen)) for s in self.spectra]))
-        return float(value), float(volume)
+        each = np.array([s.size(s.total(chosen)) for s in self.spectra])
+        return Merit(*self._combined(each).tolist())
 
-    def promise(self, chosen: Indices) -> Vector:
-        """Return how fast each candidate would raise the volume of ``chosen``."""
+    def _combined(self, sizes: Matrix) -> Matrix:
+        """Combine one `Size` for each plant. The errors are those of the plants that count."""
+        values, errors = sizes[:, :2], sizes[:, 2:]
+        if self.worst:
+            errors = np.take_along_axis(errors, values.argmin(axis=0)[None], axis=0)
+        return np.concatenate([self.combine(values), errors.mean(axis=0)])
+
+    def promise(self, chosen: Indices, added: Indices) -> Vector:
+        """Return how fast each of ``added`` would raise the volume of ``chosen``."""
         whiteners = (s.whitener(s.total(chosen)) for s in self.spectra)
         slopes = [s.slopes(R @ R.T) for s, R in zip(self.spectra, whiteners, strict=True)]
-        return np.asarray(np.log1p(slopes).sum(axis=0))
+        return np.asarray(np.log1p(slopes).sum(axis=0)[added])
 
 
 def _at_most_unit_diagonal(W: Matrix) -> tuple[Matrix, Matrix]:

@@ -64,3 +64,12 @@ def random_constraints(rng, size, count, links=False):
     ]
     limit = [TerminalLimit(1 if count < 3 else 2)] if links else []
     return [constraint for constraint in menu if rng.random() < 0.4] + limit
+
+
+def beam(places):
+    """A pinned beam of six modes, with a force and a velocity sensor at each place."""
+    order = np.arange(1, 7)
+    A = scipy.linalg.block_diag(*([[0, w], [-w, -0.01 * w]] for w in 10.0 * order**2))
+    B = np.zeros((12, len(places)))
+    B[1::2] = np.sqrt(2) * np.sin(np.pi * np.outer(order, places))
+    return control.ss(A, B, B.T, 0)

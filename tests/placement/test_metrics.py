@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 
 import ctrlrobust as cr
-from ctrlrobust.placement import Budget, Quota, Require, TerminalLimit, concave, greedy, place_links
+from ctrlrobust.placement import (
+    Budget,
+    Quota,
+    Require,
+    TerminalLimit,
+    concave,
+    place_links,
+    spectra,
+)
 from tests.placement.oracles import gramian, in_units, meets, random_constraints, random_plant
 
 METRICS = {
@@ -19,7 +27,7 @@ EACH_METRIC = pytest.mark.parametrize("metric", METRICS)
 
 @pytest.fixture
 def no_enumeration(monkeypatch):
-    monkeypatch.setattr(greedy, "_ENUMERATION_SECONDS", 0)
+    monkeypatch.setattr(concave, "_ENUMERATION_SECONDS", 0)
 
 
 def brute_force(plants, count, metric, constraints=(), combine=np.mean, pairs=None):
@@ -154,7 +162,7 @@ def test_one_state_weighed_makes_every_metric_the_trace(metric, options):
 @EACH_METRIC
 @pytest.mark.usefixtures("no_enumeration")
 def test_links_with_few_candidates_tried_keep_a_true_bound(monkeypatch, metric):
-    monkeypatch.setattr(greedy, "_MOST_TRIED", 3)
+    monkeypatch.setattr(spectra, "_MOST_TRIED", 3)
     sys, limit = random_plant(np.random.default_rng(4), 5, 7), [TerminalLimit(1)]
     found = place_links(sys, 3, metric=metric, constraints=limit)
     i, j = found.candidate_pairs.T

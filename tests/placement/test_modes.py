@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import ctrlrobust as cr
 from ctrlrobust.linalg.gramians_modal import left_eigenvectors
 from ctrlrobust.linalg.lyapunov import Lyapunov
-from tests.placement.oracles import in_units, random_plant
+from tests.placement.oracles import beam, in_units, random_plant
 
 
 def plant(A, B):
@@ -103,3 +103,36 @@ def test_left_eigenvectors_have_small_residuals(n, defective):
     assert len(poles) + (poles.imag > 0).sum() == n
     assert_allclose(np.linalg.norm(vectors, axis=1), 1)
     assert_allclose(vectors @ form.T, poles[:, None] * vectors, atol=1e-12)
+
+
+@pytest.mark.parametrize("places", [np.arange(1, 20) / 20, [0.5], [0.25, 0.5]])
+@pytest.mark.parametrize("units", [1, 1e4])
+def test_an_actuator_on_a_node_is_reported(places, units):
+    sys = in_units(beam(places), units ** np.linspace(-1, 1, 12))
+    middle = cr.placement.Require([list(places).index(0.5)])
+    with pytest.warns(cr.CtrlRobustWarning, match="uncontrollable"):
+        missed = cr.place_actuators(sys, 1, constraints=middle).missed_modes
+    assert_allclose(np.sort(missed.imag[missed.imag > 0]), [40, 160, 360], rtol=1e-3)
+
+
+def test_a_link_between_equal_deflections_misses_that_mode():
+    with pytest.warns(cr.CtrlRobustWarning, match="uncontrollable"):
+        missed = cr.placement.place_links(beam([0.15, 0.85]), 1).missed_modes
+    assert_allclose(np.sort(missed.imag[missed.imag > 0]), [10, 90, 250], rtol=1e-3)
+
+
+def test_a_state_in_extreme_units_is_no_node():
+    sys = in_units(plant(np.diag([-1.0, -2]), [[1, 2], [1, 3]]), np.array([1e-9, 1e9]))
+    assert cr.place_actuators(sys, 1).missed_modes.size == 0
+
+
+@pytest.mark.filterwarnings("ignore::ctrlrobust.CtrlRobustWarning")
+@pytest.mark.parametrize("metric", ["trace", "logdet", "min_eig"])
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_mirror_images_tie_and_the_first_wins(metric, count):
+    sys = beam(np.arange(1, 13) / 13)
+    found = cr.place_actuators(sys, count, metric=metric)
+    chosen, mirrored = found.selected.tolist(), sorted(11 - found.selected)
+    assert chosen == cr.place_sensors(sys, count, metric=metric).selected.tolist()
+    assert chosen <= mirrored
+    assert set(mirrored) - set(chosen) <= set(found.ties)

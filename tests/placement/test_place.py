@@ -139,7 +139,7 @@ def test_agents_reach_the_central_selection(method, scale):
 def test_agents_settle_ties_and_terminal_limits(sys, method):
     tied = control.ss(-1, [[1, 2, 1 + 1e-15, 2, 2]], 1, 0)
     assert cr.place_actuators(tied, 2, method=method).selected.tolist() == [1, 3]
-    assert cr.place_actuators(tied, 4, method=method).selected.tolist() == [1, 2, 3, 4]
+    assert cr.place_actuators(tied, 4, method=method).selected.tolist() == [0, 1, 3, 4]
     central = place_links(sys, 3, constraints=TerminalLimit(1))
     assert place_links(sys, 3, constraints=TerminalLimit(1), method=method).labels == central.labels
 
