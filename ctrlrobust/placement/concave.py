@@ -29,7 +29,7 @@ from ctrlrobust.placement.additive import RatedSelection
 from ctrlrobust.placement.constraints import RemainingChoice
 from ctrlrobust.placement.relaxation import Relaxation, largest, relax
 from ctrlrobust.placement.rules import NOTHING, Rules
-from ctrlrobust.placement.search import Merit, best_feasible, best_of, exchange, greedy
+from ctrlrobust.placement.search import SetValue, best_feasible, best_of, exchange, greedy
 from ctrlrobust.placement.spectra import SpectralObjective, Spectrum
 from ctrlrobust.runtime.limits import Deadline, OutOfTime, require_memory
 
@@ -90,8 +90,8 @@ def _enumeration_seconds(objective: SpectralObjective, rules: Rules) -> float:
 
 def _enumerate(objective: SpectralObjective, rules: Rules, deadline: Deadline) -> list[Indices]:
     """Return the best selections: those that differ only by rounding, up to one a candidate."""
-    leaders: list[tuple[Merit, Indices]] = []
-    record = Merit(-math.inf, -math.inf)
+    leaders: list[tuple[SetValue, Indices]] = []
+    record = SetValue(-math.inf, -math.inf)
     for first in combinations(range(rules.size - 1), rules.count - 1):
         deadline.check()
         head = np.array(first, dtype=np.intp)

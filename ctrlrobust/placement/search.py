@@ -20,7 +20,7 @@ from ctrlrobust.placement.rules import NOTHING, Rules
 from ctrlrobust.runtime.limits import Deadline
 
 
-class Merit(NamedTuple):
+class SetValue(NamedTuple):
     """How good a selection is: larger is better. The errors are what rounding may hide.
 
     ``fallback`` ranks selections whose values are equal, as those of singular Gramians are.
@@ -31,7 +31,7 @@ class Merit(NamedTuple):
     error: float = 0.0
     fallback_error: float = 0.0
 
-    def beats(self, other: "Merit") -> bool:
+    def beats(self, other: "SetValue") -> bool:
         """Tell whether this is better by more than rounding."""
         if self.value != other.value:
             return self.value > other.value + min(self.error, other.error)
@@ -48,7 +48,7 @@ class SetObjective(Protocol):
     def promise(self, chosen: Indices, added: Indices) -> Vector:
         """Estimate what each of ``added`` would do for ``chosen``. Only the order counts."""
 
-    def merits(self, chosen: Indices, added: Indices) -> list[Merit]:
+    def merits(self, chosen: Indices, added: Indices) -> list[SetValue]:
         """Return the merit of ``chosen`` with each of ``added`` in turn."""
 
 
@@ -104,7 +104,7 @@ def exchange(
 
     The selection is feasible at every moment, so the search can stop at any.
     """
-    record = Merit(-math.inf, -math.inf)
+    record = SetValue(-math.inf, -math.inf)
     steps = failures = 0
     while failures < len(chosen) and steps < sweeps * len(chosen) and _goes_on(deadline):
         leaving, rest = chosen[0], chosen[1:]
@@ -143,14 +143,14 @@ def best_feasible(scores: Vector, rules: Rules, deadline: Deadline) -> Indices:
     return maximize(merge_ties(scores)[None], np.zeros(1), rules, deadline).chosen
 
 
-def first_best(merits: Sequence[Merit]) -> int:
+def first_best(merits: Sequence[SetValue]) -> int:
     """Return the position of the first merit that is the best but for rounding."""
     best = max(merits)
     return next(position for position, merit in enumerate(merits) if not best.beats(merit))
 
 
 def best_of(
-    selections: Sequence[Indices], merit: Callable[[Indices], Merit]
+    selections: Sequence[Indices], merit: Callable[[Indices], SetValue]
 ) -> tuple[Indices, Indices]:
     """Return the best selection, the first of equals, and the others' members that tie with it."""
     ordered = sorted({tuple(sorted(chosen.tolist())) for chosen in selections})
@@ -163,7 +163,7 @@ def best_of(
 
 def _try(
     objective: SetObjective, chosen: Indices, allowed: Indices, also: Indices
-) -> tuple[list[int], list[Merit]]:
+) -> tuple[list[int], list[SetValue]]:
     """Evaluate the most promising of the allowed additions, in ascending order."""
     if len(allowed) > objective.shortlist:
         promise = merge_ties(objective.promise(chosen, allowed))

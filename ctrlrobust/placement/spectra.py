@@ -11,7 +11,7 @@ from ctrlrobust.placement.candidates import Candidates
 from ctrlrobust.placement.constraints import RemainingChoice
 from ctrlrobust.placement.plants import DensePlant
 from ctrlrobust.placement.relaxation import TIE
-from ctrlrobust.placement.search import Merit
+from ctrlrobust.placement.search import SetValue
 
 _CACHE_BYTES = 2**28  # all Gramians of a small model, and little of any machine
 _STEP_WORK = 2e8  # in states cubed, which is what trying one candidate costs: about a second
@@ -22,7 +22,7 @@ _FEWEST_TRIED, _MOST_TRIED = 16, 400
 class Size(NamedTuple):
     """The metric, and a log-determinant floored at rounding, which ranks singular Gramians too.
 
-    The errors estimate what rounding does to each. The fields are in the order of `Merit`.
+    The errors estimate what rounding does to each. The fields are in the order of `SetValue`.
     """
 
     value: Vector
@@ -126,15 +126,15 @@ class SpectralObjective:
         """Combine one row for each plant."""
         return np.asarray(values.min(axis=0) if self.worst else values.mean(axis=0))
 
-    def merits(self, chosen: Indices, added: Indices) -> list[Merit]:
-        """Return the `Merit` of ``chosen`` with each of ``added`` in turn."""
+    def merits(self, chosen: Indices, added: Indices) -> list[SetValue]:
+        """Return the `SetValue` of ``chosen`` with each of ``added`` in turn."""
         each = np.array([s.size(s.total(chosen) + s.stack(added)) for s in self.spectra])
-        return [Merit(*row) for row in self._combined(each).T.tolist()]
+        return [SetValue(*row) for row in self._combined(each).T.tolist()]
 
-    def merit(self, chosen: Indices) -> Merit:
-        """Return the `Merit` of a selection."""
+    def merit(self, chosen: Indices) -> SetValue:
+        """Return the `SetValue` of a selection."""
         each = np.array([s.size(s.total(chosen)) for s in self.spectra])
-        return Merit(*self._combined(each).tolist())
+        return SetValue(*self._combined(each).tolist())
 
     def _combined(self, sizes: Matrix) -> Matrix:
         """Combine one `Size` for each plant. The errors are those of the plants that count."""
