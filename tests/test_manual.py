@@ -3,6 +3,7 @@
 import re
 import runpy
 
+import numpy as np
 import pytest
 
 from tests.conftest import ROOT
@@ -31,8 +32,15 @@ def _distillation(tuned, **_):
     assert tuned <= 1.1
 
 
+def _truss(B, load, volumes, radius, **_):
+    stiffness = B * volumes.np @ B.T
+    assert load @ np.linalg.solve(stiffness, load) == pytest.approx(1.025, rel=1e-4)
+    assert radius.value**2 / np.linalg.eigvalsh(stiffness)[0] == pytest.approx(1.025, rel=1e-4)
+
+
 # What a page's or an example's text says of its own results.
 CLAIMS = {
+    "robust_truss": _truss,
     "tutorial-controller": _controller_tutorial,
     "tutorial-grid": _grid_tutorial,
     "tune_distillation": _distillation,

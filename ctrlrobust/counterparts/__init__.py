@@ -3,6 +3,7 @@
 from ctrlrobust.counterparts.algebra import Intersection
 from ctrlrobust.counterparts.chance import chance_constraint
 from ctrlrobust.counterparts.conic_set import ConicSet
+from ctrlrobust.counterparts.estimator import LinearEstimator, robust_estimator
 from ctrlrobust.counterparts.least_squares import (
     globalized_least_squares,
     norm_bounded_least_squares,
@@ -52,6 +53,7 @@ __all__ = [
     "Intersection",
     "Limit",
     "LinearCost",
+    "LinearEstimator",
     "NormBall",
     "OutputFeedback",
     "PeakCost",
@@ -72,5 +74,6 @@ __all__ = [
     "purified_control",
     "purified_hinf",
     "robust_constraint",
+    "robust_estimator",
     "robust_least_squares",
 ]

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ctrlrobust.checks import as_choice, as_flag, as_probability, as_symmetric, as_vector
+from ctrlrobust.checks import as_choice, as_flag, as_number, as_probability, as_symmetric, as_vector
 from ctrlrobust.conic import require_cone_memory
+from ctrlrobust.conic.sparse_affine import SparseAffine, concatenate
 from ctrlrobust.counterparts.algebra import Intersection, Sum
 from ctrlrobust.counterparts.chance_sets import EntropySet, MomentSet, TailMeans
 from ctrlrobust.counterparts.linear import require_robust
@@ -26,9 +27,9 @@ from ctrlrobust.linalg.types import Matrix, square_root
 
 BOUNDED_METHODS = ("box", "ball", "ballbox", "budgeted", "entropy", "lagrangian")
 _OPTIONS = dict.fromkeys(BOUNDED_METHODS, ("mean", "mean_bounds")) | {
-    "lagrangian": ("mean", "mean_bounds", "covariance", "uncorrelated"),
-    "gaussian": ("mean", "mean_bounds", "covariance"),
-    "cvar": ("samples", "weights"),
+    "lagrangian": ("mean", "mean_bounds", "covariance", "uncorrelated", "quadratic"),
+    "gaussian": ("mean", "mean_bounds", "covariance", "max_variance"),
+    "cvar": ("samples", "weights", "quadratic"),
 }
 
 
@@ -45,6 +46,8 @@ def chance_constraint(
     samples: Any = None,
     weights: Any = None,
     joint: bool = True,
+    max_variance: Any = None,
+    quadratic: Any = None,
 ) -> Counterpart:
     """Return PICOS constraints that imply ``Prob{w0 + ζ @ w > 0} <= epsilon``.
 
@@ -76,6 +79,12 @@ def chance_constraint(
     joint : bool, optional
         Whether several inequalities share the risk, so that it bounds the chance that any fails.
         Otherwise each may fail with probability ``epsilon``.
+    max_variance : float or array_like, optional
+        For ``"gaussian"``, in place of ``covariance``: the entries are independent, and their
+        variances are at most this. With ``mean_bounds``, neither moment need be known.
+    quadratic : PICOS expression or array_like, or a list of them, optional
+        For ``"lagrangian"`` and ``"cvar"``: a matrix U, affine in the variables, that makes the
+        inequality ``w0 + ζ @ w + ζ @ U @ ζ <= 0``. Several inequalities need one each.
 
     Returns
     -------
@@ -103,6 +112,7 @@ def chance_constraint(
     uncorrelated, joint = as_flag(uncorrelated, "uncorrelated"), as_flag(joint, "joint")
     options = {"mean": mean, "mean_bounds": mean_bounds, "covariance": covariance}
     options |= {"uncorrelated": uncorrelated or None, "samples": samples, "weights": weights}
+    options |= {"max_variance": max_variance, "quadratic": quadratic}
     for name, value in options.items():
         if value is not None and name not in _OPTIONS[method]:
             users = ", ".join(repr(other) for other, known in _OPTIONS.items() if name in known)
@@ -111,13 +121,14 @@ def chance_constraint(
     offsets, slopes = model.take_body(w0, w, None)
     risk = epsilon / (len(slopes) if joint else 1)
     dimension = slopes.shape[1]
+    if lifted := quadratic is not None:  # the inequality is linear in ζ and ζ ζ'
+        slopes = concatenate([slopes, _curvatures(model, quadratic, *slopes.shape)], axis=1)
     if method == "cvar":
-        uncertainty = _tail_means(risk, dimension, samples, weights)
+        uncertainty = _tail_means(risk, dimension, samples, weights, lifted)
     else:
         means = _means(dimension, mean, mean_bounds)
-        if covariance is not None:
-            covariance = as_symmetric(covariance, "covariance", dimension, "semidefinite")
-        uncertainty = Knowledge(means, covariance, uncorrelated).safe_set(method, risk)
+        covariance = _covariance(dimension, covariance, max_variance)
+        uncertainty = Knowledge(means, covariance, uncorrelated).safe_set(method, risk, lifted)
     # CVXOPT's tolerances are absolute, and it breaks down on a model in thousands of dollars.
     sizes = np.abs(slopes.constant) + slopes.varies * slopes.sizes
     unit = power_of_two(sizes.max(axis=1, initial=1))
@@ -133,15 +144,18 @@ class Knowledge:
     covariance: Matrix | None = None
     uncorrelated: bool = False
 
-    def safe_set(self, method: str, risk: float) -> UncertaintySet:
-        """Return a set over which an inequality must hold to fail with at most this probability."""
+    def safe_set(self, method: str, risk: float, lifted: bool = False) -> UncertaintySet:
+        """Return a set over which an inequality must hold to fail with at most this probability.
+
+        The points of a ``lifted`` set stand for ζ, followed by the entries of ``ζ ζ'``.
+        """
         if method == "gaussian":
             return self._gaussian(risk)
         means, dimension = self.means, self.means.dimension
         if means.low.min() < -1 or means.high.max() > 1:
             raise ModelError(f"The means must lie in [-1, 1] like ζ itself for method={method!r}.")
         if method == "lagrangian":
-            return self._lagrangian(risk)
+            return self._lagrangian(risk, lifted)
         if method == "entropy":
             return EntropySet(means, risk)
         box = Box(dimension=dimension)
@@ -169,20 +183,21 @@ class Knowledge:
         root = axes if self.covariance is None else square_root(self.covariance).T
         return Sum(self.means, Ellipsoid(-ndtri(risk) * root))
 
-    def _lagrangian(self, risk: float) -> UncertaintySet:
+    def _lagrangian(self, risk: float, lifted: bool) -> UncertaintySet:
         low, high = self.means.low, self.means.high
-        if self.covariance is None and not self.uncorrelated:
+        only_means = self.covariance is None and not self.uncorrelated
+        if only_means and not lifted:
             # All entries may fail together, as far as the other outcomes can restore each mean.
             return Box(np.maximum((low - 1) / risk + 1, -1), np.minimum((high + 1) / risk - 1, 1))
-        if (low < high).any():
+        if (low < high).any() and not only_means:
             raise ModelError("covariance and uncorrelated need an exact mean, not mean_bounds.")
         if self.covariance is not None and self.uncorrelated:
             raise ModelError("Give covariance or uncorrelated, not both.")
         if self.covariance is not None and (np.diag(self.covariance) + low**2 > 1 + 1e-12).any():
             raise ModelError("No ζ in [-1, 1] has this covariance: a variance exceeds 1 - mean².")
         entries = (len(low) + 1) ** 2
-        require_cone_memory(entries, 2 * entries, "Leave out covariance and uncorrelated.")
-        return MomentSet(low, self.covariance, risk)
+        require_cone_memory(entries, 2 * entries, "Leave out covariance, uncorrelated, quadratic.")
+        return MomentSet(self.means, self.covariance, self.uncorrelated, risk, lifted)
 
 
 def _means(dimension: int, mean: Any, mean_bounds: Any) -> Box:
@@ -196,7 +211,37 @@ def _means(dimension: int, mean: Any, mean_bounds: Any) -> Box:
     return Box(*(as_vector(side, "Each side of mean_bounds", dimension) for side in mean_bounds))
 
 
-def _tail_means(risk: float, dimension: int, samples: Any, weights: Any) -> UncertaintySet:
+def _covariance(dimension: int, covariance: Any, max_variance: Any) -> Matrix | None:
+    """Return the covariance. A larger variance is worse for a normal ζ, since epsilon <= 1/2."""
+    if max_variance is None:
+        if covariance is None:
+            return None
+        return as_symmetric(covariance, "covariance", dimension, "semidefinite")
+    if covariance is not None:
+        raise ModelError("Give covariance or max_variance, not both.")
+    variances = as_vector(max_variance, "max_variance", dimension)
+    as_number(variances.min(), "max_variance", at_least=0)
+    return np.diag(variances)
+
+
+def _curvatures(model: PicosModel, quadratic: Any, count: int, dimension: int) -> SparseAffine:
+    """Return the entries of each inequality's matrix U, in rows."""
+    is_list = isinstance(quadratic, list | tuple | np.ndarray) and np.iterable(quadratic)
+    if is_list and len(quadratic) == count:
+        given = [model.take(each, "quadratic") for each in quadratic]
+    else:
+        given = [model.take(quadratic, "quadratic")]
+    if len(given) != count or any(U.shape != (dimension, dimension) for U in given):
+        raise ModelError(
+            f"quadratic must hold a {dimension} by {dimension} matrix for each of the {count} "
+            f"inequalities, but its shapes are {[U.shape for U in given]}."
+        )
+    return concatenate([U.reshape(1, -1) for U in given])
+
+
+def _tail_means(
+    risk: float, dimension: int, samples: Any, weights: Any, lifted: bool
+) -> UncertaintySet:
     if samples is None:
         raise ModelError("method='cvar' needs samples, with a value of ζ in each row.")
     samples = as_points(samples, "samples")
@@ -205,4 +250,7 @@ def _tail_means(risk: float, dimension: int, samples: Any, weights: Any) -> Unce
     weights = as_vector(1 if weights is None else weights, "weights", len(samples))
     if weights.min() < 0 or not weights.any():
         raise ModelError("weights must not be negative, nor all zero.")
+    if lifted:
+        products = samples[:, :, None] * samples[:, None, :]
+        samples = np.hstack([samples, products.reshape(len(samples), -1)])
     return TailMeans(samples, weights / weights.sum() / risk)

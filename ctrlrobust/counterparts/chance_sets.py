@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from ctrlrobust.conic.model import ConeModel
-from ctrlrobust.conic.sparse_affine import SparseAffine, stack
+from ctrlrobust.conic.sparse_affine import SparseAffine, concatenate, stack
 from ctrlrobust.conic.to_picos import require_qics
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.counterparts.shapes import Box
@@ -58,29 +58,39 @@ class MomentSet(UncertaintySet):
 
     The moment matrix of (ζ, 1) splits into its parts on and off the event. Each part must be
     positive semidefinite with ``E ζ_i² <= 1``; the dual of that is the Lagrangian relaxation.
-    Without a covariance the entries are uncorrelated, with unknown variances.
+    If ``lifted``, a point also holds the mean of ``ζ ζ'`` on the event.
     """
 
-    def __init__(self, mean: Vector, covariance: Matrix | None, risk: float) -> None:
-        self.dimension = len(mean)
-        self.center = mean
-        self._covariance, self._risk = covariance, risk
+    def __init__(
+        self, means: Box, covariance: Matrix | None, uncorrelated: bool, risk: float, lifted: bool
+    ) -> None:
+        self.dimension = means.dimension + lifted * means.dimension**2
+        self._means, self._covariance, self._uncorrelated = means, covariance, uncorrelated
+        self._risk = risk
 
     def _points(self, program: ConeModel, count: int) -> SparseAffine:
-        n = self.dimension
-        lifted = np.append(self.center, 1)
-        moments = SparseAffine(np.outer(lifted, lifted))
-        if self._covariance is None:
-            variances = np.broadcast_to(np.diag(np.arange(n + 1) < n), (count, n + 1, n + 1))
-            moments = moments + program.variables(*variances.shape, where=variances)
-        else:
-            moments = moments + np.pad(self._covariance, (0, 1))
+        n = self._means.dimension
         corner = np.diag(np.arange(n + 1) == n).astype(float)
+        moments = self._moments(program, count)
         event = program.symmetric(count, n + 1, n + 1) * (1 - corner) + corner
         for part in (event, (moments - self._risk * event) * (1 / (1 - self._risk))):
             program.require("semidefinite", part)
             program.at_most(part[:, range(n), range(n)], 1)
-        return event[:, n, :n]
+        points = concatenate([event[:, n, :n], event[:, :n, :n].reshape(count, -1)], axis=1)
+        return points[:, : self.dimension]
+
+    def _moments(self, program: ConeModel, count: int) -> SparseAffine:
+        """Return the moment matrices of (ζ, 1), with variables for what is not known."""
+        n, mean = self._means.dimension, np.append(self._means.center, 1)
+        known = SparseAffine(np.outer(mean, mean))
+        if self._covariance is not None:
+            return known + np.pad(self._covariance, (0, 1))
+        if self._uncorrelated:
+            variances = np.broadcast_to(np.diag(np.arange(n + 1) < n), (count, n + 1, n + 1))
+            return known + program.variables(*variances.shape, where=variances)
+        means = self._means._points(program, count).reshape(count, 1, n)
+        top = concatenate([program.symmetric(count, n, n), means.T], axis=2)
+        return concatenate([top, concatenate([means, np.ones((count, 1, 1))], axis=2)], axis=1)
 
 
 class TailMeans(UncertaintySet):

@@ -201,17 +201,9 @@ def certified_norm(
 
 
 def tightness(region: Sections) -> float:
-    """Return how far the set must grow, at most, for the S-procedure's failure to be real.
+    """Return how far the set must grow, at most, for a norm to reach the S-procedure's bound.
 
-    Independent sections are structured norm-bounded uncertainty, with the factor π/2. Otherwise
-    round the relaxation's solution by random signs: the homogenising coordinate stays within 1
-    with probability at least 1/3, and a section exceeds θ with probability at most
-    ``√3 exp(-θ²/3)``, and at most ``2 rank exp(-θ²/2)``.
+    Independent sections are structured norm-bounded uncertainty, with the factor π/2.
     """
-    count = len(region.sections)
-    ranks = sum(len(S) for S in region.sections)
-    if count <= 1:
-        return 1.0
-    if ranks == region.shape.shape[1]:
-        return math.pi / 2
-    return math.sqrt(min(2 * math.log(6 * ranks), 3 * math.log(3 * math.sqrt(3) * count)))
+    is_independent = sum(len(S) for S in region.sections) == region.shape.shape[1]
+    return min(math.pi / 2, region.rounding_factor) if is_independent else region.rounding_factor

@@ -5,14 +5,17 @@ References
 Ben-Tal, El Ghaoui and Nemirovski, *Robust Optimization*.
 """
 
+from itertools import chain
 from typing import Any
 
 from ctrlrobust.checks import as_matrix
-from ctrlrobust.conic.sparse_affine import SparseAffine
+from ctrlrobust.conic.sparse_affine import SparseAffine, concatenate
 from ctrlrobust.counterparts.conic_set import as_set
+from ctrlrobust.counterparts.lifting import Hinges, require_piecewise_linear, require_quadratic
 from ctrlrobust.counterparts.picos_model import Counterpart, PicosModel
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.counterparts.shapes import NormBall, Polytope
+from ctrlrobust.errors import ModelError
 
 
 def robust_constraint(w0: Any, w: Any, uncertainty: Any) -> Counterpart:
@@ -56,13 +59,16 @@ def for_all(*inequalities: Any) -> Counterpart:
     Parameters
     ----------
     *inequalities : PICOS constraints, or lists of them
-        Linear, and each in the parameter of one `UncertaintySet` or one ``ConicPerturbationSet``.
-        A constraint with no uncertainty passes through.
+        Linear in the variables, and each in the parameter of one `UncertaintySet` or one
+        ``ConicPerturbationSet``. A constraint with no uncertainty passes through. An inequality
+        may hold any `DecisionRule`. Over ellipsoids and boxes it may be quadratic in the
+        parameter, as when uncertain data multiplies an affine rule.
 
     Returns
     -------
     Counterpart
-        A list of PICOS constraints, to add to the problem.
+        A list of PICOS constraints, to add to the problem. Its ``tightness`` is that of the least
+        tight inequality.
 
     Examples
     --------
@@ -74,16 +80,39 @@ def for_all(*inequalities: Any) -> Counterpart:
     >>> round(problem.solve(solver="cvxopt").value, 5)
     2.0
     """
+    parts = [
+        for_all(*each) if isinstance(each, list | tuple) else _counterpart(each)
+        for each in inequalities
+    ]
+    factors = [part.tightness for part in parts if part.tightness is not None]
+    tightness = max(factors, default=1.0) if len(factors) == len(parts) else None
+    return Counterpart(chain(*parts), tightness)
+
+
+def _counterpart(inequality: Any) -> Counterpart:
     from ctrlrobust.counterparts.perturbation import uncertain_body
 
-    result = Counterpart(tightness=1.0)
-    for inequality in inequalities:
-        if isinstance(inequality, list | tuple):
-            result += for_all(*inequality)
-        else:
-            body = uncertain_body(inequality)
-            result += [inequality] if body is None else robust_constraint(*body)
-    return result
+    if (body := uncertain_body(inequality)) is None:
+        return Counterpart([inequality], 1.0)
+    uncertainty, model = as_set(body.uncertainty, "uncertainty"), PicosModel()
+    offsets, slopes = model.take_vector(body.offsets, "w0"), model.take(body.slopes, "w")
+    if not body.lifted:
+        require_robust(model, offsets, slopes, uncertainty)
+        return model.constraints(1.0)
+    weights = concatenate([model.take(each, "w") for each in body.lifted.values()], axis=1)
+    hinges = [lifting for lifting in body.lifted if isinstance(lifting, Hinges)]
+    if not hinges:
+        return model.constraints(require_quadratic(model, offsets, slopes, weights, uncertainty))
+    if len(hinges) < len(body.lifted):
+        raise ModelError(
+            "An inequality cannot be both quadratic and piecewise linear in ζ. Give its rules "
+            "degree=2 or breakpoints, and do not mix them."
+        )
+    return model.constraints(
+        require_piecewise_linear(
+            model, offsets, slopes, weights, uncertainty, Hinges.joined(hinges)
+        )
+    )
 
 
 def globalized_constraint(

@@ -1,4 +1,4 @@
-"""Affine decision rules: variables that wait to see part of the uncertainty.
+"""Decision rules: variables that wait to see part of the uncertainty.
 
 References
 ----------
@@ -10,15 +10,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ctrlrobust.checks import as_array, as_count, as_matrix
+from ctrlrobust.checks import as_array, as_count, as_flag, as_matrix
 from ctrlrobust.conic.backends.cvxopt_sparse import to_cvxopt
 from ctrlrobust.counterparts.conic_set import as_set
+from ctrlrobust.counterparts.lifting import Hinges, Lifting, Products
+from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.linalg.balancing import power_of_two
+from ctrlrobust.linalg.types import Matrix, Vector
 
 
 class DecisionRule:
-    """A vector of decisions ``constant + gain @ ζ``, whose coefficients are PICOS variables.
+    """A vector of decisions that depend on ζ, with PICOS variables for coefficients.
+
+    By default it is affine, ``constant + gain @ ζ``. Uncertain data may multiply an affine rule.
+    The richer rules can do better, and only certain data may multiply them (fixed recourse).
 
     Parameters
     ----------
@@ -29,11 +35,22 @@ class DecisionRule:
     pattern : array_like of bool, optional
         ``pattern[i, j]`` says whether decision i may depend on ``ζ[j]``. By default all may.
         ``numpy.tri(size, k=-1)`` lets each see the past.
+    degree : {1, 2}, optional
+        With 2 the rule is quadratic. The set must then be an ellipsoid, a box, or an intersection
+        of those with one center.
+    separable : bool, optional
+        Whether a quadratic rule has only the squares of ζ's entries, and no mixed products. Its
+        counterpart is then exact on a box too.
+    breakpoints : int or array_like, optional
+        Makes the rule a sum of piecewise linear functions, one of each entry of ζ, on any bounded
+        set. Give their number, to space them evenly over each entry's range; a list of values for
+        all entries; or a list of such lists, one for each entry.
 
     Attributes
     ----------
     constant, gain : PICOS expression
-        For `robust_constraint` and `chance_constraint`, where the rule is ``constant, gain.T``.
+        The affine terms. For `robust_constraint` and `chance_constraint`, an affine rule is
+        ``constant, gain.T``. Other rules have further terms, so use their `expression`.
 
     Examples
     --------
@@ -52,25 +69,46 @@ class DecisionRule:
     array([2.5])
     """
 
-    def __init__(self, name: str, size: int, uncertainty: Any, *, pattern: Any = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        size: int,
+        uncertainty: Any,
+        *,
+        pattern: Any = None,
+        degree: int = 1,
+        separable: bool = False,
+        breakpoints: Any = None,
+    ) -> None:
         import picos
 
         self._given = uncertainty
-        dimension = as_set(uncertainty, "uncertainty").dimension
-        self._shape = shape = as_count(size, "size", 1), dimension
+        zone = as_set(uncertainty, "uncertainty")
+        self._shape = shape = as_count(size, "size", 1), zone.dimension
         seen = np.ones(shape) if pattern is None else as_matrix(pattern, "pattern", *shape)
-        places = np.flatnonzero(seen.T)  # PICOS stacks columns
+        separable = as_flag(separable, "separable")
+        self._lifting = _lifting(uncertainty, as_count(degree, "degree", 1), breakpoints)
         self.constant = picos.RealVariable(name, shape[0])
-        self.gain = picos.Constant(f"{name}_gain", np.zeros(shape))
-        if count := len(places):
-            scatter = sp.coo_array((np.ones(count), (places, np.arange(count))), (seen.size, count))
-            entries = picos.RealVariable(f"{name}_gain", count)
-            self.gain = (picos.Constant("pattern", to_cvxopt(scatter)) * entries).reshaped(shape)
+        # A semidefinite counterpart needs variables of one size, so a gain's is per radius of ζ.
+        radii = power_of_two(zone._units) if zone._sections() else 1.0
+        self.gain = _coefficients(f"{name}_gain", (seen != 0) / radii)
+        if self._lifting is not None:
+            arguments = self._lifting.arguments
+            used = seen[:, arguments].all(axis=1)
+            if separable:
+                used &= (arguments == arguments[0]).all(axis=0)
+            self._weights = _coefficients(f"{name}_weights", used.astype(float))
 
     @property
     def expression(self) -> Any:
         """The rule as a PICOS expression in the set's ``parameter``, for `for_all`."""
-        return self.constant + self.gain * self._given.parameter
+        from ctrlrobust.counterparts.perturbation import times
+
+        zeta = self._given.parameter
+        affine = self.constant + times(self.gain, zeta)
+        if self._lifting is None:
+            return affine
+        return affine + times(self._weights, zeta.universe.lifted(self._lifting))
 
     def __call__(self, zeta: Any) -> Matrix:
         """Return the decisions, once the problem is solved, for a vector ζ or for each row."""
@@ -79,7 +117,66 @@ class DecisionRule:
             raise ModelError(f"zeta must have {self._shape[1]} entries, not shape {zeta.shape}.")
         if not (self.constant.valued and self.gain.valued):
             raise ModelError("The rule has no values yet. Solve a problem that holds it first.")
-        return np.ravel(self.constant.np2d) + zeta @ self.gain.np2d.T
+        affine = np.ravel(self.constant.np2d) + zeta @ self.gain.np2d.T
+        if self._lifting is None:
+            return affine
+        return affine + self._lifting(zeta) @ self._weights.np2d.T
 
     def __repr__(self) -> str:
         return f"DecisionRule({self.constant.name!r}, size={self._shape[0]})"
+
+
+def _coefficients(name: str, factors: Matrix) -> Any:
+    """Return a PICOS matrix whose entries are these factors, each times a variable of its own."""
+    import picos
+
+    if not factors.any():
+        return picos.Constant(name, factors)
+    stacked = factors.ravel("F")  # as PICOS does
+    scatter = sp.diags_array(stacked, format="csc")[:, np.flatnonzero(stacked)]
+    entries = picos.RealVariable(name, scatter.shape[1])
+    return (picos.Constant("pattern", to_cvxopt(scatter)) * entries).reshaped(factors.shape)
+
+
+def _lifting(uncertainty: Any, degree: int, breakpoints: Any) -> Lifting | None:
+    if degree > 2:
+        raise ModelError(
+            f"degree must be 1 or 2, not {degree}. For more freedom, give breakpoints."
+        )
+    if degree == 1 and breakpoints is None:
+        return None
+    if not isinstance(uncertainty, UncertaintySet):
+        raise ModelError(
+            "A rule with degree=2 or breakpoints needs a set of this package, such as Box or "
+            "Ellipsoid, and not one of PICOS."
+        )
+    if breakpoints is None:
+        return Products.over(uncertainty)
+    if degree == 2:
+        raise ModelError("Give degree=2 or breakpoints, not both.")
+    lists = _breakpoints(breakpoints, *uncertainty._limits)
+    entries = np.repeat(np.arange(len(lists)), list(map(len, lists)))
+    if not len(entries):
+        return None
+    return Hinges(entries, np.concatenate(lists), uncertainty._units[entries])
+
+
+def _breakpoints(given: Any, low: Vector, high: Vector) -> list[Vector]:
+    """Return the breakpoints of each entry of ζ, which lie strictly inside its range."""
+    if np.isscalar(given) or not np.iterable(given):
+        count = as_count(given, "breakpoints, unless it is a list of values,")
+        ranges = zip(low, high, strict=True)
+        return [np.linspace(a, b, count + 2 if a < b else 0)[1:-1] for a, b in ranges]
+    rows = list(given) if any(map(np.iterable, given)) else [given] * len(low)
+    if len(rows) != len(low):
+        raise ModelError(
+            f"breakpoints needs a list for each of the {len(low)} entries of ζ, not {len(rows)}."
+        )
+    lists = [np.unique(as_array(row, "breakpoints")) for row in rows]
+    for j, values in enumerate(lists):
+        if (outside := values[(values <= low[j]) | (values >= high[j])]).size:
+            raise ModelError(
+                f"The breakpoint {outside[0]:g} is not inside the range of ζ[{j}], which is "
+                f"{low[j]:g} to {high[j]:g}."
+            )
+    return lists

@@ -28,6 +28,20 @@ class Sections:
     shape: Matrix
     sections: Sequence[Matrix]
 
+    @property
+    def rounding_factor(self) -> float:
+        """How far the set must grow, at most, to hold a point as bad as the S-procedure's bound.
+
+        Round the relaxation's solution by random signs, which keeps the value of any quadratic
+        function. The homogenising coordinate stays within 1 with probability at least 1/3, and a
+        section exceeds θ with probability at most ``√3 exp(-θ²/3)``, and ``2 rank exp(-θ²/2)``.
+        """
+        count = len(self.sections)
+        if count <= 1:
+            return 1.0
+        ranks = sum(len(S) for S in self.sections)
+        return math.sqrt(min(2 * math.log(6 * ranks), 3 * math.log(3 * math.sqrt(3) * count)))
+
 
 class UncertaintySet(ABC):
     """A closed convex set of vectors ζ. ``a & b`` is the intersection of two.

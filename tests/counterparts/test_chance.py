@@ -196,3 +196,68 @@ def test_a_portfolio_in_thousands_has_the_same_value():
         for unit in (1, 1e4)
     ]
     assert values[1].value == pytest.approx(1e4 * values[0].value)
+
+
+def test_bounded_moments_give_the_quantile_of_the_worst_normal_distribution():
+    w, low, high, variances = np.array([2, -1, 3]), [-1, 0, 1], [0, 2, 1.5], np.array([1, 4, 0.25])
+    options = {"method": "gaussian", "mean_bounds": (low, high), "max_variance": variances}
+    t = least(lambda t: chance_constraint(-t, w, 0.01, **options))
+    risks = [
+        stats.norm.sf(t, mean @ w, np.sqrt(variance @ w**2))
+        for mean in corners(low, high)
+        for variance in corners(0.1 * variances, variances)
+    ]
+    assert max(risks) == pytest.approx(0.01, rel=1e-5)
+
+
+def quadratic_bound(U, w, epsilon, **options):
+    options = {"method": "lagrangian", "quadratic": U} | options
+    return least(lambda t: chance_constraint(-t, w, epsilon, **options))
+
+
+@pytest.mark.parametrize(("variance", "bound"), [(0.01, 0.3), (0.5, 3)])
+def test_a_sum_of_squares_gets_markovs_bound_or_its_range(variance, bound):
+    found = quadratic_bound(np.eye(3), [0, 0, 0], 0.1, covariance=variance)
+    assert found == pytest.approx(bound, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"mean_bounds": (0.9, 1)}, {"uncorrelated": True}, {"covariance": 0.02}]
+)
+def test_a_quadratic_term_of_zero_changes_nothing(options):
+    linear = least(lambda t: chance_constraint(-t, W[:4], 0.3, method="lagrangian", **options))
+    assert quadratic_bound(np.zeros((4, 4)), W[:4], 0.3, **options) == pytest.approx(linear, 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_distribution_on_a_grid_with_those_moments_breaks_a_quadratic_bound(seed):
+    rng = np.random.default_rng(seed)
+    U, w = rng.normal(size=(2, 2)), rng.normal(size=2)
+    mean, covariance = np.array([0.1, -0.2]), np.array([[0.03, 0.01], [0.01, 0.02]])
+    t = quadratic_bound(U, w, 0.1, mean=mean, covariance=covariance)
+    z = np.mgrid[-1:1:61j, -1:1:61j].reshape(2, -1)
+    values = w @ z + (U @ z * z).sum(axis=0)
+    second = covariance + np.outer(mean, mean)
+    moments = np.vstack([z[0] ** 0, z, z[0] * z, z[1] ** 2]), [1, *mean, *second[0], second[1, 1]]
+
+    def worst_risk(limit):
+        return -optimize.linprog(-1.0 * (values > limit), A_eq=moments[0], b_eq=moments[1]).fun
+
+    assert worst_risk(t + 1e-6) <= 0.1 < worst_risk(t - 0.05 * np.ptp(values))
+
+
+def test_the_quadratic_terms_may_hold_variables_and_serve_several_inequalities():
+    samples = np.random.default_rng(0).normal(size=(100, 2))
+    x = picos.RealVariable("x")
+    quadratic = [x * picos.I(2), np.array([[0, 8], [0, 0]])]
+    options = {"method": "cvar", "samples": samples, "quadratic": quadratic}
+    t = least(lambda t: [x == 2, *chance_constraint(-t, np.zeros((2, 2)), 0.2, **options)])
+    tails = np.sort([2 * (samples**2).sum(axis=1), 8 * samples.prod(axis=1)])[:, -10:]
+    assert t == pytest.approx(tails.mean(axis=1).max())
+
+
+def test_a_quadratic_term_is_refused_by_the_methods_without_one():
+    with pytest.raises(ModelError, match="It serves 'lagrangian', 'cvar'"):
+        chance_constraint(-1, [1, 1], 0.1, quadratic=np.eye(2))
+    with pytest.raises(ModelError, match="a 2 by 2 matrix"):
+        chance_constraint(-1, [1, 1], 0.1, method="lagrangian", quadratic=np.eye(3))
