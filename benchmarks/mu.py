@@ -7,7 +7,7 @@ import slycot
 
 import ctrlrobust as cr
 from benchmarks.harness import Row, seconds, speedup, timed, times, within
-from ctrlrobust.lmi.lft.performance_block import with_performance_block
+from ctrlrobust.lmi.lft.related import with_performance_block
 from tests.lmi.mixed_oracles import lightly_damped, mixed_system, slycot_mu
 from tests.lmi.worked_loops import column
 

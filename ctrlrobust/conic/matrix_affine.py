@@ -54,6 +54,13 @@ class MatrixAffine(VerifiedMatrix):
         """Nothing is proved about unknowns."""
         return False
 
+    @classmethod
+    def combinations_are_positive(cls, terms: Sequence[Self], weights: Matrix) -> bool:
+        return False
+
+    def trace(self) -> Self:
+        return self.inner(np.eye(self.terms.shape[1]))
+
     def padded(self, count: int) -> Matrix:
         """Return the terms, with zeros appended up to ``count`` of them."""
         missing = np.zeros((count - len(self.terms), *self.terms.shape[1:]))

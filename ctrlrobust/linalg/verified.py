@@ -28,6 +28,7 @@ from ctrlrobust.linalg.balancing import power_of_two
 from ctrlrobust.linalg.types import EPS, Matrix, Vector
 
 _UNDERFLOW = 1e-300  # far above what a product can lose to gradual underflow
+_STACK = 32  # matrices that are factored together: they stay in the cache, and a failure ends early
 _LARGEST_EXACT_FALLBACK = 400  # the order up to which integers settle what rounding leaves open
 
 
@@ -66,6 +67,18 @@ class VerifiedMatrix(ABC):
     @abstractmethod
     def is_positive(self) -> bool:
         """Tell whether ``x' M x > 0`` is proved for every nonzero x, whatever the units of x."""
+
+    @classmethod
+    @abstractmethod
+    def combinations_are_positive(cls, terms: Sequence[Self], weights: Matrix) -> bool:
+        """Tell whether each row of some integer weights makes the terms' sum positive definite.
+
+        The first weight of each row must be positive, and the largest in size.
+        """
+
+    @abstractmethod
+    def trace(self) -> Self:
+        """Return the trace, as a 1×1 matrix."""
 
     def is_negative(self) -> bool:
         """Tell whether ``x' M x < 0`` is proved for every nonzero x."""
@@ -134,6 +147,13 @@ class Enclosure(VerifiedMatrix):
             error += self.error @ (np.abs(other.value) + other.error)
         return type(self)(self.value @ other.value, error * (1 + 4 * (terms + 2) * EPS))
 
+    @classmethod
+    def majorant(cls, terms: Sequence[Self]) -> Self:
+        """Return bounds on the sum of the sizes of some matrices, and on that of their errors."""
+        upwards = 1 + 2 * len(terms) * EPS
+        size = np.sum([np.abs(term.value) for term in terms], axis=0)
+        return cls(size * upwards, np.sum([term.error for term in terms], axis=0) * upwards)
+
     def _support(self) -> NDArray[np.bool_]:
         return np.asarray((self.value != 0) | (self.error != 0))
 
@@ -147,6 +167,32 @@ class Enclosure(VerifiedMatrix):
                 return needed <= allowance
             allowance = 1.5 * needed
         return False
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def combinations_are_positive(cls, terms: Sequence[Self], weights: Matrix) -> bool:
+        """Factor them in stacks, less one bound on the errors of all the sums and factors."""
+        values = np.array([term.value for term in terms])
+        size, n = np.abs(values).sum(axis=0), len(values[0])
+        error = sum(term.error for term in terms) + (len(terms) + 4) * EPS * size + _UNDERFLOW
+        d = 1 / power_of_two(np.sqrt(np.abs(np.diag(values[0]))))
+        units = np.outer(d, d)
+        values = (values + values.transpose(0, 2, 1)) * units
+        # The norm of |L| |L'| is at most the trace. The factor of 2 covers the second order.
+        in_factor = (n + 2) * EPS * 2 * np.trace(size * units)
+        values[0] -= np.diag(2 * ((error + error.T) * units).sum(axis=1) + in_factor)
+        if not np.isfinite(values).all():
+            return False
+        try:
+            for rows in np.array_split(weights / weights[:, :1], 1 + len(weights) // _STACK):
+                np.linalg.cholesky(np.tensordot(rows, values, 1))
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def trace(self) -> Self:
+        diagonal = type(self)(np.diag(self.value)[None], np.diag(self.error)[None])
+        return diagonal @ self.of(np.ones((len(self.value), 1)))
 
     def may_be_positive(self) -> bool:
         """Tell whether rounding leaves it possible that the matrix is positive definite."""
@@ -236,6 +282,16 @@ class Exact(VerifiedMatrix):
 
     def is_positive(self) -> bool:
         return integers.is_positive(self.integers + self.integers.T)
+
+    @classmethod
+    def combinations_are_positive(cls, terms: Sequence[Self], weights: Matrix) -> bool:
+        stack = cls.block([[term + term.T] for term in terms]).integers
+        shape = terms[0].integers.shape
+        sums = integers.product(weights.astype(int).astype(object), stack.reshape(len(terms), -1))
+        return all(integers.is_positive(form.reshape(shape)) for form in sums)
+
+    def trace(self) -> Self:
+        return type(self)(np.array([[self.integers.trace()]], dtype=object), self.exponent)
 
 
 def arithmetic(exact: bool) -> Callable[[Matrix], VerifiedMatrix]:

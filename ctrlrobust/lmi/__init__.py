@@ -1,5 +1,6 @@
 """Robust stability and robust feedback, with certificates that can be checked again."""
 
+from ctrlrobust.lmi.certificates.band_h2 import BandH2Certificate
 from ctrlrobust.lmi.certificates.bands import BandCertificate
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.certificates.performance import (
@@ -25,6 +26,7 @@ from ctrlrobust.lmi.worst_case import robust_performance, worst_case_h2, worst_c
 
 __all__ = [
     "BandCertificate",
+    "BandH2Certificate",
     "DecayRate",
     "FeedbackCertificate",
     "GainCertificate",

@@ -12,7 +12,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.spectrum import name_eigenvalue
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.lmi.lft.m_delta import MDelta
-from ctrlrobust.lmi.lft.performance_block import with_performance_block
+from ctrlrobust.lmi.lft.related import with_performance_block
 from ctrlrobust.lmi.mu.analysis import MuAnalysis
 from ctrlrobust.lmi.mu.curve import bound_mu
 from ctrlrobust.models.uncertain import UncertainSystem

@@ -43,7 +43,7 @@ def worst_case_h2(
     time_varying : bool
         If true, the bound holds however fast the blocks change. If false it holds for constant
         blocks only, and is often far smaller: the ranges of real parameters are split until it is
-        within 2% of a norm that is attained. A polytope has the first kind of bound either way.
+        within 3% of a norm that is attained. A polytope has the first kind of bound either way.
     time_limit : float, optional
         Seconds after which the best bounds so far are returned. It is checked between solves.
     progress : bool, optional
@@ -179,8 +179,7 @@ def _worst_case(
     time_varying = as_flag(time_varying, "time_varying")
     if isinstance(model, PolytopicSystem) and level:
         require_solvable(*program_size(model, level), deadline, _ADVICE)
-    with blas_threads(2 * model.nominal.nstates):
-        return bound_norm(model, norm, level, time_varying, deadline, band)
+    return bound_norm(model, norm, level, time_varying, deadline, band)
 
 
 def _as_band(band: Any, model: Model, time_varying: bool) -> Band:

@@ -19,7 +19,7 @@ from ctrlrobust.lmi.certificates.base import Certificate
 from ctrlrobust.lmi.certificates.cover import Ranges, covers
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.lft.m_delta import MDelta
-from ctrlrobust.lmi.lft.performance_block import with_performance_block
+from ctrlrobust.lmi.lft.related import with_performance_block
 from ctrlrobust.models.uncertain import UncertainSystem
 
 
@@ -104,16 +104,19 @@ class PiecewiseCertificate(Certificate):
         return f"<PiecewiseCertificate: {len(self.pieces)} pieces, level {self.level:.5g}{bound}>"
 
     def _check(self, exact: bool, exact_fallback: bool) -> bool:
+        return self._holds_in_band(self.system, exact, exact_fallback) and (
+            self.band == (0, math.inf)
+            or proves_stability(self.stability, self.system, self.level, exact, exact_fallback)
+        )
+
+    def _holds_in_band(self, system: UncertainSystem, exact: bool, exact_fallback: bool) -> bool:
+        """Check that the pieces are about a system, and keep its poles out of the band."""
         loop = self.nominal._loop
-        system = self.system if self.bound is None else with_performance_block(self.system)
         return (
-            loop.describes(system)
+            loop.describes(system if self.bound is None else with_performance_block(system))
+            and len(system.blocks) == len(self.system.blocks)
             and self._is_covered()
             and self.nominal._check(exact, exact_fallback)
-            and (
-                self.band == (0, math.inf)
-                or proves_stability(self.stability, self.system, self.level, exact, exact_fallback)
-            )
             and all(p.holds(loop, exact=exact, exact_fallback=exact_fallback) for p in self.pieces)
         )
 

@@ -10,7 +10,8 @@ from ctrlrobust.lmi.certificates.base import Certificate
 from ctrlrobust.lmi.certificates.cover import Ranges, covers
 from ctrlrobust.lmi.certificates.h2_pieces import H2Piece
 from ctrlrobust.lmi.certificates.pieces import StabilityProof, proves_stability
-from ctrlrobust.lmi.lft.plant import plants_of
+from ctrlrobust.lmi.certificates.polynomial_h2 import ParametricPlant, PolynomialPiece
+from ctrlrobust.lmi.lft.plant import PartitionedPlant, plants_of
 from ctrlrobust.models.uncertain import UncertainSystem
 
 
@@ -31,18 +32,19 @@ class PiecewiseH2Certificate(Certificate):
     bound : float
         The bound on the norm.
     pieces : tuple
-        Each has its ``ranges``, in units of the level, its own ``bound``, and a matrix in ``P`` for
-        each corner. If the system's own states are ill conditioned, those matrices are in better
-        ones, which the certificate carries.
-    stability : LyapunovCertificate, BandCertificate or PiecewiseCertificate
-        The proof that every plant is stable.
+        Each has its ``ranges``, in units of the level, and its own ``bound``. If every block is a
+        parameter, the Lyapunov matrix is a Taylor polynomial of some ``degree``. Otherwise ``P``
+        has a matrix for each corner. If the system's own states are ill conditioned, the proofs
+        are in better ones, which the certificate carries.
+    stability : LyapunovCertificate, BandCertificate, PiecewiseCertificate or None
+        The proof that every plant is stable. None for Taylor polynomials, which prove that too.
     """
 
     system: UncertainSystem
     level: float
     bound: float
-    pieces: tuple[H2Piece, ...]
-    stability: StabilityProof
+    pieces: tuple[H2Piece | PolynomialPiece, ...]
+    stability: StabilityProof | None
     _coordinates: Coordinates | None = None
 
     def __repr__(self) -> str:
@@ -58,6 +60,20 @@ class PiecewiseH2Certificate(Certificate):
             and not (plant.has_direct_term() or plant.impulse_enters_dynamics())
             and all(piece.bound <= self.bound for piece in self.pieces)
             and covers([piece.ranges for piece in self.pieces], whole)
-            and proves_stability(self.stability, self.system, self.level, exact, exact_fallback)
-            and all(p.holds(plant, exact=exact, exact_fallback=exact_fallback) for p in self.pieces)
+            and self._pieces_hold(plant, exact, exact_fallback)
+        )
+
+    def _pieces_hold(self, plant: PartitionedPlant, exact: bool, exact_fallback: bool) -> bool:
+        if self.stability is None:
+            parametric = ParametricPlant(plant)
+            return all(
+                isinstance(piece, PolynomialPiece) and piece.holds(parametric, exact=exact)
+                for piece in self.pieces
+            )
+        return proves_stability(
+            self.stability, self.system, self.level, exact, exact_fallback
+        ) and all(
+            isinstance(piece, H2Piece)
+            and piece.holds(plant, exact=exact, exact_fallback=exact_fallback)
+            for piece in self.pieces
         )

@@ -6,8 +6,7 @@ import numpy as np
 
 from ctrlrobust.linalg.coordinates import Coordinates
 from ctrlrobust.lmi.lft.m_delta import MDelta
-from ctrlrobust.lmi.lft.performance_block import with_performance_block
-from ctrlrobust.models.systems import with_matrices
+from ctrlrobust.lmi.lft.related import from_matrix, whole_matrix, with_performance_block
 from ctrlrobust.models.uncertain import UncertainSystem
 
 
@@ -48,10 +47,6 @@ def _in_coordinates(system: UncertainSystem, coordinates: Coordinates) -> Uncert
     A, B, C = coordinates.transform(
         sys.A, np.hstack([system.left, sys.B]), np.vstack([system.right, sys.C])
     )
-    blocks = [
-        block._entering(B[:, w], C[z], system.right_input[z], system.left_output[:, w])
-        for block, (w, z) in zip(system.blocks, system.slices, strict=True)
-    ]
-    outputs, inputs = system.feedthrough.shape
-    nominal = with_matrices(sys, A=A, B=B[:, inputs:], C=C[outputs:])
-    return UncertainSystem(nominal, blocks, feedthrough=system.feedthrough)
+    return from_matrix(
+        system, np.block([[A, B], [C, whole_matrix(system)[len(A) :, len(A) :]]]), len(A)
+    )

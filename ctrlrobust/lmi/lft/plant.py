@@ -10,6 +10,7 @@ import numpy as np
 from ctrlrobust.linalg.coordinates import Coordinates
 from ctrlrobust.linalg.types import Mask, Matrix, Vector
 from ctrlrobust.linalg.verified import Exact, VerifiedMatrix
+from ctrlrobust.lmi.lft.related import whole_matrix
 from ctrlrobust.models import PolytopicSystem, UncertainSystem
 from ctrlrobust.models.blocks import BlockKind
 from ctrlrobust.models.interconnection import system_matrix
@@ -95,13 +96,17 @@ class PartitionedPlant:
 
     def reached_at_once(self) -> Mask:
         """Return which entries of w the inputs can move, for some Δ, before any state moves."""
-        (_, z, _), (_, w, u) = self.rows, self.columns
+        return self.reached_from(self.columns[2])
+
+    def reached_from(self, columns: slice) -> Mask:
+        """Return which entries of w depend, for some Δ, on x or on u."""
+        z, w = self.rows[1], self.columns[1]
         linked = np.zeros((w.stop - w.start, z.stop - z.start), dtype=bool)
         for channel in self.channels:
             place = (channel.w, channel.z) if channel.scalar else np.ix_(channel.w, channel.z)
             linked[place] = True
         pattern = self.matrix != 0
-        reached = linked @ pattern[z, u].any(axis=1)
+        reached = linked @ pattern[z, columns].any(axis=1)
         for _ in range(len(reached)):
             reached = reached | linked @ (pattern[z, w] @ reached)
         return np.asarray(reached)
@@ -242,16 +247,8 @@ def plants_of(model: Model, level: float) -> list[PartitionedPlant]:
     if isinstance(model, PolytopicSystem):
         center = system_matrix(model.nominal)
         return [replace(_certain(v), center=center, level=level) for v in model.vertices]
-    sys = model.nominal
-    matrix = np.block(
-        [
-            [sys.A, model.left, sys.B],
-            [model.right, model.feedthrough, model.right_input],
-            [sys.C, model.left_output, sys.D],
-        ]
-    )
-    channels = model._structure.channels
-    plant = replace(_certain(sys), matrix=matrix, channels=channels, level=level)
+    channels, matrix = model._structure.channels, whole_matrix(model)
+    plant = replace(_certain(model.nominal), matrix=matrix, channels=channels, level=level)
     return [replace(plant, dynamic=dynamic_blocks(model))]
 
 

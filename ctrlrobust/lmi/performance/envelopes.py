@@ -1,6 +1,7 @@
 """Bode and step envelopes of a model's plants, with the worst one marked."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import control
@@ -24,6 +25,8 @@ from ctrlrobust.runtime.imports import axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+type Plants = Sequence[control.StateSpace]
 
 _FREQUENCIES = 300  # smooth on a page; the resonances are added to these
 _TIMES = 1000  # enough for a few dozen oscillations
@@ -69,12 +72,16 @@ def plot_gains(
     ax: "Axes | None",
 ) -> "Axes":
     """Draw each plant's largest singular value against frequency, and the proved bound."""
-    grid = _frequencies(family) if omega is None else np.sort(as_vector(omega, "omega"))
+    grid = (
+        frequency_grid(family.marked, family.samples)
+        if omega is None
+        else np.sort(as_vector(omega, "omega"))
+    )
     if not (grid.size and grid[0] > 0):
         raise ModelError("omega must hold positive frequencies.")
     grid = np.union1d(grid, [end for end in band if grid[0] < end < grid[-1]])
     ax = axes(ax)
-    curves = [_gains(sys, grid) for sys in [*family.marked, *family.samples]]
+    curves = [gains_at(sys, grid) for sys in [*family.marked, *family.samples]]
     _draw(ax, family, grid, curves)
     if family.worst is not None:
         gains = np.where((grid >= band[0]) & (grid <= band[1]), curves[1], 0)
@@ -107,7 +114,9 @@ def plot_steps(
     responses = [_step(sys, channel, duration) for sys in [*family.marked, *family.samples]]
     _draw(ax, family, responses[0][0], [values for _, values in responses])
     title = f"Step at {nominal.input_labels[channel[1]]}"
-    ax.set(title=title, xlabel="time", ylabel=nominal.output_labels[channel[0]])
+    ax.set(xlabel="time")
+    ax.set_title(title, parse_math=False)
+    ax.set_ylabel(nominal.output_labels[channel[0]], parse_math=False)
     ax.legend()
     return ax
 
@@ -125,7 +134,7 @@ def _draw(ax: "Axes", family: Family, grid: Vector, curves: list[Vector]) -> Non
     ax.set_xmargin(0)
 
 
-def _rates(sys: control.StateSpace) -> ComplexArray:
+def pole_rates(sys: control.StateSpace) -> ComplexArray:
     """Return the poles in the s-plane, without those of a pure delay or an integrator."""
     poles = np.linalg.eigvals(sys.A) + 0j
     if is_discrete(sys):
@@ -133,18 +142,20 @@ def _rates(sys: control.StateSpace) -> ComplexArray:
     return poles[poles != 0]
 
 
-def _frequencies(family: Family) -> Vector:
-    step = sampling_time(family.nominal)
+def frequency_grid(marked: Plants, others: Plants = ()) -> Vector:
+    """Return frequencies around the first plant's poles, with every resonance and marked peak."""
+    step = sampling_time(marked[0])
     nyquist = math.pi / step if step else math.inf
-    sizes = np.abs(_rates(family.nominal))
+    sizes = np.abs(pole_rates(marked[0]))
     sizes = np.minimum(sizes if sizes.size else np.ones(1), nyquist)
     low, high = sizes.min() / 30, min(sizes.max() * 30, nyquist)
-    peaks = [peak_of(sys).frequency for sys in family.marked]
-    extra = np.concatenate([peaks, *(_rates(sys).imag for sys in family.marked + family.samples)])
+    peaks = [peak_of(sys).frequency for sys in marked]
+    extra = np.concatenate([peaks, *(pole_rates(sys).imag for sys in [*marked, *others])])
     return np.union1d(np.geomspace(low, high, _FREQUENCIES), extra[(extra > low) & (extra < high)])
 
 
-def _gains(sys: control.StateSpace, frequencies: Vector) -> Vector:
+def gains_at(sys: control.StateSpace, frequencies: Vector) -> Vector:
+    """Return the largest singular value at each frequency."""
     response = Response(Lyapunov(sys.A, is_discrete(sys)), sys.B, sys.C, sys.D)
     if step := sampling_time(sys):
         frequencies = np.tan(frequencies * step / 2)
@@ -174,7 +185,7 @@ def _step(
 
 def _settling_time(sys: control.StateSpace, channel: tuple[int, int]) -> float:
     """Return a little more than the settling time, or a few time constants of an unstable pole."""
-    rates, least = _rates(sys), 10 * sampling_time(sys)
+    rates, least = pole_rates(sys), 10 * sampling_time(sys)
     if not rates.size:
         return least * (1 + sys.nstates / 10) or 1.0
     if growth(np.linalg.eigvals(sys.A), is_discrete(sys)).max() >= 0:

@@ -1,35 +1,39 @@
 """Both bounds on a worst-case norm: the route that each kind of model takes, and its fallbacks."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+from ctrlrobust.design.ascent import climb, worst_plant
 from ctrlrobust.lmi.certificates.cover import Ranges
+from ctrlrobust.lmi.certificates.h2_pieces import H2Piece
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
+from ctrlrobust.lmi.certificates.polynomial_h2 import ParametricPlant, PolynomialPiece
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
 from ctrlrobust.lmi.lft.plant import Model, plants_of
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS, Band
+from ctrlrobust.lmi.performance.band_h2 import bound_h2_by_bands
 from ctrlrobust.lmi.performance.constant_h2 import H2BranchAndBound
 from ctrlrobust.lmi.performance.constant_hinf import bound_hinf
-from ctrlrobust.lmi.performance.lower_bounds import (
-    h2_and_slope,
-    hinf_and_slope,
-    largest_found,
-    largest_within,
-)
+from ctrlrobust.lmi.performance.lower_bounds import h2_and_slope, hinf_and_slope
+from ctrlrobust.lmi.performance.parametric_h2 import DEGREES, prove_parametric_h2
 from ctrlrobust.lmi.performance.quadratic import in_own_states, quadratic_proofs
 from ctrlrobust.lmi.performance.results import NormCertificate, WorstCaseNorm
 from ctrlrobust.lmi.performance.worst_plant import WorstPlantSearch, peak_of
 from ctrlrobust.lmi.results import RobustStability
 from ctrlrobust.lmi.verdicts import stability_of
 from ctrlrobust.models import UncertainSystem
-from ctrlrobust.runtime.limits import Deadline
+from ctrlrobust.runtime.limits import Deadline, blas_threads
 
 _SEARCH_SHARE = 0.25  # of the time: the proof matters more than the perturbation
 _PIECES_SHARE = 0.8  # of the time: the rest is for the quadratic bound, should the pieces fail
 _TIGHT = 1.02  # the gap that is promised for a few constant parameters
 _TIGHT_H2 = 1.01  # a quadratic bound this close leaves nothing to the boxes
+_PROMISED_H2 = 1.03  # the gap that is promised for up to four parameters
+_LOOSE_H2 = 1.1  # a bound beyond this is worth a try in bands, which seldom come nearer
 
 
 def bound_norm(
@@ -42,19 +46,24 @@ def bound_norm(
     *,
     tolerance: float | None = None,
 ) -> WorstCaseNorm:
-    """Find a bad plant and prove a bound. For constant blocks it is never above the other."""
-    analysis = _NormAnalysis(model, norm == "H2", level, deadline)
-    conditioned = analysis.conditioned
-    if band != WHOLE_AXIS:
-        assert conditioned is not None
-        analysis.prove_in_band(conditioned, band)
-    elif time_varying or conditioned is None or not (level and conditioned.system.blocks):
-        analysis.search()
-        analysis.prove_quadratic()
-    elif norm == "H2":
-        analysis.prove_constant_h2(conditioned)
-    else:
-        analysis.prove_constant_hinf(conditioned)
+    """Find a bad plant and prove a bound. For constant blocks it is never above the other.
+
+    With a ``tolerance``, an H2 bound for constant parameters is wanted only within that share of
+    an attained norm, which is quicker.
+    """
+    with blas_threads(2 * model.nominal.nstates):
+        analysis = _NormAnalysis(model, norm == "H2", level, deadline)
+        conditioned = analysis.conditioned
+        if band != WHOLE_AXIS:
+            assert conditioned is not None
+            analysis.prove_in_band(conditioned, band)
+        elif time_varying or conditioned is None or not (level and conditioned.system.blocks):
+            analysis.search()
+            analysis.prove_quadratic()
+        elif norm == "H2":
+            analysis.prove_constant_h2(conditioned, tolerance)
+        else:
+            analysis.prove_constant_hinf(conditioned)
     proof, frequency = analysis.proof, None
     if norm == "H∞" and math.isfinite(analysis.lower):
         frequency = peak_of(analysis.rounded.at(analysis.perturbation), band).frequency
@@ -101,7 +110,7 @@ class _NormAnalysis:
         """Look for the worst constant blocks. Real ones need no frequency, which is quicker."""
         deadline, model = self.deadline.share(_SEARCH_SHARE), self.conditioned
         if self.h2 or model is None or not any(model.system._structure.is_complex):
-            self._offer(*largest_found(self.rounded, self.level, self.measure, deadline))
+            self._offer(*worst_plant(self.rounded, self.measure, deadline, self.level))
         else:
             worst = WorstPlantSearch(model).explore(self.level, deadline)
             self._offer(worst.gain, worst.perturbation)
@@ -137,22 +146,59 @@ class _NormAnalysis:
             worst = WorstPlantSearch(model, band).explore(self.level, self.deadline)
         self._offer(worst.gain, worst.perturbation)
 
-    def prove_constant_h2(self, model: ConditionedSystem) -> None:
-        """Split the ranges, unless the quadratic bound is tight already."""
+    def prove_constant_h2(self, model: ConditionedSystem, tolerance: float | None) -> None:
+        """Take the routes in turn: Taylor polynomials, semidefinite programs, frequency bands."""
+        system = model.system
+        (plant,) = plants_of(system, self.level)
+        is_parametric = all(system._structure.scalar) and len(system.blocks) in DEGREES
         self.search()
-        self.prove_quadratic()
-        if math.isinf(self.lower) or self._why_infinite or self._is_within(_TIGHT_H2):
+        if tolerance is None or not is_parametric:
+            self.prove_quadratic()
+        if math.isinf(self.lower) or plant.has_direct_term() or self._is_within(_TIGHT_H2):
             return
-        stability = self._stability(model.system, time_varying=False).certificate
+        if is_parametric and self.lower:
+            self._expand(model, tolerance or 0.0)
+            if self._is_within(_PROMISED_H2 + (tolerance or 0.0)) or math.isinf(self.lower):
+                return
+        stability = self._stability(system, time_varying=False).certificate
         if not isinstance(stability, StabilityProof):
             return
+        if not plant.impulse_enters_dynamics():
+            search = H2BranchAndBound(model, self.level, self._attained_in, self._most_of_the_time)
+            self._keep_pieces(model, search.pieces(), stability)
+        self._why_infinite = ""
+        is_vector = min(system.nominal.D.shape) == 1 and any(system._structure.is_complex)
+        is_wanted = self.proof is None or (is_vector and not self._is_within(_LOOSE_H2))
+        if is_wanted and math.isfinite(self.lower):
+            plants = [self.rounded.nominal, self.rounded.at(self.perturbation)]
+            self._keep(bound_h2_by_bands(system, self.level, plants, stability, self.deadline))
 
-        def attained_in(box: Ranges) -> float:
-            ranges = Ranges(self.level * box.low, self.level * box.high)
-            self._offer(*largest_within(model.rounded, ranges, self.measure, self.deadline))
-            return self.lower
+    def _expand(self, model: ConditionedSystem, tolerance: float) -> None:
+        (plant,) = plants_of(model.system, self.level)
+        parametric = ParametricPlant(replace(plant, coordinates=model.coordinates))
+        pieces = prove_parametric_h2(
+            parametric, self.lower, self._attained_in, self._most_of_the_time, tolerance
+        )
+        self._keep_pieces(model, pieces, None)
 
-        if pieces := H2BranchAndBound(model, self.level, attained_in, self.deadline).pieces():
+    @property
+    def _most_of_the_time(self) -> Deadline:
+        return self.deadline.share(_PIECES_SHARE)
+
+    def _attained_in(self, box: Ranges) -> float:
+        """Search a box, in units of the level, and return the largest norm found so far."""
+        assert isinstance(self.rounded, UncertainSystem)
+        center, radius = self.level * box.center, self.level * box.radius
+        self._offer(*climb(self.rounded, self.measure, self.deadline, center, radius))
+        return self.lower
+
+    def _keep_pieces(
+        self,
+        model: ConditionedSystem,
+        pieces: Sequence[H2Piece | PolynomialPiece] | None,
+        stability: StabilityProof | None,
+    ) -> None:
+        if pieces:
             bound = max(piece.bound for piece in pieces)
             self._keep(
                 PiecewiseH2Certificate(
@@ -165,7 +211,7 @@ class _NormAnalysis:
         if self._why_unstable:
             return f"No bound, since stability is not proved. {self._why_unstable}"
         if self._why_infinite:
-            return f"No bound, since {self._why_infinite}, in continuous time."
+            return f"No bound, since {self._why_infinite}"
         if math.isinf(self.lower):
             if not (nominal := stability_of(self.rounded, 0.0, True, self.deadline)):
                 return f"No bound. {nominal.reason}"
@@ -198,7 +244,10 @@ class _NormAnalysis:
 def _why_h2_is_infinite(model: Model, level: float) -> str:
     plants = plants_of(model, level)
     if any(plant.has_direct_term() for plant in plants):
-        return "the input can reach the output directly"
+        return "the input can reach the output directly, in continuous time."
     if any(plant.impulse_enters_dynamics() for plant in plants):
-        return "an impulse reaches unknown dynamics without a filter before them"
+        return (
+            "an impulse reaches unknown dynamics without a filter before them. If the blocks are "
+            "constant, pass time_varying=False."
+        )
     return ""

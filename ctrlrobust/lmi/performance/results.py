@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ctrlrobust.checks import Seed, as_count, as_rng
 from ctrlrobust.errors import ModelError
+from ctrlrobust.lmi.certificates.band_h2 import BandH2Certificate
 from ctrlrobust.lmi.certificates.performance import GainCertificate
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
@@ -20,7 +21,9 @@ from ctrlrobust.runtime.storage import StoresFields
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NormCertificate = GainCertificate | PiecewiseCertificate | PiecewiseH2Certificate
+NormCertificate = (
+    GainCertificate | PiecewiseCertificate | PiecewiseH2Certificate | BandH2Certificate
+)
 
 
 class _WorstCase(StoresFields):
@@ -122,8 +125,9 @@ class WorstCaseNorm(_WorstCase, Result):
         Which norm.
     level : float
         The size of the uncertainty.
-    certificate : GainCertificate, PiecewiseCertificate, PiecewiseH2Certificate or None
-        The proof of ``upper``.
+    certificate : certificate or None
+        The proof of ``upper``: a `GainCertificate`, or for constant blocks a
+        `PiecewiseCertificate`, `PiecewiseH2Certificate` or `BandH2Certificate`.
     perturbation : list
         The worst time-invariant blocks found, or a polytope's weights, ready for the model's
         ``at``. The value of a complex or dynamic block is a stable real system, or a real matrix.
