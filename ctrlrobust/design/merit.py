@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +56,8 @@ class Merit:
 class Point:
     """The merit at one value of the variables, in the form that `minimize_max` takes."""
 
+    _has_walls = True  # a goal may not see the pole that is about to cross the boundary
+
     def __init__(self, merit: Merit, plants: Plants, x: Vector) -> None:
         self.merit, self.x = merit, x
         self.value = self.objective = self.excess = self.growth = math.inf
@@ -62,8 +65,7 @@ class Point:
         problem = merit.problem
         self._stable_only = problem.needs_stability and not merit.stabilizing
         try:
-            K = problem.gain(x)
-            self.loops = [Loops(stack, K) for _, stack in plants.stacks]
+            self.loops = self._close(plants, problem.gain(x))
             self.growth = max(float(loops.growths.max()) for loops in self.loops)
             if self._stable_only and self.growth >= 0:
                 return
@@ -76,8 +78,12 @@ class Point:
         self._scores = np.array([max(r.scores.max() for r in row) for row in self._readings])
         if (self._scores < math.inf).all():
             self.objective, self.excess = map(float, merit.split(self._scores))
-            self.price = merit.speed_price * math.log1p(self._haste @ self._haste) / 2
+            if merit.speed_price:
+                self.price = merit.speed_price * math.log1p(self._haste @ self._haste) / 2
             self.value = self.objective + self.price + merit.penalty * self.excess
+
+    def _close(self, plants: Plants, K: Matrix) -> list[Any]:
+        return [Loops(stack, K) for _, stack in plants.stacks]
 
     @cached_property
     def _speeds(self) -> ComplexArray:
@@ -131,7 +137,7 @@ class Point:
                     gradients[:, merit.problem.own[number]] = slopes.gradients[:, size:]
                 slopes = slopes._replace(scores=slopes.scores + margin, gradients=gradients)
                 parts.append((LIMIT if is_limit else OBJECTIVE, slopes))
-        if self._stable_only:
+        if self._stable_only and self._has_walls:
             parts += [(WALL, self._stability_walls(loops)) for loops in self.loops]
         # A constant piece stands for an objective that has no pieces, such as an empty band.
         nothing = np.zeros(1, dtype=int)

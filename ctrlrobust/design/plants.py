@@ -2,9 +2,11 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
+from hashlib import blake2b
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +16,7 @@ import numpy as np
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix
 from ctrlrobust.models.systems import sampling_time
+from ctrlrobust.runtime.parallel import map_chunks
 from ctrlrobust.runtime.storage import StoresFields
 
 type Signals = int | str | Iterable[int | str] | None
@@ -71,6 +74,11 @@ class Wiring:
             as_signals(measurements, sys.output_labels, "measurements", "output"),
             sys.dt,
         )
+
+    @classmethod
+    def unnamed(cls, inputs: int, outputs: int, dt: float) -> "Wiring":
+        """Return the wiring of plain matrices, all of whose signals the controller uses."""
+        return cls(("u",) * inputs, ("y",) * outputs, [*range(inputs)], [*range(outputs)], dt)
 
     @property
     def dt(self) -> float:
@@ -181,6 +189,22 @@ class Stack:
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def A(self) -> Matrix:
+        return self.systems[:, : self.states, : self.states]
+
+    @property
+    def B(self) -> Matrix:
+        return self.systems[:, : self.states, self.states :]
+
+    @property
+    def C(self) -> Matrix:
+        return self.systems[:, self.states :, : self.states]
+
+    @property
+    def D(self) -> Matrix:
+        return self.systems[:, self.states :, self.states :]
+
     @cached_property
     def augmented(self) -> Matrix:
         return self.ports.augment(self.systems, self.states)
@@ -191,13 +215,11 @@ class Stack:
     @cached_property
     def has_feedthrough(self) -> bool:
         wiring = self.ports.wiring
-        D = self.systems[:, self.states :, self.states :]
-        return bool(D[:, wiring.measurements][:, :, wiring.controls].any())
+        return bool(self.D[:, wiring.measurements][:, :, wiring.controls].any())
 
     @cached_property
     def poles(self) -> ComplexArray:
-        A = self.systems[:, : self.states, : self.states]
-        return continuous(np.linalg.eigvals(A), self.ports.wiring.dt)
+        return continuous(np.linalg.eigvals(self.A), self.ports.wiring.dt)
 
 
 class Plants:
@@ -217,6 +239,20 @@ class Plants:
         matrices = [packed(ports.wiring.require(sys, f"Plant {label}")) for label, sys in numbered]
         return cls(matrices, range(first, first + len(matrices)), ports)
 
+    @classmethod
+    def of_matrices(cls, systems: Iterable[Sequence[Any]], dt: float, first: int = 0) -> "Plants":
+        """Number some (A, B, C, D) from ``first`` on. State feedback needs no C and D."""
+        blocks = [[[A, B]] if C is None else [[A, B], [C, D]] for A, B, C, D in systems]
+        states, inputs = np.shape(blocks[0][0][1])
+        matrices = list(map(np.block, blocks))
+        ports = Ports(Wiring.unnamed(inputs, len(matrices[0]) - states, dt), 0)
+        return cls(matrices, range(first, first + len(matrices)), ports)
+
+    @classmethod
+    def join(cls, parts: Sequence["Plants"]) -> "Plants":
+        matrices = [M for part in parts for M in part.matrices]
+        return cls(matrices, np.concatenate([part.labels for part in parts]), parts[0].ports)
+
     def __len__(self) -> int:
         return len(self.matrices)
 
@@ -224,7 +260,25 @@ class Plants:
         return Plants([self.matrices[i] for i in which], self.labels[which], self.ports)
 
     def __add__(self, other: "Plants") -> "Plants":
-        return Plants(self.matrices + other.matrices, [*self.labels, *other.labels], self.ports)
+        return Plants.join([self, other])
+
+    def fingerprints(self) -> Indices:
+        """Return a 64-bit digest of each plant, by which repeated ones are found."""
+        digests = (blake2b(M.tobytes(), digest_size=8).digest() for M in self.matrices)
+        return np.frombuffer(b"".join(digests), dtype=np.uint64)
+
+    def gathered(
+        self, function: Callable[[Stack], Sequence[Any]], executor: Executor | None
+    ) -> list[Any]:
+        """Apply a function to each stack, and join its arrays, whose last axis is the plant."""
+        places, stacks = zip(*self.stacks, strict=True)
+        results = list(map_chunks(function, stacks, executor if stacks[1:] else None))
+        order = np.argsort(np.concatenate(places))
+        return [np.concatenate(parts, axis=-1)[..., order] for parts in zip(*results, strict=True)]
+
+    def stacked(self) -> Stack:
+        """Return plants that all have the same order as one stack."""
+        return Stack(np.array(self.matrices), int(self.states[0]), self.labels, self.ports)
 
     @cached_property
     def states(self) -> Indices:

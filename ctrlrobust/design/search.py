@@ -1,8 +1,18 @@
-"""The search: several starts race on a few plants, and the winner is refined on all of them."""
+"""The one search of every design: minimise the worst of many plants, under limits.
+
+Several starts descend on a few plants, and the worse half is dropped at each stage (successive
+halving). The best is refined on a working set, which the worst of the other plants join. Each
+descent first stabilises its plants, and then raises an exact penalty until the limits hold.
+
+References
+----------
+Apkarian and Noll, *Optimization-based control design techniques and tools*.
+"""
 
 import math
+from collections.abc import Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
@@ -18,7 +28,7 @@ from ctrlrobust.design.problem import Problem
 from ctrlrobust.design.riccati_starts import riccati_starts
 from ctrlrobust.design.starts import given_start, guesses
 from ctrlrobust.linalg.types import Indices, Vector
-from ctrlrobust.optimize.curvature import DenseBfgs
+from ctrlrobust.optimize.curvature import Curvature, DenseBfgs
 from ctrlrobust.optimize.sqp import minimize_max
 from ctrlrobust.optimize.working_set import Ranking, generate_constraints, worst_first
 from ctrlrobust.runtime.limits import Deadline
@@ -29,24 +39,24 @@ INSIDE = 1e-4
 _PENALTIES = (4.0, 40.0, 400.0, 4000.0)  # the least that is exact conditions the search best
 _STABILIZING_STEPS = 60
 _CHEAP_STATES = 40  # a larger plant gets fewer starts, as each costs more
-_FEW = 4  # plants that all join the race
+_FEW = 4  # plants that all take part in the multistart
 
 
 class _Tactics(NamedTuple):
-    """How the starts race, and how long the winner goes on."""
+    """How the starts are compared, and how long the best goes on."""
 
     starts: int
     screened: int  # guesses for each start that is taken
-    first_heat: int  # steps for every start; each later heat has half the starts, twice the steps
+    first_steps: int  # for every start; each later stage has half the starts, and twice the steps
     patience: int  # as in `minimize_max`
 
 
-_FOR_NAMED_PARAMETERS = _Tactics(starts=8, screened=4, first_heat=8, patience=0)
+_FOR_NAMED_PARAMETERS = _Tactics(starts=8, screened=4, first_steps=8, patience=0)
 # A matrix of free entries has more local minima and narrower valleys, and the guesses that look
 # best at first lead to the same minimum. These figures were chosen on the COMPleib plants.
-_FOR_FREE_MATRICES = _Tactics(starts=12, screened=1, first_heat=16, patience=10)
+_FOR_FREE_MATRICES = _Tactics(starts=12, screened=1, first_steps=16, patience=10)
 # Few starts are affordable there, so each must be a good one.
-_FOR_LARGE_PLANTS = _Tactics(starts=8, screened=12, first_heat=8, patience=5)
+_FOR_LARGE_PLANTS = _Tactics(starts=8, screened=12, first_steps=8, patience=5)
 
 
 @dataclass(frozen=True)
@@ -57,15 +67,16 @@ class SearchEffort:
     iterations: int | None = None
     tolerance: float = 1e-5
     speed_price: float = 2e-4  # the value ends about this far above an infimum at infinite speed
+    rounds: int = 60  # of the working set, which grows geometrically
 
 
 @dataclass(eq=False)
 class Descent:
-    """One local search, which can be taken up again, also on other plants."""
+    """The state of one local search, which can be taken up again, also on other plants."""
 
     merit: Merit
     x: Vector
-    curvature: DenseBfgs = field(default_factory=DenseBfgs)
+    curvature: Curvature
     point: Point | None = None
     converged: bool = False
 
@@ -74,57 +85,6 @@ class Descent:
         point = self.point
         assert point is not None
         return point.objective + point.price + _PENALTIES[1] * point.excess, point.growth
-
-    def advance(
-        self, plants: Plants, steps: int, tolerance: float, deadline: Deadline, patience: int = 0
-    ) -> None:
-        """Stabilise the plants if need be, and descend. The penalty rises until the limits hold."""
-        point = Point(self.merit, plants, self.x)
-        if point.value == math.inf and point.growth < math.inf:
-            point = Point(self.merit, plants, self._stabilize(point, plants, deadline))
-            self.curvature.forget()
-        self.converged = True
-        while point.value < math.inf and len(point.x):
-            point, self.converged = minimize_max(
-                partial(self._evaluate, self.merit, plants, deadline),
-                point,
-                tolerance=tolerance,
-                iterations=steps,
-                exhausted=lambda: deadline.expired,
-                curvature=self.curvature,
-                bounds=self.merit.problem.bounds,
-                patience=patience,
-            )
-            is_met = point.excess <= max(INSIDE / 2, tolerance)
-            if is_met or not self.converged or self.merit.penalty >= _PENALTIES[-1]:
-                break
-            self.merit = replace(self.merit, penalty=10 * self.merit.penalty)
-            point = Point(self.merit, plants, point.x)
-        self.point, self.x = point, point.x
-
-    @staticmethod
-    def _evaluate(merit: Merit, plants: Plants, deadline: Deadline, x: Vector) -> Point:
-        deadline.tick()
-        return Point(merit, plants, x)
-
-    def _stabilize(self, point: Point, plants: Plants, deadline: Deadline) -> Vector:
-        """Lower the largest real part of the poles until it is negative."""
-        problem = self.merit.problem
-        if point.growth < 0 or not len(point.x):
-            return point.x
-        scale = max(point.growth, 0.01 * problem.span[0])
-        growth = Growth(name="growth", limit=0.0, scale=scale)
-        merit = replace(self.merit, speed_price=0.0, stabilizing=growth)
-        return minimize_max(
-            partial(self._evaluate, merit, plants, deadline),
-            Point(merit, plants, point.x),
-            tolerance=1e-6,
-            iterations=_STABILIZING_STEPS,
-            exhausted=lambda: deadline.expired,
-            curvature=DenseBfgs(),
-            bounds=problem.bounds,
-            good_enough=-1e-3,
-        )[0].x
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +95,22 @@ class Standing(Ranking):
 
 
 class Search:
-    """Finds the controller whose worst plant, but for ``discard`` of them, is best.
+    """Finds the controller whose worst plant, but for a few that are discarded, is best.
 
     It keeps its controller and its working set, so plants may be added between calls of `solve`.
+    A subclass may supply its own starts, closed loops, curvature and way to stability.
+
+    Attributes
+    ----------
+    discard, exempt
+        How many plants are discarded: first ``exempt`` for their limits, and then the worst.
+    margins
+        How far inside each limit to aim.
+    evaluations
+        How many closed loops may still be evaluated.
     """
+
+    _restarts = 2  # while the limits are missed
 
     def __init__(
         self,
@@ -148,11 +120,12 @@ class Search:
         rng: np.random.Generator,
         executor: Executor | None,
     ) -> None:
-        self.problem, self.plants, self.discard = problem, plants, 0
+        self.problem, self.plants = problem, plants
+        self.discard, self.exempt, self.evaluations = 0, 0, math.inf
         limits = len(problem.measures) - problem.objectives
         self.margins: Vector = np.full(limits, max(INSIDE, 2 * effort.tolerance))
         self._effort, self._executor = effort, executor
-        self._guesses = guesses(problem, plants, rng)
+        self._guesses: Iterator[Vector] = guesses(problem, plants, rng)
         is_matrix = isinstance(problem.form, FullForm)
         self._tactics = _FOR_FREE_MATRICES if is_matrix else _FOR_NAMED_PARAMETERS
         if is_matrix and plants.states.max() > _CHEAP_STATES:
@@ -165,29 +138,38 @@ class Search:
     def converged(self) -> bool:
         return self._descent is not None and self._descent.converged
 
+    def exhausted(self) -> bool:
+        """Tell whether the evaluations or the time are used up."""
+        return self.evaluations <= 0 or self._deadline.expired
+
     def add(self, plants: Plants) -> None:
         """Add plants, which the next `solve` serves too."""
         self.plants = self.plants + plants
 
+    def resume(self, x: Vector) -> None:
+        """Make the next `solve` go on from other variables."""
+        self._descent = self._start_at(x)
+
     def restart(self, deadline: Deadline) -> None:
-        """Race fresh starts against the controller so far, because the problem has changed."""
+        """Compare fresh starts with the controller so far, because the problem has changed."""
         assert self._descent is not None
         self._deadline = deadline
         if self._effort.starts != 1:
-            self._descent = self._race([self._descent.x])
+            self._descent = self._multistart([self._descent.x])
 
     def solve(self, deadline: Deadline) -> Standing:
         """Return the best controller found, with its exact scores."""
         self._deadline = deadline
-        if self._descent is None:
-            self._descent = self._race([])
-        best = self._refine()
-        for _ in range(2):
+        self._descent = self._descent or self._multistart([])
+        best = self.descend(deadline)
+        for _ in range(self._restarts * (self._effort.starts != 1)):
             # The plants that joined may favour another start, and a failure deserves a second try.
-            if self.is_met(best) or deadline.expired or self._effort.starts == 1:
+            if self.is_met(best) or self.exhausted() or self._is_hopeless(best):
                 break
-            previous, self._descent = self._descent, self._race([])
-            other = self._refine()
+            if (descent := self._multistart([])) is None:
+                break
+            previous, self._descent = self._descent, descent
+            other = self.descend(deadline)
             if self._order(other) < self._order(best):
                 best = other
             else:
@@ -202,10 +184,13 @@ class Search:
         table = standing.measured.table[:, standing.kept]
         return table[self.problem.objectives :].max(initial=0), *standing.rank()
 
-    def _race(self, entered: list[Vector]) -> Descent:
-        """Run the most promising guesses side by side, and drop the worse half after each heat."""
-        plants = self.plants[self._working]
+    def _start_at(self, x: Vector) -> Descent:
         merit = Merit(self.problem, _PENALTIES[0], self.margins, self._effort.speed_price)
+        return Descent(merit, x, self._curvature())
+
+    def _multistart(self, entered: list[Vector]) -> Descent | None:
+        """Descend from the most promising guesses, and drop the worse half at each stage."""
+        plants = self.plants[self._working]
         count = self._effort.starts or self._usual_starts(plants)
         given = given_start(self.problem, next(self._guesses))
         if given is not None and self._descent is None:
@@ -214,15 +199,16 @@ class Search:
         designed = riccati_starts(self.problem, plants) if wanted and not self._descent else ()
         # The guesses come first because they cost nothing, and the time may run out.
         for x in chain(islice(self._guesses, self._tactics.screened * wanted), designed):
-            field.append(Descent(merit, x, point=Point(merit, plants, x)))
-            if self._deadline.expired:
+            field.append(descent := self._start_at(x))
+            descent.point = self._evaluate(descent.merit, plants, x)
+            if self.exhausted():
                 break
-        field = [Descent(merit, x) for x in entered] + sorted(field, key=Descent.rank)
-        field, steps = field[:count], self._tactics.first_heat
+        field = [*map(self._start_at, entered), *sorted(field, key=Descent.rank)]
+        field, steps = field[:count], self._tactics.first_steps
         while len(field) > 1:
             for descent in field:
                 if not descent.converged:
-                    descent.advance(plants, steps, 1e-4, self._deadline)
+                    self._advance(descent, plants, steps, 1e-4)
             field, steps = sorted(field, key=Descent.rank)[: len(field) // 2], 2 * steps
         return field[0]
 
@@ -230,48 +216,126 @@ class Search:
         most = self._tactics.starts
         return int(np.clip(most * (_CHEAP_STATES / (plants.states.max() + 1)) ** 2, 1, most))
 
-    def _refine(self) -> Standing:
-        """Generate constraints, and go on if the exact norms show a peak that the search missed."""
+    def descend(self, deadline: Deadline) -> Standing:
+        """Refine the controller so far, and go on if the exact norms show a peak that it missed."""
         assert self._descent is not None
+        self._deadline = deadline
         descent, tolerance = self._descent, self._effort.tolerance
-        descent.merit = replace(descent.merit, margins=self.margins)
+        descent.merit = replace(descent.merit, problem=self.problem, margins=self.margins)
         for _ in range(3):
+            found = None
             if len(self._working) == len(self.plants) and not self.discard:
-                steps, patience = self._steps(), min(self._tactics.patience, len(descent.x))
-                descent.advance(self.plants, steps, tolerance, self._deadline, patience)
+                patience = min(self._tactics.patience, len(descent.x))
+                self._advance(descent, self.plants, self._steps(), tolerance, patience)
                 assert descent.point is not None
                 estimate = descent.point.value - descent.point.price
             else:
                 penalty = descent.merit.penalty
                 found, self._working = generate_constraints(
-                    self, descent.x, tolerance, lambda: self._deadline.expired, self._working
+                    self, descent.x, tolerance, self.exhausted, self._working, self._effort.rounds
                 )
                 if descent.merit.penalty != penalty:  # the rankings cannot be compared
                     found = self.assess(descent.x)
                 descent.x, estimate = found.x, found.value
-            exact = self.assess(descent.x, exact=True)
-            if not math.inf > exact.value > estimate + INSIDE / 2 or self._deadline.expired:
+            exact = found if found and self._is_exact else self.assess(descent.x, exact=True)
+            if not math.inf > exact.value > estimate + INSIDE / 2 or self.exhausted():
                 break
-            self.problem.judge(descent.x).sharpen(self.plants[exact.kept[:_FEW]])
+            self._sharpen(descent.x, self.plants[exact.kept[:_FEW]])
         return exact
-
-    def _steps(self) -> int:
-        return self._effort.iterations or 200 + 10 * min(len(self.problem.free), 30)
 
     def assess(self, x: Vector, exact: bool = False) -> Standing:
         """Rank all the plants."""
         assert self._descent is not None
-        merit = self._descent.merit
-        measured = self.problem.judge(x).assess(self.plants, self._executor, exact=exact)
+        self.evaluations -= len(self.plants)
+        merit, measured = self._descent.merit, self._scores(x, exact)
         objective, excess = merit.split(measured.table)
         terms = np.array([np.maximum(objective, -1e3), merit.penalty * excess])
-        order = worst_first(terms, measured.growths, self.discard)
-        return Standing(x, terms, measured.growths, *order, measured)
+        order = worst_first(terms, measured.growths)
+        if self.exempt:
+            limits = measured.table[self.problem.objectives :] + merit.margins[:, None]
+            exempt = worst_first(limits.max(axis=0)[None], measured.growths)[: self.exempt]
+            order = np.concatenate([exempt, order[~np.isin(order, exempt)]])
+        dropped, kept = np.split(order, [self.discard])
+        return Standing(x, terms, measured.growths, dropped, kept, measured)
 
     def optimize(self, working: Indices, start: Standing, tolerance: float) -> tuple[Vector, bool]:
         """Return the best variables for some plants, and whether these are all stable."""
         descent = self._descent
         assert descent is not None
         descent.x = start.x
-        descent.advance(self.plants[working], self._steps(), tolerance, self._deadline)
+        self._advance(descent, self.plants[working], self._steps(), tolerance)
         return descent.x, descent.rank()[0] < math.inf
+
+    def _advance(
+        self, descent: Descent, plants: Plants, steps: int, tolerance: float, patience: int = 0
+    ) -> None:
+        """Stabilise the plants if need be, and descend. The penalty rises until the limits hold."""
+        point = self._evaluate(descent.merit, plants, descent.x)
+        if point.value == math.inf and 0 <= point.growth < math.inf and len(point.x):
+            point = self._evaluate(descent.merit, plants, self._stabilize(point, plants))
+            descent.curvature.forget()
+        descent.converged = True
+        while point.value < math.inf and len(point.x):
+            point, descent.converged = minimize_max(
+                partial(self._evaluate, descent.merit, plants),
+                point,
+                tolerance=tolerance,
+                iterations=steps,
+                exhausted=self.exhausted,
+                curvature=descent.curvature,
+                bounds=self.problem.bounds,
+                patience=patience,
+            )
+            is_met = point.excess <= max(INSIDE / 2, tolerance)
+            is_cut_short = not descent.converged and (steps < self._steps() or self.exhausted())
+            if is_met or is_cut_short or descent.merit.penalty >= _PENALTIES[-1]:
+                break
+            descent.merit = replace(descent.merit, penalty=10 * descent.merit.penalty)
+            point = self._evaluate(descent.merit, plants, point.x)
+        descent.point, descent.x = point, point.x
+
+    def _evaluate(self, merit: Merit, plants: Plants, x: Vector) -> Point:
+        self._deadline.tick()
+        self.evaluations -= len(plants)
+        return self._point(merit, plants, x)
+
+    # What a subclass may replace.
+
+    _is_exact = False  # whether the search's own scores may be reported
+
+    def _point(self, merit: Merit, plants: Plants, x: Vector) -> Point:
+        return Point(merit, plants, x)
+
+    def _scores(self, x: Vector, exact: bool) -> Scores:
+        return self.problem.judge(x).assess(self.plants, self._executor, exact=exact)
+
+    def _sharpen(self, x: Vector, plants: Plants) -> None:
+        self.problem.judge(x).sharpen(plants)
+
+    def _curvature(self) -> Curvature:
+        return DenseBfgs()
+
+    def _steps(self) -> int:
+        return self._effort.iterations or 200 + 10 * min(len(self.problem.free), 30)
+
+    def _is_hopeless(self, standing: Standing) -> bool:
+        """Tell whether the plants that fail show that no other start can succeed."""
+        return False
+
+    def _stabilize(self, point: Point, plants: Plants) -> Vector:
+        """Lower the largest real part of the poles until it is negative."""
+        scale = max(point.growth, 0.01 * self.problem.span[0])
+        growth = Growth(name="growth", limit=0.0, scale=scale)
+        evaluate = partial(
+            self._evaluate, replace(point.merit, speed_price=0.0, stabilizing=growth), plants
+        )
+        return minimize_max(
+            evaluate,
+            evaluate(point.x),
+            tolerance=1e-6,
+            iterations=_STABILIZING_STEPS,
+            exhausted=self.exhausted,
+            curvature=DenseBfgs(),
+            bounds=self.problem.bounds,
+            good_enough=-1e-3,
+        )[0].x

@@ -8,7 +8,6 @@ import numpy as np
 
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
 
-_ROUNDS = 60  # a safeguard: the working set grows geometrically
 _ADDED = 3  # scenarios that join a small working set in one round; a large one grows by half
 _ROUGH = 1e-3  # the accuracy while the working set still changes
 
@@ -40,10 +39,9 @@ class Ranking:
         return self.value, float(self.growths[self.kept[0]])
 
 
-def worst_first(terms: Matrix, growths: Vector, discard: int) -> tuple[Indices, Indices]:
-    """Return the ``discard`` worst scenarios, and the others."""
-    order = np.lexsort((-growths, -terms.sum(axis=0)))
-    return order[:discard], order[discard:]
+def worst_first(terms: Matrix, growths: Vector) -> Indices:
+    """Order the scenarios by the sum of their terms, and the unstable by how unstable they are."""
+    return np.lexsort((-growths, -terms.sum(axis=0)))
 
 
 class Subproblems[Ranked: Ranking](Protocol):
@@ -61,7 +59,8 @@ def generate_constraints[Ranked: Ranking](
     x: Vector,
     tolerance: float,
     exhausted: Callable[[], bool],
-    working: Indices | None = None,
+    working: Indices,
+    rounds: int,
 ) -> tuple[Ranked, Indices]:
     """Optimise on a working set, add the worst of the rest, and repeat.
 
@@ -69,11 +68,8 @@ def generate_constraints[Ranked: Ranking](
     """
     best = latest = problem.assess(x)
     accuracy = max(_ROUGH, tolerance)
-    if working is None:
-        working = latest.kept[:_ADDED]
-    else:
-        working = _next_working_set(working, latest, accuracy)
-    for _ in range(_ROUNDS):
+    working = _next_working_set(working, latest, accuracy)
+    for _ in range(rounds):
         start = best if best.value_on(working) < latest.value_on(working) else latest
         x, stable = problem.optimize(working, start, accuracy)
         latest = problem.assess(x)
@@ -93,11 +89,11 @@ def generate_constraints[Ranked: Ranking](
 def _next_working_set(working: Indices, latest: Ranking, tolerance: float) -> Indices:
     """Drop the scenarios that are now discarded, and add the worst of those that do worse."""
     retained = working[~np.isin(working, latest.dropped)]
+    if not retained.size:
+        return latest.kept[:_ADDED]
     count = max(_ADDED, len(retained) // 2)
     joining: list[int] = []
     for row in latest.terms:
         order = latest.kept[np.argsort(-row[latest.kept], kind="stable")]
-        joining += order[row[order] > row[retained].max(initial=-np.inf) + tolerance][
-            :count
-        ].tolist()
+        joining += order[row[order] > row[retained].max() + tolerance][:count].tolist()
     return np.concatenate([retained, np.array(list(dict.fromkeys(joining)), dtype=int)])

@@ -37,7 +37,7 @@ def tune(
     epsilon: float | Literal["auto"] | None = None,
     beta: float = 1e-6,
     robust: bool = False,
-    discard: int = 0,
+    discard: int | None = None,
     design_samples: int | None = None,
     starts: int | None = None,
     iterations: int | None = None,
@@ -78,9 +78,10 @@ def tune(
     robust : bool
         Tune against the worst plants of an `UncertainSystem`, or of a list of them, and prove the
         goals for all its plants. The parameters are taken to be constant in time.
-    discard : int
+    discard : int, optional
         How many of the held-out plants to give up for a better ``value``. The same ``epsilon``
-        then takes more plants.
+        then takes more plants. By default it is 10, or fewer if that many plants are too dear or
+        were not recorded.
     design_samples : int, optional
         How many random plants to tune on. It affects ``value`` and the time taken, but not the
         truth of the guarantee.
@@ -144,7 +145,7 @@ def tune(
     risk = Risk(
         None if epsilon is None or epsilon == "auto" else as_probability(epsilon, "epsilon"),
         as_probability(beta, "beta"),
-        as_count(discard, "discard"),
+        None if discard is None else as_count(discard, "discard"),
         None if design_samples is None else as_count(design_samples, "design_samples", 1),
     )
     robust = as_flag(robust, "robust")

@@ -2,92 +2,41 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import partial, reduce
-from operator import add
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from ctrlrobust.checks import Seed
-from ctrlrobust.design.assessment import Judge, Scores
-from ctrlrobust.design.plants import Plants, Ports
-from ctrlrobust.design.search import INSIDE, Search, Standing
+from ctrlrobust.design.assessment import Scores
+from ctrlrobust.design.plants import Plants
+from ctrlrobust.design.search import Search, Standing
 from ctrlrobust.errors import InconclusiveError
-from ctrlrobust.linalg.types import Vector
+from ctrlrobust.risk.holdout import Holdout
 from ctrlrobust.runtime.limits import Deadline, OutOfTime
-from ctrlrobust.scenario.feedback import holdout
-from ctrlrobust.scenario.feedback.batch import fingerprints
-from ctrlrobust.scenario.feedback.evaluation import Workers
-from ctrlrobust.scenario.feedback.sampled import USUAL_RISK, SampledProblem
-from ctrlrobust.scenario.feedback.scenarios import Scenarios
-from ctrlrobust.scenario.feedback.sources import (
-    DESIGN,
-    PlantsLike,
-    Recorded,
-    as_source,
-    require_room,
-)
-from ctrlrobust.tuning import validation
+from ctrlrobust.scenario.feedback.evaluation import Test, Verdicts, Workers
+from ctrlrobust.scenario.feedback.holdout import USUAL_RISK, Passed, SampledSearch, Sampling
+from ctrlrobust.scenario.feedback.sources import DESIGN, PlantsLike, Recorded, as_source
 from ctrlrobust.tuning.outcome import Outcome
 from ctrlrobust.tuning.results import PLOTTED, TunedController, UnmetGoalsError
 from ctrlrobust.tuning.task import Task
-from ctrlrobust.tuning.validation import Verdicts
+from ctrlrobust.tuning.validation import verdicts_of
 
+# Without discards, a test passes only a controller whose risk is about epsilon / 20. These many let
+# it run a risk of epsilon / 3, for 2.5 times the plants. More gain little.
+_USUAL_DISCARD = 10
 _DRAWING_SHARE = 0.15  # of the time, for drawing the plants to tune on
 _SEARCH_SHARE = 0.5  # of the time that the test leaves: a failed try needs the rest
-_FIRST_BATCH = 4  # plants; against a deadline, each batch is twice the last
-# The chance that a try may fail. Caution costs performance, so it is for the last try.
-_FAILURE, _LAST_FAILURE = 0.2, 0.01
-_TAIL = 0.05  # the share of the plants that shows how fast the scores thin out towards the worst
 
 
 class Risk(NamedTuple):
-    """The guarantee to earn. ``epsilon`` is None for the default."""
+    """The guarantee to earn. None stands for a default."""
 
     epsilon: float | None
     beta: float
-    discard: int
+    discard: int | None
     design_samples: int | None
-
-
-@dataclass(frozen=True, eq=False)
-class _TuningProblem(SampledProblem[Judge, Plants, Verdicts]):
-    ports: Ports = field(kw_only=True)
-
-    @property
-    def requirement(self) -> str:
-        return "stable and within the limits"
-
-    def load(self, scenarios: Scenarios) -> Plants:
-        pack = partial(validation.load, self.ports)
-        return reduce(add, self.workers.map(_unchanged, pack, scenarios, "Sampling"))
-
-    def assess(self, scenarios: Scenarios, controller: Judge) -> Verdicts:
-        examine = partial(validation.examine, controller, workers=self.workers)
-        verdicts = Verdicts.join(list(_in_batches(examine, scenarios, self.deadline)))
-        if len(verdicts.failed) < len(scenarios):
-            raise OutOfTime
-        return verdicts
-
-
-def _unchanged(plants: Plants) -> Plants:
-    return plants
-
-
-def _in_batches[Part](
-    work: Callable[[Scenarios], Part], scenarios: Scenarios, deadline: Deadline
-) -> Iterator[Part]:
-    """Work through the scenarios, or as many as the time allows, but at least a few."""
-    done, start = 0, time.monotonic()
-    size = _FIRST_BATCH if deadline.remaining < math.inf else len(scenarios)
-    while size and done < len(scenarios):
-        yield work(scenarios[done : done + size])
-        done += size
-        each = (time.monotonic() - start) / done + 1e-9
-        size = int(min(2 * size, deadline.remaining / each))
 
 
 def tune_on_samples(
@@ -96,29 +45,28 @@ def tune_on_samples(
     """Search on some of the plants, and take the bound from the held-out ones that pass."""
     source, search_rng = as_source(plants, rng, DESIGN, any_order=True)
     form, ports = task.fit(source.peek()[0])
-    epsilon = risk.epsilon or (USUAL_RISK if math.isinf(source.remaining) else None)
-    workers = Workers(source.shape, task.executor, task.progress)
-    problem = _TuningProblem(
+    sampling = Sampling(
         source,
-        epsilon,
+        risk.epsilon or (USUAL_RISK if math.isinf(source.remaining) else None),
         risk.beta,
-        risk.discard,
+        risk.discard or 0,
         risk.design_samples,
-        workers,
+        Workers(source.shape, ports, task.executor, task.progress),
         deadline,
-        ports=ports,
+        "stable and within the limits",
     )
-    plan = holdout.usual_plan(problem)
+    if risk.discard is None:
+        sampling = replace(sampling, discard=_usual_discard(sampling))
+    plan = sampling.usual_plan()
     if isinstance(source, Recorded):
         source.shuffle(search_rng)
-    require_room(source.shape, plan.design, "Tune on fewer: see design_samples.")
     start = time.monotonic()
-    batches = _in_batches(problem.load, source.take(plan.design), deadline.share(_DRAWING_SHARE))
-    drawn = reduce(add, batches)
+    drawn = sampling.draw(plan.design, deadline.share(_DRAWING_SHARE))
+    drawing_time = (time.monotonic() - start) / len(drawn)
     search = task.search(task.formulate(form, drawn), drawn, search_rng)
-    designer = _Designer(problem, plan, search, (time.monotonic() - start) / len(search.plants))
+    designer = _Designer(sampling, plan.test, search, drawing_time)
     try:
-        passed = holdout.examine(problem, plan, designer)
+        passed = sampling.examine(plan, designer, deadline)
     except OutOfTime:
         raise designer.unguaranteed(
             "time_limit ran out before the held-out plants were tested. Raise it, or epsilon."
@@ -129,93 +77,73 @@ def tune_on_samples(
         if designer.best is None:
             raise
         raise designer.unguaranteed(str(error)) from None
-    problem.warn_of_repeats()
+    sampling.warn_of_repeats()
     return designer.guaranteed(passed)
 
 
+def _usual_discard(sampling: Sampling) -> int:
+    """Return as many discards as the plants' size, their number and any time limit allow."""
+    source, epsilon = sampling.source, sampling.epsilon
+    if epsilon is None:  # the least risk is asked for
+        return 0
+    designed = sampling.design_samples or source.remaining / 3
+    affordable = min(sampling.affordable, source.remaining - min(designed, sampling.affordable))
+    if sampling.deadline.remaining < math.inf:
+        start, count = time.monotonic(), len(source.peek(4).load(sampling.workers.ports))
+        each = (time.monotonic() - start) / count + 1e-3  # a test takes a millisecond at least
+        affordable = min(affordable, _DRAWING_SHARE * sampling.deadline.remaining / each)
+    return min(Holdout.within(epsilon, sampling.beta, int(affordable)).discard, _USUAL_DISCARD)
+
+
 class _Designer:
-    """The search on the design plants, which keeps inside the limits so that new plants pass."""
+    """The search on the design plants, and its best controller."""
 
     def __init__(
-        self, problem: _TuningProblem, plan: holdout.Plan, search: Search, drawing_time: float
+        self, sampling: Sampling, terms: Holdout, search: Search, drawing_time: float
     ) -> None:
-        self._problem, self._search, self._drawing_time = problem, search, drawing_time
-        self._tries = list(plan.tries)
-        self._drawn = len(search.plants)
-        self.best: Standing | None = None
-        problem.note(fingerprints(search.plants.matrices), search.plants.labels)
-        # A discarded plant may miss a limit, so leave half of the allowance to chance.
-        share = problem.discard / plan.tries[0] / (2 if len(search.margins) else 1)
-        search.discard = min(math.ceil(share * self._drawn), self._drawn - 1)
-
-    def optimize(self) -> Judge:
-        search, held_out = self._search, self._tries.pop(0)
-        if self.best is not None:
-            self._problem.deadline.check()
+        self._sampling, self._search = sampling, search
+        self._sampled = SampledSearch(search, terms)
         # Drawing the held-out plants may take much of the time.
-        deadline = self._problem.deadline.share(_SEARCH_SHARE, 1.5 * held_out * self._drawing_time)
-        self.best = search.solve(deadline)
-        Outcome.of(search, self.best).require_met(deadline.expired, may_discard=search.discard > 0)
-        if len(search.margins) and not deadline.expired:
-            margins = self._margins(self.best, held_out)
-            reached = self.best.measured.table[search.problem.objectives :, self.best.kept]
-            search.margins = np.maximum(search.margins, margins)
-            if (reached.max(axis=1) > INSIDE - margins).any():
-                safer = search.solve(deadline)
-                self.best = safer if search.is_met(safer) else self.best
-        return search.problem.judge(self.best.x)
+        self._reserves = iter(1.5 * drawing_time * np.array(terms.sizes))
+        self.best: Standing | None = None
 
-    def _margins(self, standing: Standing, held_out: int) -> Vector:
-        """Return how far inside each limit the design plants must stay for the try to pass.
-
-        Beyond the worst design plant, the scores are taken to thin out exponentially, at the rate
-        of the last few. The number of held-out plants that miss a limit is then Poisson.
-        """
+    def optimize(self) -> Test:
         search = self._search
-        limits = standing.measured.table[search.problem.objectives :, standing.kept]
-        count = min(max(int(_TAIL * self._drawn), 5), limits.shape[1])
-        tail = np.sort(np.maximum(limits, -1e3), axis=1)[:, -count:]
-        scales = (tail - tail[:, :1]).sum(axis=1) / max(count - 1, 1)
-        # Each limit may be decided by another plant.
-        expected = held_out * (search.discard + len(limits)) / (self._drawn + 1)
-        failure = _FAILURE if self._tries else _LAST_FAILURE
-        allowed = gammaincinv(self._problem.discard + 1, failure)
-        return np.asarray(scales * max(math.log(expected / allowed), 0))
+        if self.best is not None:
+            self._sampling.deadline.check()
+        deadline = self._sampling.deadline.share(_SEARCH_SHARE, next(self._reserves))
+        self.best = self._sampled.solve(deadline)
+        Outcome.of(search, self.best).require_met(deadline.expired, may_discard=search.discard > 0)
+        return partial(verdicts_of, search.problem.judge(self.best.x))
 
     def learn(self, plants: Plants) -> None:
-        self._search.add(plants)
-        self._search.discard += self._problem.discard // 2
-        self._search.margins = 1.5 * self._search.margins
+        self._sampled.learn(plants)
 
     def unguaranteed(self, reason: str) -> UnmetGoalsError:
         """Return the error for a controller that suits the design plants and has no guarantee."""
         assert self.best is not None
         return UnmetGoalsError(reason, Outcome.of(self._search, self.best).design())
 
-    def guaranteed(self, passed: holdout.HoldoutResult[Judge, Verdicts]) -> TunedController:
+    def guaranteed(self, passed: Passed) -> TunedController:
         """Describe the controller that passed by the held-out plants that are kept."""
-        best, search, verdicts = self.best, self._search, passed.outcomes
+        best, search, verdicts = self.best, self._search, passed.verdicts
         assert best is not None
-        objectives, level = verdicts.objectives, passed.cost
-        kept = verdicts.worst_first()[passed.discarded :]
+        objectives, level = verdicts.objectives, passed.level()
+        kept = verdicts.worst_first()[passed.guarantee.discarded :]
         # Only the worst plants of each goal, and a few for its plot, are drawn again.
         shown = np.union1d(
             kept[verdicts.scores.table[:, kept].argmax(axis=1)], np.sort(kept)[:PLOTTED]
         )
-        plants = self._problem.load(passed.held_out.at(shown))
+        plants = self._sampling.workers.load(passed.held_out.at(shown))
         scores = verdicts.scores[shown]
-        if isinstance(self._problem.source, Recorded):
-            # The value covers the design plants too, if that takes no more discards.
+        if isinstance(self._sampling.source, Recorded):
             designed = Verdicts(best.measured, objectives, search.plants.labels)
-            together = np.sort(np.append(designed.levels, verdicts.levels))[-1 - passed.discarded]
-            level = max(level, together if together < math.inf else designed.level(search.discard))
+            level = passed.level(designed, search.discard)
             covered = np.flatnonzero(designed.levels <= level)
-            plants, scores = (
-                plants + search.plants[covered],
-                Scores.join([scores, best.measured[covered]]),
-            )
+            plants += search.plants[covered]
+            scores = Scores.join([scores, best.measured[covered]])
         bounds = scores.table.max(axis=1)
         bounds[:objectives] = level
         design = Outcome(search.problem, best.x, plants, scores, search.converged).design(bounds)
-        guarantee = replace(passed.guarantee(self._problem.beta), claim=passed.K.claim(level))
-        return replace(design, guarantee=guarantee)
+        claim = search.problem.judge(best.x).claim(level)
+        return replace(design, guarantee=replace(passed.guarantee, claim=claim))

@@ -10,15 +10,13 @@ import control
 import numpy as np
 
 from ctrlrobust.checks import Seed, as_count, as_flag, as_probability
-from ctrlrobust.design.assessment import Judge, Scores
-from ctrlrobust.design.plants import Plants, Ports, packed
-from ctrlrobust.linalg.types import Indices, Mask, Matrix, Vector
+from ctrlrobust.design.assessment import Judge
+from ctrlrobust.design.plants import Plants
+from ctrlrobust.linalg.types import Mask, Matrix
 from ctrlrobust.risk.estimate import RiskEstimate, estimate_risk
 from ctrlrobust.runtime.parallel import as_executor
 from ctrlrobust.runtime.results import Table
-from ctrlrobust.scenario.feedback.batch import fingerprints
-from ctrlrobust.scenario.feedback.evaluation import Workers, require_room_for_outcomes
-from ctrlrobust.scenario.feedback.scenarios import Scenarios
+from ctrlrobust.scenario.feedback.evaluation import Verdicts, Workers
 from ctrlrobust.scenario.feedback.sources import (
     VALIDATION,
     PlantsLike,
@@ -56,55 +54,9 @@ class TuningValidation(RiskEstimate):
         return Table("Validation", [("unstable loops", self.unstable), *self._rows()])
 
 
-@dataclass(frozen=True, eq=False)
-class Verdicts:
-    """The exact scores of some random plants, of which the first rows are ``objectives``."""
-
-    scores: Scores
-    objectives: int
-    fingerprints: Indices
-
-    @classmethod
-    def join(cls, parts: Sequence["Verdicts"]) -> "Verdicts":
-        digests = np.concatenate([part.fingerprints for part in parts])
-        return cls(Scores.join([part.scores for part in parts]), parts[0].objectives, digests)
-
-    @property
-    def failed(self) -> Mask:
-        return self.scores.failed(self.objectives)
-
-    @property
-    def levels(self) -> Vector:
-        """The score of each plant's worst objective: infinite for one that has failed."""
-        return np.where(self.failed, np.inf, self.scores.table[: self.objectives].max(axis=0))
-
-    def level(self, discard: int) -> float:
-        """Return the score that all but ``discard`` plants keep; infinite if more of them fail."""
-        return float(np.sort(self.levels)[-1 - discard])
-
-    def worst_first(self) -> Indices:
-        """Order the plants by level, and those that fail by how badly."""
-        excess = self.scores.table[self.objectives :].max(axis=0, initial=0)
-        return np.lexsort((-self.scores.growths, -excess, -self.levels))
-
-
-def load(ports: Ports, scenarios: Scenarios) -> Plants:
-    """Draw some plants, and keep their matrices."""
-    return Plants(list(map(packed, scenarios)), scenarios.labels, ports)
-
-
-def examine(judge: Judge, scenarios: Scenarios, workers: Workers) -> Verdicts:
-    """Close each plant's loop, and keep only its scores."""
-    require_room_for_outcomes(len(scenarios))
-    parts = workers.map(
-        partial(_verdicts, judge), partial(load, judge.ports), scenarios, "Checking"
-    )
-    return Verdicts.join(list(parts))
-
-
-def _verdicts(judge: Judge, plants: Plants) -> Verdicts:
-    scores = judge.assess(plants, None, exact=True)
-    return Verdicts(scores, judge.objectives, fingerprints(plants.matrices))
+def verdicts_of(judge: Judge, plants: Plants) -> Verdicts:
+    """Close each plant's loop, and keep only its exact scores."""
+    return Verdicts(judge.assess(plants, None, exact=True), judge.objectives, plants.fingerprints())
 
 
 def count_violations(
@@ -124,7 +76,8 @@ def count_violations(
     source, _ = as_source(plants, rng, VALIDATION, any_order=True)
     scenarios = take_for_validation(source, samples)
     judge.ports.wiring.require(scenarios[0], "Plant 0")
-    verdicts = examine(judge, scenarios, Workers(source.shape, as_executor(executor), progress))
+    workers = Workers(source.shape, judge.ports, as_executor(executor), progress)
+    verdicts = workers.examine(partial(verdicts_of, judge), scenarios)
     warn_of_repeats(verdicts.fingerprints, np.asarray(scenarios.labels))
     violated = verdicts.failed | (verdicts.levels > level + _ROUNDING)
     claim = judge.claim(level) if level < math.inf else None

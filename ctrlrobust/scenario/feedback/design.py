@@ -13,12 +13,11 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Mask
 from ctrlrobust.runtime.limits import Deadline, blas_threads
 from ctrlrobust.runtime.parallel import as_executor
-from ctrlrobust.scenario.feedback.direct import method as direct
+from ctrlrobust.scenario.feedback import direct
 from ctrlrobust.scenario.feedback.evaluation import Workers
+from ctrlrobust.scenario.feedback.holdout import USUAL_RISK, Sampling
 from ctrlrobust.scenario.feedback.lmi import method as convex
-from ctrlrobust.scenario.feedback.problem import DesignProblem
 from ctrlrobust.scenario.feedback.results import ScenarioDesign
-from ctrlrobust.scenario.feedback.sampled import USUAL_RISK
 from ctrlrobust.scenario.feedback.sources import DESIGN, PlantsLike, as_source, model_of
 from ctrlrobust.scenario.feedback.specification import Specification, as_specification
 
@@ -28,7 +27,7 @@ def scenario_feedback(
     Q: ArrayLike,
     R: ArrayLike,
     *,
-    epsilon: float | None = None,
+    epsilon: float | Literal["auto"] | None = None,
     beta: float = 1e-6,
     method: Literal["direct", "lmi"] = "direct",
     structure: ArrayLike | None = None,
@@ -62,8 +61,9 @@ def scenario_feedback(
     Q, R : array_like
         The weights on the states (semidefinite) and on the inputs (definite). A number stands
         for that multiple of the identity.
-    epsilon : float, optional
-        The risk. The default is 0.05 for a sampler, and the best that recorded plants support.
+    epsilon : float or "auto", optional
+        The risk. By default, or with "auto", it is 0.05 for a sampler, and the least that recorded
+        plants support.
     beta : float
         One minus the confidence.
     method : {"direct", "lmi"}
@@ -137,7 +137,7 @@ def scenario_feedback(
     """
     deadline = Deadline(time_limit)
     method = as_choice(method, "method", ("direct", "lmi"))
-    epsilon = None if epsilon is None else as_probability(epsilon, "epsilon")
+    epsilon = None if epsilon is None or epsilon == "auto" else as_probability(epsilon, "epsilon")
     beta = as_probability(beta, "beta")
     discard = as_count(discard, "discard")
     fast = as_flag(fast, "fast")
@@ -152,21 +152,20 @@ def scenario_feedback(
     spec = as_specification(source.shape, Q, R, disturbance, output_feedback, decay, damping)
     if epsilon is None and math.isinf(source.remaining):
         epsilon = USUAL_RISK
-    workers = Workers(source.shape, executor, progress)
-    problem = DesignProblem(
-        source, epsilon, beta, discard, design_samples, workers, deadline, spec=spec
-    )
+    workers = Workers.for_gain(source.shape, executor, progress)
+    advice = str(spec.poles), 'method="direct" and discard'
+    sampling = Sampling(source, epsilon, beta, discard, design_samples, workers, deadline, *advice)
     options = _direct_options(spec, structure, initial, max_evaluations)
-    _refuse_mismatch(method, problem, options, fast)
+    _refuse_mismatch(method, sampling, spec, options, fast)
 
     with blas_threads(spec.shape.states):
         if method == "direct":
-            design = direct.design(problem, options, search_rng)
+            design = direct.design(sampling, spec, options, search_rng)
         elif fast:
-            design = convex.design_fast(problem, search_rng)
+            design = convex.design_fast(sampling, spec, search_rng)
         else:
-            design = convex.design(problem)
-    problem.warn_of_repeats()
+            design = convex.design(sampling, spec)
+    sampling.warn_of_repeats()
     return replace(design, K=design.K[:, : spec.stated_gain_shape[1]], _model=model_of(plants))
 
 
@@ -198,14 +197,14 @@ def _as_structure(structure: ArrayLike | None, spec: Specification) -> Mask:
 
 
 def _refuse_mismatch(
-    method: str, problem: DesignProblem, options: direct.Options, fast: bool
+    method: str, sampling: Sampling, spec: Specification, options: direct.Options, fast: bool
 ) -> None:
     """Refuse an option that the method would have to ignore."""
     if method == "direct":
         if fast:
             raise ModelError('fast=True is for method="lmi". The direct method needs no more.')
         return
-    if problem.spec.shape.hidden:
+    if spec.shape.hidden:
         raise ModelError(
             'method="lmi" feeds back every state, but the plant has unmodelled dynamics (Dynamics, '
             "a ComplexBlock or a delay's cover), whose states no gain can read. "
@@ -213,7 +212,7 @@ def _refuse_mismatch(
         )
     for name, used in {
         "structure": not options.structure.all(),
-        "output_feedback": problem.spec.output_feedback,
+        "output_feedback": spec.output_feedback,
         "initial": options.initial is not None,
         "max_evaluations": options.max_evaluations is not None,
     }.items():
@@ -222,9 +221,9 @@ def _refuse_mismatch(
                 f'{name} needs method="direct". With method="lmi", the gain is the optimum of a '
                 "convex program over all state feedbacks."
             )
-    if fast and problem.discard:
+    if fast and sampling.discard:
         raise ModelError('fast=True cannot discard. Drop one of the two, or use method="direct".')
-    if problem.design_samples and not fast:
+    if sampling.design_samples and not fast:
         raise ModelError(
             'design_samples needs fast=True or method="direct". Otherwise epsilon and beta fix '
             "the number of scenarios."

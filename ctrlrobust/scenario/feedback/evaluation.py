@@ -1,59 +1,69 @@
-"""Draw plants and assess them under a gain, chunk by chunk, here or on an executor."""
+"""Draw plants and test a controller on them, chunk by chunk, here or on an executor."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ctrlrobust.linalg.spectrum import growth
-from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
-from ctrlrobust.runtime.limits import blas_threads, require_memory
+from ctrlrobust.design.assessment import Scores
+from ctrlrobust.design.plants import Plants, Ports, Wiring
+from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Vector
+from ctrlrobust.runtime.limits import require_memory
 from ctrlrobust.runtime.notices import progress_bar
 from ctrlrobust.runtime.parallel import map_chunks
-from ctrlrobust.scenario.feedback.batch import PlantBatch, Shape
-from ctrlrobust.scenario.feedback.closed_loops import ClosedLoops
+from ctrlrobust.scenario.feedback.batch import Shape
 from ctrlrobust.scenario.feedback.scenarios import Drawn, PackedSampler, Sampler, Scenarios, Stored
 from ctrlrobust.scenario.feedback.sources import require_room
-from ctrlrobust.scenario.feedback.specification import Specification
 
 _PLOTTED_PLANTS = 2000  # more would fill the memory and add nothing to a plot
 _BYTES_EACH = 100.0  # for one plant's outcome, with the copies that sorting makes
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
-    """How each plant fared. `poles` covers only the first few thousand, which fill any plot."""
+class Verdicts:
+    """How some plants fared under one controller. The first rows of the scores are ``objectives``.
 
-    costs: Vector
-    growths: Vector
-    violations: Vector
+    ``poles`` has a row for each of the first few thousand plants, if the test gives them.
+    """
+
+    scores: Scores
+    objectives: int
     fingerprints: Indices
-    poles: ComplexArray
+    poles: ComplexArray | None = None
 
     @classmethod
-    def join(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+    def join(cls, parts: Sequence["Verdicts"]) -> "Verdicts":
+        digests = np.concatenate([part.fingerprints for part in parts])
+        rows = [part.poles for part in parts if part.poles is not None]
+        poles = np.concatenate(rows)[:_PLOTTED_PLANTS] if rows else None
+        return cls(
+            Scores.join([part.scores for part in parts]), parts[0].objectives, digests, poles
+        )
 
     @property
     def failed(self) -> Mask:
-        """Which loops are unstable or have a pole outside the limits."""
-        return np.isinf(self.costs) | (self.violations > 0)
+        """Which plants are unstable or miss a limit."""
+        return self.scores.failed(self.objectives)
 
     @property
     def levels(self) -> Vector:
-        """The least cost bound that each plant meets: infinite for one that has failed."""
-        return np.where(self.failed, np.inf, self.costs)
+        """Each plant's worst objective: infinite for one that has failed."""
+        return np.where(self.failed, np.inf, self.scores.table[: self.objectives].max(axis=0))
 
     def level(self, discard: int) -> float:
-        """Return the cost that all but ``discard`` plants meet; infinite if more of them fail."""
+        """Return the level that all but ``discard`` plants keep; infinite if more of them fail."""
         return float(np.sort(self.levels)[-1 - discard])
 
     def worst_first(self) -> Indices:
         """Order the plants by level, and those that fail by how badly."""
-        return np.lexsort((-self.growths, -self.violations, -self.levels))
+        excess = self.scores.table[self.objectives :].max(axis=0, initial=0)
+        return np.lexsort((-self.scores.growths, -excess, -self.levels))
+
+
+type Test = Callable[[Plants], Verdicts]
+"""Closes some plants' loops with one controller."""
 
 
 @dataclass(frozen=True)
@@ -61,44 +71,46 @@ class Workers:
     """Who does the work on the scenarios, and whether it shows."""
 
     shape: Shape
+    ports: Ports
     executor: Executor | None
     progress: bool | None
 
-    def stack(self, scenarios: Scenarios) -> PlantBatch:
-        """Draw the plants and keep them."""
-        require_room(self.shape, len(scenarios), "Design on fewer: see design_samples and fast.")
-        if isinstance(scenarios, Stored):
-            return scenarios.stack()
-        return PlantBatch.join(list(self.map(_stack, _stack, scenarios, "Sampling")))
+    @classmethod
+    def for_gain(cls, shape: Shape, executor: Executor | None, progress: bool | None) -> "Workers":
+        """Return the workers for a static gain that may use every signal."""
+        wiring = Wiring.unnamed(shape.inputs, shape.outputs, shape.dt)
+        return cls(shape, Ports(wiring, 0), executor, progress)
 
-    def assess(self, scenarios: Scenarios | PlantBatch, K: Matrix, spec: Specification) -> Outcomes:
+    def load(self, scenarios: Scenarios) -> Plants:
+        """Draw the plants and keep them."""
+        require_room(self.shape, len(scenarios), "Design on fewer: see design_samples.")
+        if isinstance(scenarios, Stored):
+            return scenarios.load(self.ports)
+        return Plants.join(list(self._map(_unchanged, scenarios, "Sampling")))
+
+    def examine(self, test: Test, scenarios: Scenarios) -> Verdicts:
         """Close each plant's loop, and keep only the outcome."""
         require_room_for_outcomes(len(scenarios))
         parts, seen = [], 0
-        for part in self.map(partial(_assess, K, spec), _stack, scenarios, "Checking"):
-            poles = part.poles[: max(_PLOTTED_PLANTS - seen, 0)].copy()
-            parts.append(Outcomes(**{**vars(part), "poles": poles}))
-            seen += len(part.costs)
-        return Outcomes.join(parts)
+        for part in self._map(test, scenarios, "Checking"):
+            parts.append(part if seen < _PLOTTED_PLANTS else replace(part, poles=None))
+            seen += len(part.fingerprints)
+        return Verdicts.join(parts)
 
-    def map[Result, Arrays](
-        self,
-        function: Callable[[Arrays], Result],
-        pack: Callable[[Any], Arrays],
-        scenarios: Scenarios | PlantBatch,
-        description: str,
+    def _map[Result](
+        self, function: Callable[[Plants], Result], scenarios: Scenarios, description: str
     ) -> Iterator[Result]:
-        """Yield ``function(pack(chunk))`` for each chunk. Only seeds or packed plants are sent."""
-        parts = self.shape.chunks(len(scenarios), stacked=isinstance(scenarios, PlantBatch))
-        executor = self.executor
+        """Yield the function of each chunk of plants. Only seeds or matrices are sent."""
+        parts = self.shape.chunks(len(scenarios))
         results: Iterator[Result]
         if isinstance(scenarios, Drawn) and self._can_send(scenarios.sampler):
             # The sampler may be large, so it is part of the function, which a worker gets once.
             seeds = scenarios.sampler, scenarios.entropy, scenarios.shape
-            labels = (scenarios.labels[part] for part in parts)
-            results = map_chunks(partial(_on_drawn, function, pack, *seeds), labels, executor)
+            task = partial(_on_drawn, function, self.ports, *seeds)
+            results = map_chunks(task, (scenarios.labels[part] for part in parts), self.executor)
         else:
-            results = map_chunks(function, (pack(scenarios[part]) for part in parts), executor)
+            chunks = (scenarios[part].load(self.ports) for part in parts)
+            results = map_chunks(function, chunks, self.executor)
         with progress_bar(self.progress, description, total=len(scenarios), unit="plant") as bar:
             for part, result in zip(parts, results, strict=True):
                 bar.update(min(part.stop, len(scenarios)) - part.start)
@@ -120,28 +132,16 @@ def require_room_for_outcomes(count: int) -> None:
     )
 
 
-def _on_drawn[Arrays, Result](
-    function: Callable[[Arrays], Result],
-    pack: Callable[[Drawn], Arrays],
+def _on_drawn[Result](
+    function: Callable[[Plants], Result],
+    ports: Ports,
     sampler: Sampler,
     entropy: tuple[int, ...],
     shape: Shape,
     labels: range | Indices,
 ) -> Result:
-    return function(pack(Drawn(labels, sampler, entropy, shape)))
+    return function(Drawn(labels, sampler, entropy, shape).load(ports))
 
 
-def _stack(chunk: Scenarios | PlantBatch) -> PlantBatch:
-    return chunk if isinstance(chunk, PlantBatch) else chunk.stack()
-
-
-def _assess(K: Matrix, spec: Specification, plants: PlantBatch) -> Outcomes:
-    with blas_threads(spec.shape.states):
-        loops = ClosedLoops(plants, K, spec)
-    return Outcomes(
-        loops.costs,
-        growth(loops.poles, spec.discrete).max(axis=1),
-        spec.poles.violations(loops.poles).max(axis=(1, 2)),
-        plants.fingerprints(),
-        loops.poles,
-    )
+def _unchanged(plants: Plants) -> Plants:
+    return plants

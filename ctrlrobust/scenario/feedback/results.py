@@ -17,7 +17,7 @@ from ctrlrobust.risk.guarantee import Guarantee
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.scenario.feedback import plot
 from ctrlrobust.scenario.feedback.batch import Shape
-from ctrlrobust.scenario.feedback.evaluation import Outcomes
+from ctrlrobust.scenario.feedback.evaluation import Verdicts
 from ctrlrobust.scenario.feedback.specification import Specification
 
 if TYPE_CHECKING:
@@ -229,18 +229,19 @@ def make_design(
     guarantee: Guarantee,
     spec: Specification,
     scenarios: Sequence[control.StateSpace],
-    outcomes: Outcomes,
+    verdicts: Verdicts,
     *,
     held_out: bool,
 ) -> ScenarioDesign:
     """Build the result of a design, and put its promise into words."""
+    assert verdicts.poles is not None
     return ScenarioDesign(
         K,
         cost,
         scenarios,
-        outcomes.costs,
-        np.asarray(outcomes.levels > cost),
-        outcomes.poles,
+        verdicts.scores.table[0],
+        np.asarray(verdicts.levels > cost),
+        verdicts.poles,
         spec,
         replace(guarantee, claim=promise(spec, cost)),
         method,

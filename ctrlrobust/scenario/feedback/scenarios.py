@@ -11,11 +11,12 @@ import cloudpickle
 import control
 import numpy as np
 
+from ctrlrobust.design.plants import Plants, Ports, packed
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices
 from ctrlrobust.models.systems import SystemLike, as_system
 from ctrlrobust.runtime.storage import StoresFields, storable
-from ctrlrobust.scenario.feedback.batch import PlantBatch, Shape
+from ctrlrobust.scenario.feedback.batch import Shape
 
 type Sampler = Callable[[np.random.Generator], SystemLike]
 
@@ -48,10 +49,10 @@ class _Scenarios(Sequence[control.StateSpace]):
         """Return some of the scenarios."""
         return replace(self, labels=np.asarray(self.labels)[positions])
 
-    def stack(self) -> PlantBatch:
-        """Return the plants' matrices as arrays."""
+    def load(self, ports: Ports) -> Plants:
+        """Return the plants' matrices."""
         labels = np.asarray(self.labels).tolist()
-        return PlantBatch.of([self._plant(label) for label in labels], labels)
+        return Plants([packed(self._plant(label)) for label in labels], labels, ports)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,10 +84,9 @@ class Drawn(_Scenarios):
         return self.shape.require(sys, label)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        packed = PackedSampler.of(self.sampler)
-        if packed is None:
+        if (sampler := PackedSampler.of(self.sampler)) is None:
             return _reduce_to_plants(self)
-        return Drawn, (self.labels, packed, self.entropy, self.shape)
+        return Drawn, (self.labels, sampler, self.entropy, self.shape)
 
 
 type Scenarios = Drawn | Stored

@@ -1,20 +1,23 @@
 """What a closed loop is judged by: its quadratic cost, and where its poles lie."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ctrlrobust.checks import as_flag
+from ctrlrobust.design.assessment import Scores
+from ctrlrobust.design.lq_cost import CostLoops, LQCost
+from ctrlrobust.design.plants import Plants, Stack
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.balancing import balance, power_of_two
-from ctrlrobust.linalg.gramians import Gramians
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
 from ctrlrobust.models.regions import PoleRegion
 from ctrlrobust.models.specification import QuadraticSpecification, as_quadratic
+from ctrlrobust.runtime.limits import blas_threads
 from ctrlrobust.scenario.feedback.batch import Shape
+from ctrlrobust.scenario.feedback.evaluation import Verdicts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,16 +58,22 @@ class Specification(QuadraticSpecification):
         """Where a plant's closed-loop poles must lie."""
         return self.region(float(self.shape.dt))
 
-    def regularized(self, units: Vector, share: float) -> "Specification":
-        """Excite and weigh every state a little, so that no mode can turn unstable at no cost."""
-        variance = units**2
-        excitation = np.mean(np.diag(self.W) / variance) or 1.0
-        weight = np.mean(np.diag(self.Q) * variance) or 1.0
-        return replace(
-            self,
-            Q=self.Q + np.diag(share * weight / variance),
-            disturbance=np.hstack([self.disturbance, np.diag(np.sqrt(share * excitation) * units)]),
+    @cached_property
+    def cost(self) -> LQCost:
+        return LQCost(
+            Q=self.Q, R=self.R, E=self.disturbance, state_feedback=not self.output_feedback
         )
+
+    def judge(self, K: Matrix, plants: Plants) -> Verdicts:
+        """Close each plant's loop. The rows are its cost, and its poles' excess over the limits."""
+        table, growths, poles = plants.gathered(partial(self._judge, K), None)
+        return Verdicts(Scores(table, growths), 1, plants.fingerprints(), poles.T)
+
+    def _judge(self, K: Matrix, stack: Stack) -> tuple[Matrix, Vector, ComplexArray]:
+        with blas_threads(stack.states):
+            loops = CostLoops(stack, K, self.cost)
+        excess = self.poles.violations(loops.eigenvalues).max(axis=(1, 2))
+        return np.array([loops.costs, excess]), loops.growths, loops.eigenvalues.T
 
 
 def as_specification(
@@ -81,35 +90,3 @@ def as_specification(
     if output_feedback and not shape.outputs:
         raise ModelError("output_feedback=True needs plants with at least one output.")
     return Specification(**vars(quadratic), shape=shape, output_feedback=output_feedback)
-
-
-def typical_rate(poles: ComplexArray, discrete: bool) -> float:
-    """Return the speed of a middling mode: per second, or per step in discrete time."""
-    speeds = np.abs(poles - discrete).ravel()
-    moving = speeds[speeds > 1e-6 * speeds.max()]
-    return float(np.median(moving)) if moving.size else 1.0
-
-
-def state_units(A: Matrix, B: Matrix, spec: Specification) -> Vector:
-    """Return how far the disturbance and the inputs move each state, once A is made stable.
-
-    These sizes change with the states' units exactly as the states do.
-    """
-    poles = np.linalg.eigvals(A).astype(complex)
-    rate = typical_rate(poles, spec.discrete)
-    if spec.discrete:
-        calmed = A / (max(np.abs(poles).max(), 1.0) + rate)
-    else:
-        calmed = A - (max(poles.real.max(), 0.0) + rate) * np.eye(len(A))
-    equation = Gramians(calmed, spec.discrete)
-    disturbed = np.diag(equation.controllability(spec.W)).clip(0)
-    driven = np.diag(equation.controllability(B @ np.linalg.solve(spec.R, B.T))).clip(0)
-    both = (disturbed > 0) & (driven > 0)
-    ratio = (disturbed[both] / driven[both]).min() if both.any() else 1.0
-    units = np.sqrt(disturbed + ratio * driven)
-    # A state that nothing reaches takes its unit from the couplings in A.
-    fallback = balance(A)
-    reached = units > 1e-12 * fallback * (units / fallback).max()
-    reached |= np.diag(spec.W) > 0
-    typical = power_of_two(np.median(units[reached] / fallback[reached]))
-    return np.where(reached, units, typical * fallback)

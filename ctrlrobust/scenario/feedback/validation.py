@@ -3,6 +3,7 @@
 import math
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -140,12 +141,13 @@ def validate[Estimate](
     unlimited = cost is None or (isinstance(cost, float) and cost == math.inf)
     bound = math.inf if unlimited else as_number(cost, "cost", at_least=0)
     scenarios = take_for_validation(source, samples)
+    workers = Workers.for_gain(source.shape, executor, progress)
     with blas_threads(spec.shape.states):
-        outcomes = Workers(source.shape, executor, progress).assess(
-            scenarios, spec.padded(gain), spec
-        )
-    warn_of_repeats(outcomes.fingerprints, np.asarray(scenarios.labels))
-    violated = outcomes.failed | (outcomes.costs > bound)
+        verdicts = workers.examine(partial(spec.judge, spec.padded(gain)), scenarios)
+    warn_of_repeats(verdicts.fingerprints, np.asarray(scenarios.labels))
+    assert verdicts.poles is not None
+    costs = verdicts.scores.table[0]
+    violated = verdicts.failed | (costs > bound)
     estimate = estimate_risk(
         int(violated.sum()), len(scenarios), beta, "gain", promise(spec, bound)
     )
@@ -154,11 +156,11 @@ def validate[Estimate](
         K=gain,
         cost=bound,
         scenarios=scenarios,
-        costs=outcomes.costs,
+        costs=costs,
         violated=violated,
-        poles=outcomes.poles,
+        poles=verdicts.poles,
         _goal=spec,
-        unstable=int(np.isinf(outcomes.costs).sum()),
+        unstable=int(np.isinf(costs).sum()),
     )
 
 

@@ -8,11 +8,12 @@ from itertools import chain
 
 import numpy as np
 
+from ctrlrobust.design.plants import Stack
+from ctrlrobust.design.regulator import state_units, typical_rate
 from ctrlrobust.linalg.balancing import rescale
 from ctrlrobust.linalg.riccati import solve_riccati
 from ctrlrobust.linalg.types import Matrix, Vector, symmetric, unit_diagonal
-from ctrlrobust.scenario.feedback.batch import PlantBatch
-from ctrlrobust.scenario.feedback.specification import Specification, state_units, typical_rate
+from ctrlrobust.scenario.feedback.specification import Specification
 
 # The least share of the disturbance that every state gets, so that stability is strict.
 _EXCITATION = 1e-6
@@ -35,7 +36,7 @@ class ProgramUnits:
     rate: float
     mixing: Matrix
 
-    def samples(self, plants: PlantBatch) -> Matrix:
+    def samples(self, plants: Stack) -> Matrix:
         """Return each plant's ``[A B]``, or in discrete time ``[A - I, B]``, in these units."""
         change = plants.A - self.spec.discrete * np.eye(len(self.states))
         stacked = np.concatenate([change * self.states @ self.mixing, plants.B * self.inputs], 2)
@@ -75,16 +76,18 @@ class UnitChoices:
         return list(self._others)
 
 
-def natural_units(A: Matrix, B: Matrix, spec: Specification) -> UnitChoices:
+def natural_units(plant: Stack, spec: Specification) -> UnitChoices:
     """Return the frames of one plant's optimal regulator, and then of ever faster ones.
 
     A shared Lyapunov matrix may need far more gain than the weights ask of a single plant. States
     that move almost as one stall the solver, so a frame that decorrelates them then comes first.
     """
-    units = state_units(A, B, spec)
+    A, B, units = plant.A[0], plant.B[0], state_units(plant, spec.cost)
     rate = typical_rate(np.linalg.eigvals(A).astype(complex), spec.discrete)
     decay = spec.decay * (spec.shape.dt or 1)
-    definite = spec.regularized(units, _EXCITATION)
+    cost = spec.cost.regularized(units, _EXCITATION)
+    assert not (callable(cost.Q) or callable(cost.E))
+    definite = replace(spec, Q=cost.Q, disturbance=cost.E)
     regulated = (_regulated(A, B, definite, units, decay + haste * rate) for haste in _HASTE)
     others: Iterator[ProgramUnits] = filter(None, regulated)
     first, unmixed = next(others, None), np.eye(len(A))

@@ -10,20 +10,23 @@ Carè, Garatti and Campi, *FAST: an algorithm for the scenario approach with red
 import math
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ctrlrobust.design.plants import Plants
+from ctrlrobust.design.regulator import fixed_modes
 from ctrlrobust.errors import CtrlRobustError, InconclusiveError, InfeasibleError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric, unit_diagonal
 from ctrlrobust.risk.bounds import sample_size
 from ctrlrobust.risk.guarantee import Guarantee, rounded_up
+from ctrlrobust.risk.holdout import Holdout
 from ctrlrobust.risk.theorems import prior_guarantee
 from ctrlrobust.runtime.limits import require_memory
 from ctrlrobust.runtime.notices import warn
-from ctrlrobust.scenario.feedback import holdout
-from ctrlrobust.scenario.feedback.batch import PlantBatch
-from ctrlrobust.scenario.feedback.direct import method as direct
-from ctrlrobust.scenario.feedback.evaluation import Outcomes
+from ctrlrobust.scenario.feedback import direct
+from ctrlrobust.scenario.feedback.evaluation import Test, Verdicts
+from ctrlrobust.scenario.feedback.holdout import Sampling
 from ctrlrobust.scenario.feedback.lmi.coordinates import (
     ProgramUnits,
     UnitChoices,
@@ -31,9 +34,9 @@ from ctrlrobust.scenario.feedback.lmi.coordinates import (
     natural_units,
 )
 from ctrlrobust.scenario.feedback.lmi.inequalities import CommonLyapunovLMIs, dimension
-from ctrlrobust.scenario.feedback.problem import DesignProblem, refuse_fixed_modes
 from ctrlrobust.scenario.feedback.results import ScenarioDesign, make_design
 from ctrlrobust.scenario.feedback.sources import Recorded, require_recorded
+from ctrlrobust.scenario.feedback.specification import Specification
 from ctrlrobust.scenario.programs.problem_data import ProblemData
 from ctrlrobust.scenario.programs.program import ScenarioProgram
 from ctrlrobust.scenario.programs.working_set import WorkingSetSolver
@@ -45,32 +48,31 @@ _TRIAL_PLANTS = 200  # on which the direct method is tried, to explain a failure
 _FAST = "the theorem of Carè, Garatti and Campi for FAST, with the cost bound as what is detuned"
 
 
-def design(problem: DesignProblem) -> ScenarioDesign:
+def design(sampling: Sampling, spec: Specification) -> ScenarioDesign:
     """Solve the program on as many scenarios as the a-priori bound asks for."""
-    scalings, spent = _choose_units(problem)
-    variables = dimension(problem.spec)
-    removed = math.ceil(problem.discard / variables) * variables
-    if problem.epsilon is None:
+    scalings, spent = _choose_units(sampling, spec)
+    variables = dimension(spec)
+    removed = math.ceil(sampling.discard / variables) * variables
+    if sampling.epsilon is None:
         needed, purpose = variables + removed + 1, f"for any guarantee on {variables} variables"
     else:
-        needed = sample_size(problem.epsilon, problem.beta, variables, discarded=removed)
-        purpose = f"for epsilon={problem.epsilon:g} and beta={problem.beta:g}"
-    source = problem.source
+        needed = sample_size(sampling.epsilon, sampling.beta, variables, discarded=removed)
+        purpose = f"for epsilon={sampling.epsilon:g} and beta={sampling.beta:g}"
+    source = sampling.source
     require_recorded(
         source.remaining + spent,
         needed + spent,
         purpose + ' with method="lmi"',
         'Record more, or leave epsilon out. fast=True and method="direct" take fewer.',
     )
-    scenarios = source.take(source.remaining if isinstance(source, Recorded) else needed)
-    solution = _solve(problem, scalings, problem.workers.stack(scenarios))
-    problem.note(solution.outcomes.fingerprints, scenarios.labels)
+    scenarios = source.peek(source.remaining if isinstance(source, Recorded) else needed)
+    solution = _solve(sampling, spec, scalings, sampling.draw(len(scenarios)))
     # Discarding from a degenerate program has a weaker bound than the one that was planned for.
-    epsilon = max(problem.epsilon or 0.0, solution.guarantee.epsilon)
-    if problem.epsilon and epsilon > problem.epsilon * (1 + _ROUNDING):
+    epsilon = max(sampling.epsilon or 0.0, solution.guarantee.epsilon)
+    if sampling.epsilon and epsilon > sampling.epsilon * (1 + _ROUNDING):
         warn(
             f"The program is degenerate, so discarding guarantees epsilon={rounded_up(epsilon)} "
-            f'and not the {problem.epsilon:g} asked for. Use method="direct", or discard none.'
+            f'and not the {sampling.epsilon:g} asked for. Use method="direct", or discard none.'
         )
     guarantee = replace(solution.guarantee, epsilon=epsilon)
     result = make_design(
@@ -78,44 +80,35 @@ def design(problem: DesignProblem) -> ScenarioDesign:
         solution.K,
         solution.cost,
         guarantee,
-        problem.spec,
+        spec,
         scenarios,
-        solution.outcomes,
+        solution.verdicts,
         held_out=False,
     )
     return replace(result, lyapunov=solution.lyapunov)
 
 
-def design_fast(problem: DesignProblem, rng: np.random.Generator) -> ScenarioDesign:
+def design_fast(
+    sampling: Sampling, spec: Specification, rng: np.random.Generator
+) -> ScenarioDesign:
     """Solve the program on few scenarios, then raise its bound to the worst fresh plant's cost."""
-    if isinstance(problem.source, Recorded):
-        problem.source.shuffle(rng)
-    scalings, spent = _choose_units(problem)
-    variables = dimension(problem.spec)
+    if isinstance(sampling.source, Recorded):
+        sampling.source.shuffle(rng)
+    scalings, spent = _choose_units(sampling, spec)
+    variables = dimension(spec)
     usual = 20 * variables
-    if problem.epsilon is not None:
-        usual = min(usual, sample_size(problem.epsilon, problem.beta, variables))
-    plan = holdout.plan(problem, usual, variables, variables, spent)
-    plants = problem.workers.stack(problem.source.take(plan.design))
-    problem.note(plants.fingerprints(), plants.labels)
-    designer = _FirstStep(problem, scalings, plants)
-    holdout_result = holdout.examine(problem, plan, designer)
+    if sampling.epsilon is not None:
+        usual = min(usual, sample_size(sampling.epsilon, sampling.beta, variables))
+    plan = sampling.plan(usual, variables, variables, spent)
+    designer = _FirstStep(sampling, spec, scalings, sampling.draw(plan.design))
+    passed = sampling.examine(plan, designer)
     assert designer.solution is not None
-    bound = designer.solution.cost
-    count = len(holdout_result.held_out)
-    guarantee = holdout_result.guarantee(problem.beta)
-    if holdout_result.first_try and not holdout_result.discarded:
-        guarantee = replace(guarantee, samples=plan.design + count, theorem=_FAST)
-    cost = max(bound, holdout_result.cost)
+    K, bound, guarantee = designer.solution.K, designer.solution.cost, passed.guarantee
+    if not (passed.attempt or guarantee.discarded):
+        guarantee = replace(guarantee, samples=plan.design + guarantee.samples, theorem=_FAST)
+    cost = max(bound, passed.level())
     result = make_design(
-        "lmi",
-        holdout_result.K,
-        cost,
-        guarantee,
-        problem.spec,
-        holdout_result.held_out,
-        holdout_result.outcomes,
-        held_out=True,
+        "lmi", K, cost, guarantee, spec, passed.held_out, passed.verdicts, held_out=True
     )
     return replace(result, lyapunov=designer.solution.lyapunov, suboptimality=cost - bound)
 
@@ -126,66 +119,70 @@ class _Solution:
     cost: float
     lyapunov: Matrix
     guarantee: Guarantee
-    outcomes: Outcomes
+    verdicts: Verdicts
 
 
 @dataclass(eq=False)
 class _FirstStep:
     """The program of FAST, which takes in the plants that a failed try turns up."""
 
-    problem: DesignProblem
+    sampling: Sampling
+    spec: Specification
     scalings: UnitChoices
-    plants: PlantBatch
+    plants: Plants
     solution: _Solution | None = None
 
-    def optimize(self) -> Matrix:
-        self.solution = _solve(self.problem, self.scalings, self.plants)
-        return self.solution.K
+    def optimize(self) -> Test:
+        self.solution = _solve(self.sampling, self.spec, self.scalings, self.plants)
+        return partial(self.spec.judge, self.solution.K)
 
-    def learn(self, plants: PlantBatch) -> None:
-        self.plants = PlantBatch.join([self.plants, plants])
+    def learn(self, plants: Plants) -> None:
+        self.plants = self.plants + plants
 
 
-def _choose_units(problem: DesignProblem) -> tuple[UnitChoices, int]:
+def _choose_units(sampling: Sampling, spec: Specification) -> tuple[UnitChoices, int]:
     """Take the units from the first plant, and return how many plants that has used up.
 
     Units change no optimum, but they do shape the tie-break and the added disturbance. Where
     either may matter, that plant must not also be a scenario of the program.
     """
-    spec, source = problem.spec, problem.source
+    source = sampling.source
     order = spec.shape.states * (2 if spec.discrete else 1) * (2 if spec.damping else 1)
     require_memory(
         50.0 * order**2 * dimension(spec) ** 2,
         f'method="lmi" with {spec.shape.states} states, and so {dimension(spec):,} variables,',
         'Use method="direct", which handles hundreds of states.',
     )
-    pilot = source.peek().stack()
-    scalings = natural_units(pilot.A[0], pilot.B[0], spec)
+    scalings = natural_units(source.peek().load(sampling.workers.ports).stacked(), spec)
     harmless = scalings.first.spec is spec and is_definite(unit_diagonal(spec.Q)[0])
     if isinstance(source, Recorded) and harmless:
         return scalings, 0
     return scalings, len(source.take(1))
 
 
-def _solve(problem: DesignProblem, scalings: UnitChoices, plants: PlantBatch) -> _Solution:
+def _solve(
+    sampling: Sampling, spec: Specification, scalings: UnitChoices, plants: Plants
+) -> _Solution:
     """Solve the program, in other units if the solver fails in the first."""
     scaling = scalings.first
     try:
-        return _solve_in(scaling, problem, plants)
+        return _solve_in(scaling, sampling, spec, plants)
     except CtrlRobustError as error:
-        if problem.deadline.expired or isinstance(error.__cause__, BrokenExecutor):
+        if sampling.deadline.expired or isinstance(error.__cause__, BrokenExecutor):
             raise
         # Infeasibility is proved within a range of sizes, which mixing narrows.
         if (isinstance(error, InfeasibleError) and not scaling.mixes) or not scalings.others:
-            raise _explain(error, problem, plants) from error
+            raise _explain(error, sampling, spec, plants) from error
     second, *others = scalings.others
-    return _solve(problem, UnitChoices(second, iter(others)), plants)
+    return _solve(sampling, spec, UnitChoices(second, iter(others)), plants)
 
 
-def _solve_in(scaling: ProgramUnits, problem: DesignProblem, plants: PlantBatch) -> _Solution:
+def _solve_in(
+    scaling: ProgramUnits, sampling: Sampling, spec: Specification, plants: Plants
+) -> _Solution:
     """Solve the program, and check its answer against the plants' true costs and poles."""
     lmis = CommonLyapunovLMIs(scaling.scaled_spec(), scaling.rate)
-    x, discarded, guarantee = _optimum(lmis, scaling.samples(plants), problem)
+    x, discarded, guarantee = _optimum(lmis, scaling.samples(plants.stacked()), sampling)
     Y, L = lmis.matrices(x)
     if np.linalg.eigvalsh(Y)[0] <= 0:
         raise InconclusiveError("The solver's Lyapunov matrix is not positive definite.")
@@ -193,23 +190,23 @@ def _solve_in(scaling: ProgramUnits, problem: DesignProblem, plants: PlantBatch)
     unmix = np.linalg.inv(scaling.mixing)
     K = scaling.inputs[:, None] * (np.linalg.solve(Y, L.T).T @ unmix) / scaling.states
     Y = scaling.mixing @ Y @ scaling.mixing.T
-    bound = float(np.sum((problem.spec.Q + K.T @ problem.spec.R @ K) * Y * squares))
-    outcomes = problem.workers.assess(plants, K, problem.spec)
-    cost = _checked_cost(bound, outcomes, discarded, plants)
-    return _Solution(K, cost, symmetric(np.linalg.inv(Y)) / squares, guarantee, outcomes)
+    bound = float(np.sum((spec.Q + K.T @ spec.R @ K) * Y * squares))
+    verdicts = spec.judge(K, plants)
+    cost = _checked_cost(bound, verdicts, discarded, plants)
+    return _Solution(K, cost, symmetric(np.linalg.inv(Y)) / squares, guarantee, verdicts)
 
 
 def _optimum(
-    lmis: CommonLyapunovLMIs, samples: Matrix, problem: DesignProblem
+    lmis: CommonLyapunovLMIs, samples: Matrix, sampling: Sampling
 ) -> tuple[Vector, Indices, Guarantee]:
     """Return the program's solution, the scenarios that it discards, and its guarantee."""
-    executor, progress = problem.workers.executor, problem.workers.progress
-    limit = problem.deadline.remaining
-    if problem.discard:
+    executor, progress = sampling.workers.executor, sampling.workers.progress
+    limit = sampling.deadline.remaining
+    if sampling.discard:
         found = ScenarioProgram(lmis.objective(), lmis, fixed=lmis.fixed(), scale=1).solve(
             samples,
-            beta=problem.beta,
-            discard=problem.discard,
+            beta=sampling.beta,
+            discard=sampling.discard,
             executor=executor,
             time_limit=limit,
             progress=progress,
@@ -219,14 +216,12 @@ def _optimum(
     statement = ProblemData.checked(lmis.objective(), lmis, None, lmis.fixed(), scale=1)
     with statement.scaled(samples, executor, limit, progress) as (fixed, scenarios):
         x = statement.unscaled(WorkingSetSolver(fixed, scenarios).optimum().x, scenarios.scale)
-    return x, np.zeros(0, dtype=int), prior_guarantee(len(samples), problem.beta, len(x))
+    return x, np.zeros(0, dtype=int), prior_guarantee(len(samples), sampling.beta, len(x))
 
 
-def _checked_cost(
-    bound: float, outcomes: Outcomes, discarded: Indices, plants: PlantBatch
-) -> float:
+def _checked_cost(bound: float, verdicts: Verdicts, discarded: Indices, plants: Plants) -> float:
     """Return the bound, if need be raised by the solver's tolerance to cover each kept plant."""
-    levels = outcomes.levels
+    levels = verdicts.levels
     levels[discarded] = 0
     worst = int(np.argmax(levels))
     if levels[worst] > bound * (1 + _SOLVER_SLACK):
@@ -236,19 +231,22 @@ def _checked_cost(
     return max(bound, float(levels[worst])) * (1 + _ROUNDING)
 
 
-def _explain(error: CtrlRobustError, problem: DesignProblem, plants: PlantBatch) -> CtrlRobustError:
+def _explain(
+    error: CtrlRobustError, sampling: Sampling, spec: Specification, plants: Plants
+) -> CtrlRobustError:
     """Find out why the program has no solution, and whether the direct method would have one."""
-    spec = problem.spec
     free = np.ones(spec.gain_shape, dtype=bool)
-    refuse_fixed_modes(plants[:2000], spec, free, 0)
+    examined = plants[range(min(len(plants), 2000))]
+    direct.refuse_fixed_modes(fixed_modes(examined, spec.cost, spec.poles, free), spec, 0)
     ease = "the uncertainty"
     if spec.limits_poles:
         ease += ", or ask for less decay or damping"
-    few = plants[:_TRIAL_PLANTS]
+    few = plants[range(min(len(plants), _TRIAL_PLANTS))]
     options = direct.Options(free, None, 10 * len(few) + 2000)
-    trial = direct.DirectDesigner(problem, options, few, 0, np.random.default_rng(0))
+    terms = Holdout.of_samples(len(plants), sampling.beta)
+    trial = direct.GainDesigner(sampling, spec, options, few, terms, np.random.default_rng(0))
     try:
-        failures = problem.workers.assess(plants, trial.optimize(), spec).failed.sum()
+        failures = trial.optimize()(plants).failed.sum()
         advice = (
             'Use method="direct", which needs no common Lyapunov matrix: a short run finds a gain '
             f"that serves all {f'but {failures} ' if failures else ''}of them. Or narrow {ease}"

@@ -1,1 +1,0 @@
-"""``method="direct"``: a local search over the gain, tested on held-out plants."""
