@@ -18,7 +18,6 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 
-from ctrlrobust.design.assessment import Scores
 from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measures.base import Measure, Reading, Slopes
 from ctrlrobust.design.measures.channel import Channel, Realization
@@ -191,9 +190,11 @@ class CostLoops:
             self._factor, well_posed = _input_factor(K, stack.D)
             self._F = self._factor @ K @ stack.C
             self._measured = stack.C - stack.D @ self._F
-        self._A, self._B = stack.A - stack.B @ self._F, stack.B
+        self._A: Matrix = stack.A - stack.B @ self._F
+        self._B = stack.B
         if cost.shift and self.dt:
-            self._A, self._B = (M * math.exp(-cost.shift * self.dt) for M in (self._A, self._B))
+            decay = math.exp(-cost.shift * self.dt)
+            self._A, self._B = decay * self._A, decay * self._B
         elif cost.shift:
             self._A -= cost.shift * identity
         Q, self._W = cost.weights(stack.labels)
@@ -208,17 +209,6 @@ class CostLoops:
         self.costs: Vector = np.where(usable, np.maximum(costs, 0.0), np.inf)
         growths = continuous(self.eigenvalues, self.dt).real.max(axis=1)
         self.growths: Vector = np.where(usable, growths, np.maximum(growths, 0.0))
-
-    def scores(self, measures: list[Measure]) -> Scores:
-        """Return the exact scores, where the first measure is the cost."""
-        table = np.full((len(measures), len(self.stack)), np.inf)
-        stable = np.flatnonzero(self.growths < 0)
-        for row, measure in zip(table, measures, strict=True):
-            if not isinstance(measure, StateFeedbackPeak):
-                row[stable] = measure.read(self, np.zeros(0)).scores[stable]
-            elif stable.size:
-                row[stable] = measure.of(self.stack[stable], self.K).exact()
-        return Scores(table, self.growths)
 
     @cached_property
     def derivatives(self) -> tuple[Matrix, Matrix, Matrix]:

@@ -244,7 +244,7 @@ class Plants:
         """Number some (A, B, C, D) from ``first`` on. State feedback needs no C and D."""
         blocks = [[[A, B]] if C is None else [[A, B], [C, D]] for A, B, C, D in systems]
         states, inputs = np.shape(blocks[0][0][1])
-        matrices = list(map(np.block, blocks))
+        matrices: list[Matrix] = [np.block(rows) for rows in blocks]
         ports = Ports(Wiring.unnamed(inputs, len(matrices[0]) - states, dt), 0)
         return cls(matrices, range(first, first + len(matrices)), ports)
 

@@ -263,9 +263,17 @@ def _differentiated(K: Matrix, cost: LQCost, stack: Stack) -> CostLoops:
 
 
 def _scores(K: Matrix, measures: list[Any], stack: Stack) -> tuple[Matrix, Vector]:
+    """Return the exact scores, where the first measure is the cost, and the growths."""
+    table = np.full((len(measures), len(stack)), np.inf)
     with blas_threads(stack.states):
-        scores = CostLoops(stack, K, measures[0]).scores(measures)
-    return scores.table, scores.growths
+        loops = CostLoops(stack, K, measures[0])
+        stable = np.flatnonzero(loops.growths < 0)
+        for row, measure in zip(table, measures if stable.size else (), strict=False):
+            if isinstance(measure, StateFeedbackPeak):
+                row[stable] = measure.of(stack[stable], K).exact()
+            else:
+                row[stable] = measure.read(loops, np.zeros(0)).scores[stable]
+    return table, loops.growths
 
 
 def _solve(matrix: Matrix, rows: Matrix) -> Matrix:
