@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -65,18 +65,6 @@ class LQCost(Measure):
     def _shared_covariance(self) -> Matrix:
         assert not callable(self.E)
         return self.E @ self.E.T
-
-    def regularized(self, units: Vector, share: float) -> Self:
-        """Excite and weigh every state a little, so that no mode can turn unstable at no cost."""
-        assert not (callable(self.Q) or callable(self.E))
-        variance = units**2
-        excitation = np.mean(np.sum(self.E**2, axis=1) / variance) or 1.0
-        weight = np.mean(np.diag(self.Q) * variance) or 1.0
-        return replace(
-            self,
-            Q=self.Q + np.diag(share * weight / variance),
-            E=np.hstack([self.E, np.diag(np.sqrt(share * excitation) * units)]),
-        )
 
     def score(self, norms: Vector) -> Vector:
         return np.log(norms + _NEGLIGIBLE_COST)

@@ -123,8 +123,11 @@ class GainSearch(Search):
         return FullForm(slots, self.structure.shape, 0, self.region.dt, False)
 
     def _regularized(self, share: float) -> LQCost:
-        is_shared = not (callable(self.cost.Q) or callable(self.cost.E))
-        return self.cost.regularized(self._units, share) if share and is_shared else self.cost
+        Q, E = self.cost.Q, self.cost.E
+        if callable(Q) or callable(E) or not share:  # plants of their own have no common units
+            return self.cost
+        Q, E = regularized(Q, E, self._units, share)
+        return replace(self.cost, Q=Q, E=E)
 
     @cached_property
     def _units(self) -> Vector:
@@ -326,6 +329,15 @@ def fixed_modes(plants: Plants, cost: LQCost, region: PoleRegion, structure: Mas
             yield f"{label} has an uncontrollable mode at {name_eigenvalue(mode.eigenvalue)}"
         elif mode := fixed_mode(A.T, C[structure.any(axis=0)].T, W, region):
             yield f"{label} has an unobservable mode at {name_eigenvalue(mode.eigenvalue)}"
+
+
+def regularized(Q: Matrix, E: Matrix, units: Vector, share: float) -> tuple[Matrix, Matrix]:
+    """Weigh and excite every state a little, so that no mode can turn unstable at no cost."""
+    variance = units**2
+    excitation = np.mean(np.sum(E**2, axis=1) / variance) or 1.0
+    weight = np.mean(np.diag(Q) * variance) or 1.0
+    added = np.diag(np.sqrt(share * excitation) * units)
+    return Q + np.diag(share * weight / variance), np.hstack([E, added])
 
 
 def typical_rate(poles: ComplexArray, discrete: bool) -> float:

@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 
 from ctrlrobust.design.plants import Stack
-from ctrlrobust.design.regulator import state_units, typical_rate
+from ctrlrobust.design.regulator import regularized, state_units, typical_rate
 from ctrlrobust.linalg.balancing import rescale
 from ctrlrobust.linalg.riccati import solve_riccati
 from ctrlrobust.linalg.types import Matrix, Vector, symmetric, unit_diagonal
@@ -85,9 +85,8 @@ def natural_units(plant: Stack, spec: Specification) -> UnitChoices:
     A, B, units = plant.A[0], plant.B[0], state_units(plant, spec.cost)
     rate = typical_rate(np.linalg.eigvals(A).astype(complex), spec.discrete)
     decay = spec.decay * (spec.shape.dt or 1)
-    cost = spec.cost.regularized(units, _EXCITATION)
-    assert not (callable(cost.Q) or callable(cost.E))
-    definite = replace(spec, Q=cost.Q, disturbance=cost.E)
+    Q, E = regularized(spec.Q, spec.disturbance, units, _EXCITATION)
+    definite = replace(spec, Q=Q, disturbance=E)
     regulated = (_regulated(A, B, definite, units, decay + haste * rate) for haste in _HASTE)
     others: Iterator[ProgramUnits] = filter(None, regulated)
     first, unmixed = next(others, None), np.eye(len(A))
