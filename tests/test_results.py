@@ -1,5 +1,6 @@
 """What holds for every kind of model and result: it pickles, and it prints anywhere."""
 
+import json
 import pickle
 import warnings
 from xml.etree import ElementTree
@@ -27,6 +28,15 @@ def test_every_result_pickles(results):
         again = pickle.loads(pickle.dumps(value))
         assert type(again) is type(value), name
         assert " at 0x" in repr(value) or repr(again) == repr(value), name
+
+
+def test_every_result_gives_strict_json(results):
+    for name in TABLES:
+        data = results[name].to_dict()
+        assert json.loads(json.dumps(data, allow_nan=False)) == data, name
+    radius, feedback = results["radius"], results["feedback"]
+    assert radius.to_dict()["lower"] == radius.lower
+    assert feedback.to_dict()["K"] == feedback.K.tolist()
 
 
 def test_every_result_prints_under_the_windows_code_page(results):

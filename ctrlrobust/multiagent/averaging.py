@@ -25,6 +25,7 @@ from ctrlrobust.multiagent.oracles import Oracle, as_oracle
 from ctrlrobust.multiagent.sets import Ball, Box, lengths
 from ctrlrobust.multiagent.steps import Rule, decay, default_steps, turning_point
 from ctrlrobust.runtime.notices import progress_bar
+from ctrlrobust.runtime.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +34,7 @@ _PROJECTIONS = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Consensus:
+class Consensus(Result):
     """Where `subgradient_averaging` stands after its last iteration.
 
     The method converges only in the limit, and nothing here certifies optimality.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.runtime.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +26,7 @@ class Snapshot(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class History:
+class History(Result):
     """The state of a run at up to 80 of its iterations, the first and the last among them.
 
     Attributes

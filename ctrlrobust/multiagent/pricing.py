@@ -24,13 +24,14 @@ from ctrlrobust.multiagent.history import History, Snapshot, checkpoints, histor
 from ctrlrobust.multiagent.network import NetworkLike, as_agents
 from ctrlrobust.multiagent.steps import Rule, decay, default_steps, turning_point
 from ctrlrobust.runtime.notices import progress_bar
+from ctrlrobust.runtime.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Allocation:
+class Allocation(Result):
     """Where `dual_ascent` or `primal_dual` stands after its last iteration.
 
     Attributes

@@ -1,7 +1,14 @@
 """Work through scenarios in chunks, here or on an executor, with the same result either way."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -77,7 +84,7 @@ def map_chunks[Chunk, Result](
     except CtrlRobustError:
         raise
     except Exception as error:
-        _explain(error)
+        _explain(error, isinstance(executor, ProcessPoolExecutor) and not dispatcher.has_answered)
         raise
     finally:
         dispatcher.cancel()
@@ -108,6 +115,7 @@ class _Dispatcher:
         self._executor = executor
         self._shipment = None if isinstance(executor, ThreadPoolExecutor) else Shipment(function)
         self._added = self._claimed = 0
+        self.has_answered = False  # whether any worker has run a task to its end
         self._tasks: dict[int, Task] = {}
         self._futures: dict[int, Future[Any]] = {}
         self._finished: SimpleQueue[int] = SimpleQueue()
@@ -158,6 +166,7 @@ class _Dispatcher:
     def _receive(self, number: int) -> None:
         future = self._futures[number]
         answer = None if future.cancelled() or future.exception() else future.result()
+        self.has_answered |= answer is not None
         was_supplying = self._supplying.pop(number, None) is not None
         if not isinstance(answer, Missing):
             self._ready.add(number)
@@ -174,12 +183,24 @@ class _Dispatcher:
                 self._resend(self._held.pop(0))
 
 
-def _explain(error: Exception) -> None:
-    """Raise a clearer error if this one is the executor's own."""
-    if isinstance(error, BrokenExecutor | CancelledError) or type(error).__name__ == "KilledWorker":
+def _explain(error: Exception, is_starting: bool) -> None:
+    """Raise a clearer error if this one is the executor's own.
+
+    ``is_starting`` says that it is a pool of processes, of which none has answered yet.
+    """
+    # A fork server that dies of the script's second run leaves only a closed connection.
+    is_closed = is_starting and isinstance(error, ConnectionError | EOFError)
+    is_lost = isinstance(error, BrokenExecutor | CancelledError)
+    if is_closed or is_lost or type(error).__name__ == "KilledWorker":
+        advice = (
+            "Each new process imports the script, so a script must keep its work under the main "
+            'guard, if __name__ == "__main__":. If it does, repeat'
+            if is_starting
+            else "Repeat"
+        )
         raise InconclusiveError(
             f"The executor lost a chunk of scenarios and did not run it again ({error!r}). "
-            "Repeat the call on a new executor: the same rng gives the same result."
+            f"{advice} the call on a new executor: the same rng gives the same result."
         ) from error
     if isinstance(error, PicklingError) or "pickle" in str(error):
         raise ModelError(

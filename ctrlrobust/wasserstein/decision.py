@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctrlrobust.linalg.types import Vector
+from ctrlrobust.runtime.results import Result
 from ctrlrobust.wasserstein.distribution import Distribution
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Decision:
+class Decision(Result):
     """A decision and its certificate. Its arrays are read-only.
 
     Attributes

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.runtime.results import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Distribution:
+class Distribution(Result):
     """A probability distribution on finitely many points. Its arrays are read-only.
 
     Attributes

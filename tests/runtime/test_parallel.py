@@ -1,5 +1,6 @@
 """Workers get shared data once, and none outlives its study."""
 
+import multiprocessing
 import os
 import pickle
 import signal
@@ -119,3 +120,18 @@ except KeyboardInterrupt:
     for worker in workers:
         with pytest.raises(ProcessLookupError):
             os.kill(worker, 0)
+
+
+@pytest.mark.parametrize("method", sorted({*multiprocessing.get_all_start_methods()} - {"fork"}))
+def test_a_script_without_a_main_guard_is_told_about_it(method, tmp_path):
+    script = tmp_path / "unguarded.py"
+    script.write_text(
+        "import concurrent.futures, multiprocessing\n"
+        "from ctrlrobust.runtime.parallel import map_chunks\n"
+        f"context = multiprocessing.get_context({method!r})\n"
+        "with concurrent.futures.ProcessPoolExecutor(1, context) as executor:\n"
+        "    print(list(map_chunks(abs, [1, 2], executor)))\n"
+    )
+    run = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert run.returncode
+    assert 'if __name__ == "__main__":' in run.stderr.strip().splitlines()[-1]

@@ -22,7 +22,7 @@ _ASCENT_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Trajectory:
+class Trajectory(Result):
     """A closed-loop run. Arrays have a row for each step, after any axes that count runs.
 
     Attributes
@@ -68,7 +68,7 @@ class Trajectory:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OutputFeedback:
+class OutputFeedback(Result):
     """The law ``u[t] = offsets[t] + Σ gains[t, s] @ y[s]`` over s <= t, in the measurements y.
 
     Attributes
