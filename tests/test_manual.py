@@ -47,13 +47,23 @@ CLAIMS = {
 }
 
 
+def _assert_same_output(printed, shown):
+    """The words must be the same, and each number within one unit of its last shown digit."""
+    number = r"(\d+\.\d+)"
+    printed, shown = (re.split(number, " ".join(text.split())) for text in (printed, shown))
+    assert printed[::2] == shown[::2]
+    for found, expected in zip(printed[1::2], shown[1::2], strict=True):
+        digits = len(expected.partition(".")[2])
+        assert float(found) == pytest.approx(float(expected), abs=1.5 * 10.0**-digits)
+
+
 @pytest.fixture(autouse=True)
 def _outside_the_checkout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs_and_draws_the_figures_that_it_shows(page):
+def test_a_page_runs_and_draws_the_figures_that_it_shows(page, capsys):
     from matplotlib import pyplot
 
     text = page.read_text(encoding="utf-8")
@@ -63,6 +73,9 @@ def test_a_page_runs_and_draws_the_figures_that_it_shows(page):
     assert run_page(page, names) == text.count("```python")
     if page.stem in CLAIMS:
         CLAIMS[page.stem](**names)
+    if page.stem == "README":
+        shown = "".join(re.findall(r"^```text\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
+        _assert_same_output(capsys.readouterr().out, shown)
     assert len(pyplot.get_fignums()) == len(re.findall(rf"\(figures/{page.stem}-\d+\.png\)", text))
 
 

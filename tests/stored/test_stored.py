@@ -17,6 +17,7 @@ from tests.stored import objects, readings
 STORED = {version: readings.pickles(version) for version in ("0.1.0", "0.2.0")}
 READINGS = {version: readings.recorded(version) for version in STORED}
 EVERY = [(version, name) for version, names in STORED.items() for name in names]
+WITHOUT_SYSTEM = [("0.1.0", "h2"), ("0.1.0", "hinf")]  # and that release did not plot them
 PROOFS = "radius", "stability", "decay", "h2", "hinf", "feedback", "tuned", "performance"
 PROVED = [(version, name) for version, name in EVERY if name.endswith(PROOFS)]
 
@@ -46,7 +47,9 @@ def test_an_object_reads_as_in_its_release_also_when_stored_again(version, name)
             np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-9, err_msg=str(path))
 
 
-@pytest.mark.parametrize(("version", "name"), EVERY)
+@pytest.mark.parametrize(
+    ("version", "name"), [each for each in EVERY if each not in WITHOUT_SYSTEM]
+)
 def test_an_object_draws_and_exports_itself(version, name):
     value = opened(version, name)
     for key, method in inspect.getmembers(type(value), inspect.isfunction):
