@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ctrlrobust.design.measures.channel import Realization
 from ctrlrobust.errors import ModelError
@@ -77,6 +78,9 @@ class Form(ABC):
                 "rolls off."
             )
 
+    def integrate(self, count: int) -> None:  # noqa: B027
+        """Put so many integrators into each loop, if the poles are free. The last call counts."""
+
     def parameters(self, values: Vector) -> dict[str, Any]:
         """Return the values by name."""
         return {slot.name: float(value) for slot, value in zip(self.slots, values, strict=True)}
@@ -91,6 +95,8 @@ class FullForm(Form):
         self.slots, self.shape, self.order, self.dt = slots, shape, order, dt
         self.stable_states = tuple(range(order)) if stable else ()
         self._size = shape[0] + order, shape[1] + order
+        self._stable, self._integrators = stable, 0
+        self._given = [slot.start for slot in slots]
 
     def matrices(self, values: Vector) -> Matrix:
         return values.reshape(self._size)
@@ -117,6 +123,31 @@ class FullForm(Form):
     def close_feedthrough(self, entries: Mask, norm: str) -> None:
         for index in np.ravel_multi_index(np.nonzero(entries), self._size):
             self.slots[index] = Slot(self.slots[index].name, 0.0, 0.0)
+
+    def integrate(self, count: int) -> None:
+        """Make the first states chains of integrators, by fixing the first columns of A."""
+        (m, p), width = self.shape, min(self.shape)
+        self._integrators = min(count * width, self.order)
+        self.stable_states = tuple(range(self._integrators, self.order)) if self._stable else ()
+        starts = self.slowest_first(np.reshape(self._given, self._size)).ravel()
+        for index, (row, column) in enumerate(np.ndindex(self._size)):
+            slot, i, j = replace(self.slots[index], start=starts[index]), row - m, column - p
+            if i >= 0 and j >= 0:
+                fixed = float(i == j and self.dt > 0)
+                is_fixed = j < self._integrators and i // width >= j // width
+                low, high = (fixed, fixed) if is_fixed else (-math.inf, math.inf)
+                slot = replace(slot, low=low, high=high)
+            self.slots[index] = slot
+
+    def slowest_first(self, K: Matrix) -> Matrix:
+        """Return the same controller, with its slowest modes in the states that integrate."""
+        if not self._integrators or not np.isfinite(K).all():
+            return K
+        A, B, C, D = Realization.of_packed(K, self.shape)
+        origin = float(self.dt > 0)
+        slow = 1.001 * np.sort(np.abs(np.linalg.eigvals(A) - origin))[self._integrators - 1]
+        T, U, _ = scipy.linalg.schur(A, sort=lambda x, y: math.hypot(x - origin, y) <= slow)
+        return Realization(T, U.T @ B, C @ U, D).packed()
 
     def parameters(self, values: Vector) -> dict[str, Any]:
         return Realization.of_packed(self.matrices(values.copy()), self.shape)._asdict()

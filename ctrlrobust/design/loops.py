@@ -1,12 +1,15 @@
 """A stack of plants under one controller: their poles and frequency responses."""
 
+from copy import copy
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
 from ctrlrobust.design.plants import Stack, continuous
+from ctrlrobust.linalg.modes import Eigensystem
 from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Matrix, Vector
 
 # A sum over modes loses this factor in accuracy. Beyond it, a Schur form takes over.
@@ -31,6 +34,8 @@ class Loops:
         In the s-plane, also for discrete loops.
     growths
         The largest real part of each loop's poles, plus what rounding may have hidden.
+    derived
+        What the measures have worked out from these loops, under keys of their own.
     """
 
     def __init__(self, stack: Stack, K: Matrix) -> None:
@@ -44,8 +49,10 @@ class Loops:
         M = M + M[:, :, driven] @ K @ M[:, sensed]
         if not np.isfinite(M).all():
             raise np.linalg.LinAlgError("The closed loop overflows.")
+        self._units: Vector = np.ones(n)
+        self.derived: dict[object, Any] = {}
         if n:
-            units = lapack.dgebal(M[0, :n, :n], scale=1, permute=0)[3]
+            self._units = units = lapack.dgebal(M[0, :n, :n], scale=1, permute=0)[3]
             M[:, :n] /= units[:, None]
             M[:, :, :n] *= units
         self.A, self.B, self.C, self.D = M[:, :n, :n], M[:, :n, n:], M[:, n:, :n], M[:, n:, n:]
@@ -59,16 +66,34 @@ class Loops:
     def __len__(self) -> int:
         return len(self.A)
 
+    def with_outputs(self, C: Matrix, D: Matrix) -> "Loops":
+        """Return the same loops with other outputs, for their `response`."""
+        B, _, defective = self._modal
+        other = copy(self)
+        vars(other).update(C=C, D=D, derived={})
+        vars(other).pop("_triangular", None)
+        other._modal = B, C @ self._right + 0j, defective
+        return other
+
+    def eigensystem(self, i: int) -> Eigensystem:
+        """Return the modes of one loop, in the plant's own states and then the controller's."""
+        left, right = self._left[i] / self._units, self._units[:, None] * self._right[i]
+        return Eigensystem(self.eigenvalues[i], left, right)
+
     @cached_property
-    def _modal(self) -> tuple[ComplexArray, ComplexArray, Indices]:
-        """B and C in modal coordinates, and the loops whose modes are nearly dependent."""
+    def _left(self) -> ComplexArray:
         try:
             left = np.linalg.inv(self._right)
         except np.linalg.LinAlgError:
             left = np.linalg.pinv(self._right, rcond=1e-30)
-        conditions = np.abs(left).max(axis=(1, 2), initial=0)
-        left = np.where(np.abs(left) < 1e100, left, 0) if not conditions.max() < 1e100 else left
-        defective = np.flatnonzero(~(conditions < _WORST_CONDITION))
+        return np.where(np.abs(left) < 1e100, left, 1e100) + 0j
+
+    @cached_property
+    def _modal(self) -> tuple[ComplexArray, ComplexArray, Indices]:
+        """B and C in modal coordinates, and the loops whose modes are nearly dependent."""
+        conditions = np.abs(self._left).max(axis=(1, 2), initial=0)
+        defective = np.flatnonzero(conditions >= _WORST_CONDITION)
+        left = np.where(self._left == 1e100, 0, self._left) if defective.size else self._left
         return left @ self.B + 0j, self.C @ self._right + 0j, defective
 
     @cached_property

@@ -20,9 +20,6 @@ from ctrlrobust.design.full_order import (
 )
 from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measures.channel import Channel, Realization
-from ctrlrobust.design.measures.energy import Energy
-from ctrlrobust.design.measures.peak import PeakGain
-from ctrlrobust.design.measures.structured import StructuredPeak
 from ctrlrobust.design.plants import Plants, Ports
 from ctrlrobust.design.problem import Problem
 from ctrlrobust.linalg.hinf import bilinear
@@ -36,6 +33,7 @@ _D_SCALINGS, _SCALED_REGULARIZATION = (0.03, 0.1, 0.3, 3.0, 10.0), 1e-3
 # With more plant states than this for each of the controller's, the reduced design is little
 # better than a guess, and the Riccati equations would take longer than the search.
 _MOST_REDUCTION = 12
+_LEAK = 1e-4  # of the slowest dynamics: the Riccati equations need a weight's integrators to decay
 _BILINEAR_STEP = 2.0  # `bilinear` is Tustin's map for this time step
 
 
@@ -44,9 +42,9 @@ def riccati_starts(problem: Problem, plants: Plants) -> Iterator[Vector]:
     form = problem.form
     if not isinstance(form, FullForm) or not 0 < plants.states[0] <= _MOST_REDUCTION * form.order:
         return
-    is_h2 = isinstance(problem.measures[0], Energy)
+    is_h2 = problem.measures[0].norm == "h2"
     variants = [(size, 1.0) for size in _REGULARIZATIONS]
-    if isinstance(problem.measures[0], StructuredPeak):
+    if problem.measures[0].has_dynamics:
         variants += [(_SCALED_REGULARIZATION, scaling) for scaling in _D_SCALINGS]
     for size, scaling in variants:
         with suppress(np.linalg.LinAlgError, ValueError):
@@ -56,31 +54,32 @@ def riccati_starts(problem: Problem, plants: Plants) -> Iterator[Vector]:
             for each in reductions(plant, K, form.order) if K else ():
                 packed = _for_the_plant(each, D22, bool(form.dt))
                 if np.isfinite(packed).all():
-                    yield problem.variables(packed.ravel())
+                    yield problem.variables(form.slowest_first(packed).ravel())
 
 
 def _goal_channel(problem: Problem) -> Channel:
     """Stack the norms that have the first one's inputs, as in a mixed-sensitivity design."""
     ports = problem.ports
-    norms = [each for each in problem.measures if isinstance(each, PeakGain | Energy)]
+    norms = [
+        (channel.with_stable_weight(ports.wiring.dt, _LEAK * problem.span[0]), each.limit or 1.0)
+        for each in problem.measures
+        for channel in each.channels
+    ]
     if not norms:  # the four-block problem, whose controller has good margins
-        rows = np.r_[ports.noisy_measurements, ports.efforts]
+        both = np.r_[ports.noisy_measurements, ports.efforts]
         columns = np.r_[ports.noises, ports.inputs(ports.wiring.controls)]
-        return Channel(rows, columns, Realization.static(np.eye(1)))
-    first = norms[0].channel
+        return Channel(both, columns, Realization.static(np.eye(1)))
+    first = norms[0][0]
     if first.offset is not None:
         return first
-    alike = [
-        each
-        for each in norms
-        if each.channel.offset is None and np.array_equal(each.channel.columns, first.columns)
-    ]
-    weights = []
-    for each in alike:
-        (A, B, C, D), limit = each.channel.full_weight, each.limit or 1.0
-        weights.append((A, B, C / limit, D / limit))
+    rows, weights = [], []
+    for channel, limit in norms:
+        if channel.offset is None and np.array_equal(channel.columns, first.columns):
+            A, B, C, D = channel.full_weight
+            rows.append(channel.rows)
+            weights.append((A, B, C / limit, D / limit))
     weight = Realization(*(scipy.linalg.block_diag(*parts) for parts in zip(*weights, strict=True)))
-    return Channel(np.concatenate([each.channel.rows for each in alike]), first.columns, weight)
+    return Channel(np.concatenate(rows), first.columns, weight)
 
 
 def _regular_plant(problem: Problem, plants: Plants, size: float) -> tuple[StandardPlant, Matrix]:

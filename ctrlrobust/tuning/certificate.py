@@ -1,8 +1,23 @@
 """The proof that a controller meets its goals on every plant of an uncertain system."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 from ctrlrobust.lmi.certificates.base import Certificate
+
+
+class Claim(str):
+    """A sentence that knows the proof from which it was written. Edited, it is a plain string."""
+
+    proof: Certificate
+
+    def __new__(cls, text: str, proof: Certificate) -> Self:
+        claim = super().__new__(cls, text)
+        claim.proof = proof
+        return claim
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Claim, (str(self), self.proof)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,15 +48,30 @@ class TuningCertificate(Certificate):
         Returns
         -------
         bool
-            True only if all the proofs hold.
+            True only if all the proofs hold, and each claim is the one that its proof makes.
         """
-        complete = 0 < len(self.claims) == len(self.proofs)
-        return complete and all(proof.verify(exact=exact) for proof in self.proofs)
+        pairs = zip(self.claims, self.proofs, strict=False)
+        return 0 < len(self.claims) == len(self.proofs) and all(
+            isinstance(claim, Claim) and claim.proof is proof and proof.verify(exact=exact)
+            for claim, proof in pairs
+        )
+
+    def __getstate__(self) -> tuple[tuple[str, ...], tuple[Certificate, ...]]:
+        return self.claims, self.proofs
+
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, dict):  # version 0.2 stored plain strings
+            state = (
+                tuple(map(Claim, state["claims"], state["proofs"], strict=True)),
+                state["proofs"],
+            )
+        vars(self).update(claims=state[0], proofs=state[1])
 
     def __str__(self) -> str:
+        claims = [claim for claim in self.claims if not claim.startswith("the loop is stable")]
         return (
-            "Proved for every plant of the model, with parameters that are constant in time: the "
-            f"loop is stable; {'; '.join(self.claims)}."
+            "Proved for every plant of the model, with parameters that are constant in time: "
+            f"{'; '.join(['the loop is stable', *claims])}."
         )
 
     def __repr__(self) -> str:

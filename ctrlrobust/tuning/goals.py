@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ctrlrobust.checks import as_choice, as_number, as_vector
+from ctrlrobust.checks import as_band, as_choice, as_number
 from ctrlrobust.design.measures.base import Measure
 from ctrlrobust.design.measures.channel import Channel, Realization
 from ctrlrobust.design.measures.energy import Energy
@@ -17,7 +17,7 @@ from ctrlrobust.design.plants import Ports, Signals, as_signals
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
 from ctrlrobust.models.systems import SystemLike
-from ctrlrobust.tuning.weights import Weight
+from ctrlrobust.tuning.weights import as_weight, fit_weight, is_one
 
 Band = tuple[float, float] | None
 
@@ -32,29 +32,20 @@ class Goal(ABC):
         """Return its figures for a loop whose slow dynamics have about this rate."""
 
 
-def _as_band(band: Band) -> tuple[float, float]:
-    if band is None:
-        return 0.0, math.inf
-    low, high = as_vector(band, "band", 2, infinite=True).tolist()
-    if not 0 <= low < high:
-        raise ModelError(f"band must be (low, high) in rad/s with 0 <= low < high, not {band}.")
-    return low, high
-
-
 def _in_band(band: tuple[float, float], dt: float) -> str:
     """Name a band, and refuse one that a sampled loop does not have."""
-    if dt and band[0] >= math.pi / dt:
-        raise ModelError(f"band starts above the Nyquist frequency, {math.pi / dt:.4g} rad/s.")
-    return "" if band == (0, math.inf) else f" from {band[0]:.4g} to {band[1]:.4g} rad/s"
+    low, high = as_band(band, step=dt)
+    return "" if band == (0, math.inf) else f" from {low:.4g} to {high:.4g} rad/s"
 
 
 class _Norm(Goal):
     """A weighted norm of a part of the closed loop."""
 
-    _kind: type[PeakGain | Energy] = PeakGain
+    _norm = "hinf"
 
     def __init__(self, weight: Any, at_most: float | None, band: Band) -> None:
-        self._weight, self._band = Weight(weight, "weight"), _as_band(band)
+        self._weight = as_weight(weight, "weight")
+        self._band = (0.0, math.inf) if band is None else as_band(band)
         self.at_most = None if at_most is None else as_number(at_most, "at_most", above=0)
 
     @abstractmethod
@@ -67,13 +58,18 @@ class _Norm(Goal):
     def _measures(self, ports: Ports, rate: float) -> list[Measure]:
         dt = ports.wiring.dt
         part, rows, columns = self._part(ports)
-        weight, leak = self._weight.realize(len(rows), dt, rate)
-        channel = Channel(rows, columns, weight, self._offset(len(rows), dt), self._band, leak)
-        norm = "H2 norm" if self._kind is Energy else "peak"
-        name = (
-            f"{norm} of {'weighted ' * (not self._weight.is_one)}{part}{_in_band(self._band, dt)}"
-        )
-        return [self._kind(name=name, limit=self.at_most, channel=channel, dt=dt)]
+        weight, terms = fit_weight(self._weight, "weight", len(rows), dt, self._band)
+        channel = Channel(rows, columns, weight, self._offset(len(rows), dt), self._band, terms)
+        kind, norm = (Energy, "H2 norm") if self._norm == "h2" else (PeakGain, "peak")
+        part = "weighted " * (not is_one(self._weight)) + part + _in_band(self._band, dt)
+        return [kind(name=f"{norm} of {part}", limit=self.at_most, channel=channel, dt=dt)]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_kind" in state:  # version 0.2 stored the class of the measure
+            self._norm = vars(self).pop("_kind").norm
+        for name in {"_weight", "_model"} & state.keys():
+            setattr(self, name, tuple(state[name]))
 
     def __repr__(self) -> str:
         limit = "" if self.at_most is None else f"at_most={self.at_most:g}"
@@ -92,7 +88,8 @@ class Hinf(_Norm):
         By default the outputs that are not measurements.
     weight : float, array_like or system
         Multiplies the outputs. A number or a single transfer function applies to each. It must be
-        stable, but for integrators and other poles on the boundary, which the loop has to cancel.
+        stable, but may have integrators and undamped poles, and may be improper. The loop has to
+        cancel those, or the norm is infinite.
     at_most : float, optional
         The limit.
     band : (float, float), optional
@@ -147,7 +144,7 @@ class H2(Hinf):
         As for `Hinf`.
     """
 
-    _kind = Energy
+    _norm = "h2"
 
 
 class _LoopShape(_Norm):
@@ -219,14 +216,16 @@ class Tracking(_Norm):
         norm: Literal["hinf", "h2"] = "hinf",
     ) -> None:
         super().__init__(weight, at_most, band)
-        self._model = Weight(model, "model")
-        self._kind = Energy if as_choice(norm, "norm", ("hinf", "h2")) == "h2" else PeakGain
+        self._model = as_weight(model, "model")
+        self._norm = as_choice(norm, "norm", ("hinf", "h2"))
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
         return "(T - model)", ports.outputs(ports.wiring.measurements), ports.noises
 
     def _offset(self, size: int, dt: float) -> Realization:
-        model, _ = self._model.realize(size, dt, None)  # the loop's own part is -T
+        model, terms = fit_weight(self._model, "model", size, dt)  # the loop's own part is -T
+        if terms or self._model[4].size:
+            raise ModelError("model must be stable and proper, as the closed loop is.")
         model = model.repeated(size) if model.D.size == 1 else model
         if len(model.D) != size:
             raise ModelError(f"model must have {size} outputs, one for each measurement.")
@@ -328,7 +327,7 @@ class Poles(Goal):
         self.damping = None
         if damping is not None:
             self.damping = as_number(damping, "damping", at_least=0, below=1)
-        self._band = None if band is None else _as_band(band)
+        self._band = None if band is None else as_band(band)
         self._max_loss = None if max_loss is None else as_number(max_loss, "max_loss", at_least=0)
         if max_loss is not None and (decay is None) == (damping is None):
             raise ModelError("max_loss needs a limit on either decay or damping, and not on both.")

@@ -52,6 +52,9 @@ class GoalResult(StoresFields):
         Whether the goal was in ``minimize``.
     plant : int
         The number of the worst plant, counted from 0.
+    proved : bool or None
+        With ``robust=True``, whether `value` is proved for every plant. If not, it was checked on
+        the worst plants found. None for any other design.
     """
 
     name: str
@@ -64,6 +67,7 @@ class GoalResult(StoresFields):
     _judge: Judge
     _row: int
     _plants: Plants
+    proved: bool | None = None
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the figure against its limit, for the worst plant and some of the others.
@@ -94,6 +98,7 @@ class GoalResult(StoresFields):
         if self.limit is not None:
             words.append(f"at {'least' if larger else 'most'} {self.limit:.4g}")
         words += ["MISSED"] * (not self.met)
+        words += ["checked on the worst plants found, with no proof"] * (self.proved is False)
         remark = self._measure.remark(self.value)
         return ", ".join(words) + (f" ({remark})" if remark else "")
 

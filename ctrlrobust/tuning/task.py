@@ -3,21 +3,25 @@
 import math
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import control
 import numpy as np
 
 from ctrlrobust.design.forms import Form
 from ctrlrobust.design.loops import Loops
-from ctrlrobust.design.measures.energy import Energy
 from ctrlrobust.design.measures.poles import ControllerDecay
 from ctrlrobust.design.plants import Plants, Ports, Signals, Wiring, continuous
 from ctrlrobust.design.problem import Problem
 from ctrlrobust.design.search import Search, SearchEffort
+from ctrlrobust.design.starts import guesses
 from ctrlrobust.errors import ModelError
 from ctrlrobust.tuning.controllers.base import Controller
 from ctrlrobust.tuning.goals import Goal
+
+_TYPICAL = 3  # guesses: one alone may lie on a bound, where it has less structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,19 +97,16 @@ def formulate(
         required += goal._measures(ports, rate)
         if required[-1].limit is None:
             raise ModelError(f"{goal!r} in subject_to sets no limit. Give it one, such as at_most.")
-    if form.stable_states:
-        name = "decay rate of the controller"
-        states = list(form.stable_states)
-        required.append(ControllerDecay(name=name, limit=0.0, states=states, scale=rate))
     measures = wanted + required
-    # The integrators of weights have been moved to frequencies that mean nothing.
-    corners += [w for measure in measures for w in measure.frequencies() if w > 1e-5 * rate]
+    corners += [w for measure in measures for w in measure.frequencies() if w > 1e-7 * rate]
     span = min(corners, default=1.0), max(corners, default=1.0)
     if ports.wiring.dt:
         span = min(span[0], 1 / ports.wiring.dt), min(span[1], math.pi / ports.wiring.dt)
-    for measure in measures:
-        if isinstance(measure, Energy) and measure.channel.band[1] == math.inf and not measure.dt:
-            _remove_feedthrough(form, plants, measure)
+    _make_finite(Problem(form, ports, measures, len(wanted), span), plants)
+    if form.stable_states:
+        name = "decay rate of the controller"
+        states = list(form.stable_states)
+        measures.append(ControllerDecay(name=name, limit=0.0, states=states, scale=rate))
     return Problem(form, ports, measures, len(wanted), span)
 
 
@@ -119,18 +120,29 @@ def _corners(plants: Plants) -> list[float]:
     return sizes[sizes > noise].tolist()
 
 
-def _remove_feedthrough(form: Form, plants: Plants, measure: Energy) -> None:
-    """Fix at zero the entries of D that would make an H2 norm infinite, or say why it is."""
-    m, p = form.shape
-    driven, sensed = plants.ports.driven, plants.ports.sensed
-    through = np.zeros((driven, sensed), dtype=bool)
+def _make_finite(problem: Problem, plants: Plants) -> None:
+    """Give a free controller the zeros in D and the integrators that the norms need."""
+    form, ports, measures = problem.form, problem.ports, problem.measures
     for _, stack in plants.stacks:
-        loops = Loops(stack, np.zeros((driven, sensed)))
-        D = measure.channel.realize(loops, np.arange(len(stack))).D
-        if D[:, sensed:, driven:].any():
-            raise ModelError(
-                f"The {measure.name} is infinite, because that channel has a direct feedthrough. "
-                "Give it a strictly proper weight, or a band."
-            )
-        through[:m, :p] |= np.outer(D[:, sensed:, :m].any((0, 1)), D[:, :p, driven:].any((0, 2)))
-    form.close_feedthrough(through[:m, :p], measure.name)
+        open_loops = Loops(stack, np.zeros((ports.driven, ports.sensed)))
+        for measure in measures:
+            if (entries := measure.feedthrough(open_loops)) is not None:
+                form.close_feedthrough(entries, measure.name)
+    for count in [*range(max(measure.integrators for measure in measures) + 1), 0]:
+        form.integrate(count)
+        loops = _typical_loops(replace(problem), plants)
+        if any(all(measure.can_be_finite(each) for measure in measures) for each in loops):
+            break
+    for measure in measures:
+        measure.prepare(loops)
+
+
+def _typical_loops(problem: Problem, plants: Plants) -> list[Loops]:
+    """Close the first plant's loop with a few guesses, which show what any controller does."""
+    loops, stack = [], plants[[0]].stacks[0][1]
+    for x in islice(guesses(problem, plants, np.random.default_rng(0)), _TYPICAL):
+        with suppress(np.linalg.LinAlgError):
+            loop = Loops(stack, problem.gain(x))
+            if (np.abs(loop.poles) > loop.rounding).all():  # else a gain was clipped to zero
+                loops.append(loop)
+    return loops

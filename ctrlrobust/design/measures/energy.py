@@ -1,15 +1,16 @@
 """The H2 norm of a channel: from its Gramians, or by quadrature over a band."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ctrlrobust.design.loops import Loops
-from ctrlrobust.design.measures.base import Measure, Reading, Slopes
-from ctrlrobust.design.measures.channel import Channel
+from ctrlrobust.design.measures.base import Reading, Slopes
+from ctrlrobust.design.measures.norm import ChannelNorm
+from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.lyapunov import Lyapunov
-from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
+from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
 
 # On a panel no longer than its distance from the nearest pole, 8 nodes give about 1e-10.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -17,23 +18,37 @@ _TAIL = 1e10  # this far above the fastest pole, that part of the integral is le
 
 
 @dataclass(eq=False, kw_only=True)
-class Energy(Measure):
+class Energy(ChannelNorm):
     """The root of the integral of the squared Frobenius norm over the band, divided by π."""
 
-    channel: Channel
-    dt: float
+    norm = "h2"
 
     def read(self, loops: Loops, variables: Vector) -> Reading:
-        return _Gramians(self, loops) if self.channel.is_whole_axis else _Quadrature(self, loops)
+        has_gramians = self.channel.is_whole_axis and not self.channel.terms
+        return _Gramians(self, loops) if has_gramians else _Quadrature(self, loops)
 
-    def frequencies(self) -> list[float]:
-        return self.channel.frequencies(self.dt)
+    def feedthrough(self, open_loops: Loops) -> Mask | None:
+        if self.dt or self.channel.band[1] < math.inf:
+            return None
+        driven, sensed = open_loops.K.shape
+        powers = tuple(term for term in self.channel.terms if term.is_polynomial)
+        D = replace(self.channel, terms=powers).realize(open_loops, np.arange(len(open_loops))).D
+        if D[:, sensed:, driven:].any():
+            raise ModelError(
+                f"The {self.name} is infinite, because that channel has a direct feedthrough. "
+                "Give it a strictly proper weight, or a band."
+            )
+        wiring = open_loops.ports.wiring
+        to_outputs = D[:, sensed:, : len(wiring.controls)].any(axis=(0, 1))
+        return np.outer(to_outputs, D[:, : len(wiring.measurements), driven:].any(axis=(0, 2)))
 
 
 class _EnergyReading(Reading):
     def __init__(self, measure: Energy, loops: Loops) -> None:
         self._channel, self._loops = measure.channel, loops
-        self._squares = np.array([self._square(i) for i in range(len(loops))])
+        self._squares = np.full(len(loops), math.inf)
+        for i in np.flatnonzero(measure.channel.is_finite(loops)).tolist():
+            self._squares[i] = self._square(i)
         self.scores = measure.score(np.sqrt(self._squares))
 
     def _square(self, i: int) -> float:
@@ -98,6 +113,9 @@ class _Quadrature(_EnergyReading):
 
     def _half_gradient(self, i: int) -> Matrix:
         nodes, weights = self._rule(i)
+        # The few nodes next to an unbounded pole hold the same integrand; those far out hold none.
+        clear = self._channel.clear_of_poles(self._loops, np.array([i]), nodes[None])[0]
+        weights = np.where(clear < nodes / 2, 0, weights)
         G, left, right = self._channel.factors(self._loops, np.full(len(nodes), i), nodes)
         return np.tensordot(weights, (left.mT @ G.conj() @ right.mT).real, axes=1)
 

@@ -3,6 +3,11 @@
 The search finds the peaks from a grid that follows the poles. A Hamiltonian matrix confirms the
 result, and a peak that the grid has missed joins it.
 
+With unmodelled dynamics, a gain stays below γ for all of them if μ < 1, for those blocks and one of
+size 1 / γ across the channel. μ is bounded by ``‖D M D⁻¹‖`` at each frequency. The D of Osborne's
+balancing minimises the Frobenius norm: it is optimal for two scalar blocks, and otherwise nearly
+so. That bound only guides the search, and a certificate finds scalings of its own.
+
 References
 ----------
 Apkarian and Noll, *Nonsmooth H∞ synthesis*.
@@ -11,43 +16,121 @@ Apkarian and Noll, *Nonsmooth H∞ synthesis*.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.linalg
 
-from ctrlrobust.design.loops import Loops
-from ctrlrobust.design.measures.base import Measure, Reading, Slopes
+from ctrlrobust.design.loops import Loops, boundary
+from ctrlrobust.design.measures import plot
+from ctrlrobust.design.measures.base import Analyses, Perturbation, Reading, Slopes
 from ctrlrobust.design.measures.channel import Channel, Realization
+from ctrlrobust.design.measures.norm import ChannelNorm
+from ctrlrobust.design.plants import Ports
 from ctrlrobust.linalg.hinf import Peak, hinf_norm
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
+from ctrlrobust.runtime.limits import Deadline
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PER_DECADE = 5  # resolves what well-damped poles do; the others add points of their own
 _BEYOND = 1e5  # this far above the fastest pole, a gain is that at infinity to 1e-10
 _RIVAL = 0.6  # a grid point below this fraction of the highest is not near the highest peak
 _STENCIL = np.array([-0.02, 0.0, 0.02])  # in units of the distance to the nearest pole
 _SHOULDERS = 12  # grid points near the top, which show the step where a flat peak will move
-_RUNNER_UP = (
-    0.7  # a singular value below this fraction of the largest seldom overtakes it in a step
-)
+_RUNNER_UP = 0.7  # a singular value below this share of the largest seldom overtakes it in a step
 _MOST_MISSED = 20  # frequencies that join the grid: a safeguard, as one or two is usual
 _ACCURACY = 1e-6  # of the scores of many loops, which one Hamiltonian matrix each confirms
+_EQUAL = 1e-9  # a gain this close to its limit equals it, as far as any norm is computed
+_NEAR_END = 1e-3  # as a factor on the frequency: there a pinned gain has left its limit by 1e-6
+_SWEEPS = 8  # of balancing, for three or more blocks: what is left then changes no gradient much
+_COUPLING = 1e-30  # of the squared norm, added between all blocks, so that every D is finite
 
 
 @dataclass(eq=False, kw_only=True)
-class PeakGain(Measure):
+class PeakGain(ChannelNorm):
     """The largest singular value over the band.
 
-    The ``variables`` are logarithms of a diagonal similarity, whose first entry is 1.
+    The ``variables`` are logarithms of a diagonal similarity, whose first entry is 1. ``pinned``
+    says whether every controller has a gain equal to the limit at zero, and at infinite, frequency.
     """
 
-    channel: Channel
-    dt: float
     missed: list[float] = field(default_factory=list)
+    pinned: tuple[bool, bool] = (False, False)
+
+    norm = "hinf"
 
     def read(self, loops: Loops, variables: Vector) -> "PeakReading":
-        return PeakReading(self, loops, variables)
+        return (_PinnedReading if any(self.pinned) else PeakReading)(self, loops, variables)
 
-    def frequencies(self) -> list[float]:
-        return self.channel.frequencies(self.dt)
+    def value(self, scores: Vector) -> Vector:
+        scores = np.maximum(scores, 0) if any(self.pinned) else scores
+        return np.exp(-scores if self.larger_is_better else scores) * (self.limit or 1.0)
+
+    def prepare(self, loops: list[Loops]) -> None:
+        if self.limit is None or not loops or not all(map(self.can_be_finite, loops)):
+            return
+        top = math.pi / self.dt if self.dt else 1e12 * np.abs(loops[0].poles).max(initial=1e-100)
+        first, ends = np.zeros(1, dtype=int), np.array([[0, top]])
+        G = np.concatenate([self.channel.response(loop, first, ends) for loop in loops])
+        at_zero, at_top = np.abs(self.score(largest_singular_values(G))).max(axis=0) < _EQUAL
+        low, high = self.channel.band
+        self.pinned = bool(at_zero and not low), bool(at_top and high >= top)
+
+    def worst_case(self, loop: Analyses, variables: Vector, deadline: Deadline) -> Perturbation:
+        return loop.highest_peak(self.channel, variables, deadline)
+
+    def with_dynamics(self, ports: Ports, shapes: list[tuple[int, int]]) -> "StructuredPeak":
+        """Put the ports of the dynamics before the goal's own signals."""
+        channel, weight, count = self.channel, self.channel.full_weight, ports.open_outputs
+        offset, nothing = channel.offset, np.zeros((count, ports.open_inputs))
+        goal_shape = len(weight.D), len(channel.columns)
+        inputs, outputs = np.array([*shapes, goal_shape[::-1]]).T
+        padding = (0, 0), (count, 0), (count, 0)
+        return StructuredPeak(
+            name=self.name,
+            limit=self.limit,
+            variables=self.variables,
+            channel=Channel(
+                np.concatenate([ports.to_dynamics, channel.rows]),
+                np.concatenate([ports.from_dynamics, channel.columns]),
+                _beside(np.eye(count), weight),
+                None if offset is None else _beside(nothing, offset),
+                channel.band,
+                tuple(
+                    term._replace(coefficients=np.pad(term.coefficients, padding))
+                    for term in channel.full_terms
+                ),
+            ),
+            dt=self.dt,
+            row_blocks=np.repeat(np.arange(len(outputs)), outputs),
+            column_blocks=np.repeat(np.arange(len(inputs)), inputs),
+            goal_shape=goal_shape,
+            scale=math.exp(-float(self.score(np.ones(())))),
+        )
+
+    def _draw(self, ax: "Axes", frequencies: Vector, gains: Matrix) -> None:
+        """A scalar weight is taken off the curves and shown in the limit, as in a textbook."""
+        weight = np.ones(len(frequencies))
+        if self.channel.weight.D.size == 1:
+            weight *= np.abs(self.channel.weight_response(boundary(frequencies, self.dt)))[
+                ..., 0, 0
+            ]
+        shown = (weight > 0) & (weight < math.inf)
+        frequencies, weight, gains = frequencies[shown], weight[shown], gains[:, shown]
+        super()._draw(ax, frequencies, gains / weight)
+        if self.limit or np.ptp(weight):
+            low, high = self.channel.band
+            inside = (low <= frequencies) & (frequencies <= high)
+            label = ("limit" if self.limit else "1") + " / |weight|" * bool((weight != 1).any())
+            limits = (self.limit or 1) / weight[inside]
+            ax.loglog(frequencies[inside], limits, **plot.LIMIT, label=label)
+
+
+def _beside(gain: Matrix, system: Realization) -> Realization:
+    parts = zip(Realization.static(gain), system, strict=True)
+    return Realization(*(scipy.linalg.block_diag(*pair) for pair in parts))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -56,15 +139,16 @@ class DiskMargin(PeakGain):
 
     larger_is_better: bool = True
 
-    def value(self, scores: Vector) -> Vector:
-        return np.exp(-scores) * (self.limit or 1.0)
-
     def score(self, norms: Vector) -> Vector:
         return np.log(norms * (self.limit or 1.0) + 1e-150)
 
     def remark(self, value: float) -> str:
         gain = 40 / math.log(10) * math.atanh(value / 2) if value < 2 else math.inf
         return f"gain ±{gain:.3g} dB, phase ±{2 * math.degrees(math.atan(value / 2)):.3g}°"
+
+    def _draw(self, ax: "Axes", frequencies: Vector, gains: Matrix) -> None:
+        super()._draw(ax, frequencies, 1 / gains)
+        ax.set_ylabel("Disk margin")
 
 
 def largest_singular_values(G: ComplexArray) -> Matrix:
@@ -100,7 +184,7 @@ class PeakReading(Reading):
     def __init__(self, measure: PeakGain, loops: Loops, variables: Vector) -> None:
         self._measure, self._channel, self._loops = measure, measure.channel, loops
         self._units = np.exp(np.concatenate([[0], variables])) if len(variables) else None
-        self._poles = loops.poles
+        self._variables, self._poles = variables, loops.poles
         if (own := self._channel.own_poles(loops.dt)).size:
             self._poles = np.hstack([loops.poles, np.tile(own, (len(loops), 1))])
         self._grid, self._band = self._frequencies()
@@ -112,7 +196,11 @@ class PeakReading(Reading):
         self._peaks, self._heights = self._climb(self._grid[self._which, place])
         norms = gains.max(axis=1)
         np.maximum.at(norms, self._which, self._heights)
-        self._norms, self.scores = norms, measure.score(norms)
+        self._finite = self._is_finite()
+        self._norms, self.scores = norms, np.where(self._finite, measure.score(norms), np.inf)
+
+    def _is_finite(self) -> Mask:
+        return self._channel.is_finite(self._loops)
 
     def _frequencies(self) -> tuple[Matrix, tuple[float, float]]:
         """Return an ascending grid for each loop, and the finite ends of the band."""
@@ -181,10 +269,17 @@ class PeakReading(Reading):
             size = self._loops.K.size + measure.variables
             return Slopes(np.zeros(0), np.zeros((0, size)), which, frequencies)
         is_peak = np.arange(len(which)) < kept.sum()
-        factors = self._channel.factors(self._loops, which, frequencies)
-        point, rank, gains, gradients = self._differentiate(*factors, is_peak)
+        point, rank, gains, gradients = self._pieces(which, frequencies, is_peak)
         families = which[point] + len(self._loops) * (2 * rank + is_peak[point])
         return Slopes(measure.score(gains), gradients, families, frequencies[point])
+
+    def _pieces(
+        self, which: Indices, frequencies: Vector, is_peak: Mask
+    ) -> tuple[Indices, Indices, Vector, Matrix]:
+        G, left, right = self._channel.factors(self._loops, which, frequencies)
+        if self._channel.terms and not self._measure.has_dynamics:
+            G = self._channel.response(self._loops, which, frequencies[:, None])[:, 0]
+        return self._differentiate(G, left, right, is_peak)
 
     def _differentiate(
         self, G: ComplexArray, left: ComplexArray, right: ComplexArray, is_peak: Mask
@@ -205,7 +300,7 @@ class PeakReading(Reading):
         norms = self._norms.copy()
         for i, peak in self._confirmed():
             norms[i] = peak.norm
-        return self._measure.score(norms)
+        return np.where(self._finite, self._measure.score(norms), np.inf)
 
     def sharpen(self) -> None:
         missed = self._measure.missed
@@ -228,8 +323,54 @@ class PeakReading(Reading):
             levels = self._norms * (1 + _ACCURACY)
             doubtful = _may_cross(Realization(A, B, C, D), levels, loops.dt > 0, (low, high))
             doubtful[self._norms.argmax()] = True
-        for i in np.flatnonzero(doubtful).tolist():
+        for i in np.flatnonzero(doubtful & self._finite).tolist():
             yield i, hinf_norm(A[i], B[i], C[i], D[i], discrete=loops.dt > 0, band=(low, high))
+
+
+class _PinnedReading(PeakReading):
+    """A gain that equals its limit at an end of the axis, as T does at 1 with integral action.
+
+    No search can aim inside such a limit. So the logarithm of the gain over the limit is divided
+    by a factor that vanishes at that end as fast as it does. That keeps its sign, and leaves room.
+    """
+
+    def _stretch(self, which: Indices, frequencies: Matrix) -> tuple[Matrix, Matrix]:
+        """Return the frequencies, moved off the pinned ends, and the factor at each."""
+        (at_zero, at_top), dt = self._measure.pinned, self._loops.dt
+        middle = np.exp(np.log(np.abs(self._poles[which]) + 1e-100).mean(axis=1, keepdims=True))
+        top = math.pi / dt if dt else math.inf
+        frequencies = np.abs(frequencies)
+        if at_zero:
+            frequencies = np.maximum(frequencies, _NEAR_END * np.minimum(middle, top))
+        if at_top:
+            frequencies = np.minimum(
+                frequencies, top * (1 - _NEAR_END) if dt else middle / _NEAR_END
+            )
+        ratios = (np.tan(frequencies * dt / 2) * 2 / dt if dt else frequencies) / middle
+        return frequencies, (1 + ratios**-2 * at_zero) * (1 + ratios**2 * at_top)
+
+    def _stretched(self, gains: Matrix, factors: Matrix) -> Matrix:
+        scores = self._measure.score(gains)
+        return gains * np.exp(np.clip(scores * factors, -100, 100) - scores)
+
+    def gains(self, which: Indices, frequencies: Matrix) -> Matrix:
+        frequencies, factors = self._stretch(which, frequencies)
+        return self._stretched(super().gains(which, frequencies), factors)
+
+    def _pieces(
+        self, which: Indices, frequencies: Vector, is_peak: Mask
+    ) -> tuple[Indices, Indices, Vector, Matrix]:
+        moved, factors = self._stretch(which, frequencies[:, None])
+        point, rank, gains, gradients = super()._pieces(which, moved[:, 0], is_peak)
+        return point, rank, self._stretched(gains, factors[point, 0]), gradients * factors[point]
+
+    def exact(self) -> Vector:
+        """Return the true score where the limit is missed, and else the room that is left."""
+        scores = PeakReading(self._measure, self._loops, self._variables).exact()
+        return np.where(scores > _EQUAL, scores, np.minimum(self.scores, 0))
+
+    def sharpen(self) -> None:
+        PeakReading(self._measure, self._loops, self._variables).sharpen()
 
 
 def _may_cross(
@@ -256,3 +397,110 @@ def _may_cross(
     frequencies = 2 * np.arctan(sizes) if discrete else sizes
     in_band = (0.99 * band[0] <= frequencies) & (frequencies <= 1.01 * band[1])
     return np.asarray(((np.abs(eigenvalues.real) <= noise) & in_band).any(axis=1))
+
+
+@dataclass(eq=False, kw_only=True)
+class StructuredPeak(PeakGain):
+    """Scores ``level + log μ``, with ``γ = scale · exp(level)``. At μ = 1 that is the worst gain's.
+
+    ``row_blocks`` and ``column_blocks`` number the block of each of the channel's signals. The
+    last ``goal_shape`` of them are the goal's, and only to those do the ``variables`` apply.
+    """
+
+    row_blocks: Indices
+    column_blocks: Indices
+    goal_shape: tuple[int, int]
+    scale: float = 1.0
+    level: float = 0.0
+
+    has_dynamics = True
+
+    def read(self, loops: Loops, variables: Vector) -> "StructuredReading":
+        return StructuredReading(self, loops, variables)
+
+    def score(self, norms: Vector) -> Vector:
+        return np.log(norms + 1e-150) + self.level
+
+
+class StructuredReading(PeakReading):
+    """The local peaks of each loop's bound on μ."""
+
+    _measure: StructuredPeak
+
+    def __init__(self, measure: StructuredPeak, loops: Loops, variables: Vector) -> None:
+        blocks = np.eye(measure.row_blocks[-1] + 1)
+        self._in_row, self._in_column = blocks[measure.row_blocks], blocks[measure.column_blocks]
+        self._rows, self._columns = np.ones(len(self._in_row)), np.ones(len(self._in_column))
+        self._first_row = len(self._rows) - measure.goal_shape[0]
+        self._first_column = len(self._columns) - measure.goal_shape[1]
+        units = np.exp(np.append(0, variables))
+        self._rows[self._first_row :] = units * math.exp(-measure.level) / measure.scale
+        self._columns[self._first_column :] = 1 / units
+        super().__init__(measure, loops, variables)
+
+    def _scalings(self, G: ComplexArray) -> tuple[Matrix, Matrix]:
+        """Return the factors of the rows and of the columns that balance each matrix."""
+        count = self._in_row.shape[1]
+        squares = self._block_squares(G * (self._rows[:, None] * self._columns))
+        squares += _COUPLING * squares.sum(axis=(-2, -1), keepdims=True) + 1e-150
+        squares *= 1 - np.eye(count)
+        d = np.ones(squares.shape[:-1])  # the squares of the scalings
+        for k in [*range(count)] * _SWEEPS if count > 2 else range(count - 1):
+            d[..., k] = np.sqrt(
+                np.vecdot(squares[..., k], d) / np.vecdot(squares[..., k, :], 1 / d)
+            )
+        roots, measure = np.sqrt(d), self._measure
+        rows = self._rows * roots[..., measure.row_blocks]
+        return rows[..., None], (self._columns / roots[..., measure.column_blocks])[..., None, :]
+
+    def _is_finite(self) -> Mask:
+        return np.ones(len(self._loops), dtype=bool)
+
+    def gains(self, which: Indices, frequencies: Matrix) -> Matrix:
+        # An entry may keep the pole of a weight, if a zero in another cancels it in μ.
+        return self._sizes(self._channel.plain_response(self._loops, which, frequencies))
+
+    def _block_squares(self, G: ComplexArray) -> Matrix:
+        return np.asarray(self._in_row.T @ (G.real**2 + G.imag**2) @ self._in_column)
+
+    def _sizes(self, G: ComplexArray) -> Matrix:
+        rows, columns = self._scalings(G)
+        return largest_singular_values(rows * G * columns)
+
+    def _by_entries(
+        self, M: ComplexArray, is_peak: Mask
+    ) -> tuple[Indices, Indices, Vector, ComplexArray]:
+        """Differentiate the logarithms of singular values by the entries of balanced matrices.
+
+        The balancing follows the matrix. Its equations are linearised by a graph's Laplacian.
+        """
+        point, rank, gains, u, v = leading_singular_vectors(M, is_peak)
+        M = M[point] / (gains[:, None, None] + 1e-150)
+        by_scalings = np.abs(u) ** 2 @ self._in_row - np.abs(v) ** 2 @ self._in_column
+        squares = self._block_squares(M)
+        weights, identity = squares + squares.mT, np.eye(squares.shape[1])
+        laplacian = (weights.sum(axis=2, keepdims=True) + 1e-9) * identity - weights
+        adjoint = np.linalg.solve(laplacian, by_scalings[..., None])
+        shifts = self._in_row @ adjoint - (self._in_column @ adjoint).mT
+        slopes = u[:, :, None] * v[:, None, :] - shifts * M.conj()
+        return point, rank, gains, slopes / (gains[:, None, None] + 1e-150)
+
+    def _differentiate(
+        self, G: ComplexArray, left: ComplexArray, right: ComplexArray, is_peak: Mask
+    ) -> tuple[Indices, Indices, Vector, Matrix]:
+        rows, columns = self._scalings(G)
+        point, rank, gains, slopes = self._by_entries(rows * G * columns, is_peak)
+        slopes *= (rows * columns)[point]
+        gradients = (left[point].mT @ slopes @ right[point].mT).real.reshape(len(point), -1)
+        if self._measure.variables:
+            parts = (slopes * G[point]).real
+            by_rows = parts.sum(axis=2)[:, self._first_row + 1 :]
+            by_columns = parts.sum(axis=1)[:, self._first_column + 1 :]
+            gradients = np.hstack([gradients, by_rows - by_columns])
+        return point, rank, gains, gradients
+
+    def exact(self) -> Vector:
+        return self.scores
+
+    def sharpen(self) -> None:
+        """No Hamiltonian matrix confirms this peak: the certificate does."""

@@ -4,20 +4,32 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ctrlrobust.design.loops import Loops
-from ctrlrobust.design.measures.base import Measure, Reading, Slopes
-from ctrlrobust.design.plants import continuous
+from ctrlrobust.design.measures import plot
+from ctrlrobust.design.measures.base import Analyses, Measure, Proof, Reading, Slopes
+from ctrlrobust.design.plants import Stack, continuous
+from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.modes import Eigensystem
 from ctrlrobust.linalg.spectrum import damping_ratios
 from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
+from ctrlrobust.models.regions import PoleRegion
+from ctrlrobust.runtime.limits import Deadline
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # A pole that nears a band fades in, so that the search sees no jump: its score is lower by this
 # for each unit of relative distance. At 2% from the band, it counts as e² times better.
 _FADE = 100.0
 _WATCHED = 24  # poles of each loop, beside two for each control: all that one step can move
+# The shares by which a proved decay rate or damping ratio may fall short of the attained one.
+_SHORTFALLS = (0.01, 0.03, 0.1, 0.3, 0.7)
+_OPEN_LOOP_MODES: WeakKeyDictionary[Stack, list[Eigensystem]] = WeakKeyDictionary()
 
 
 @dataclass(eq=False, kw_only=True)
@@ -110,6 +122,35 @@ class LeastOfModes(PoleMeasure):
         edges = [edge for edge in self.band or () if 0 < edge < math.inf]
         return edges if self.is_damping or not self.limit else [*edges, self.limit]
 
+    def plot(self, ax: "Axes", loops: list[Loops], variables: Vector) -> None:
+        region = PoleRegion(**{"damping" if self.is_damping else "decay": self.limit or 0})
+        plot.poles(ax, [loop.poles[0] for loop in loops], region, self.band)
+
+    def require_meaning_with_dynamics(self) -> None:
+        raise ModelError(
+            f"No {self.name} holds for all unmodelled dynamics, whose own poles may lie anywhere. "
+            "Leave robust=True out for a probabilistic guarantee, limit a norm or Margins instead, "
+            "or give a delay cover=False."
+        )
+
+    def prove(
+        self, loop: Analyses, variables: Vector, attained: float, deadline: Deadline
+    ) -> Proof | None:
+        """Try figures ever further below the attained one, and the limit on the way."""
+        if self.band is not None or self.max_loss is not None:
+            return None  # no convex region holds just the poles that count
+        reached = float(self.value(np.array(attained)))
+        figures = {reached * (1 - shortfall) for shortfall in _SHORTFALLS}
+        if self.limit and self.limit < reached:
+            figures.add(self.limit)
+        for figure in sorted(figures, reverse=True):
+            proof = loop.bound_poles(figure, self.is_damping, deadline.share(0.5))
+            if proof.certificate is not None:
+                return proof._replace(bound=float(self.score(np.array(figure))))
+            if proof.perturbation is not None or deadline.expired:
+                break
+        return proof
+
     @property
     def _offset(self) -> float:
         return math.asinh((self.limit or 0) / self.scale)
@@ -141,17 +182,21 @@ class LeastOfModes(PoleMeasure):
         return scores - _FADE * distance, slopes - _FADE * turn, counted
 
 
-def _origins(loops: Loops) -> ComplexArray:
-    """Return the mode of the plant that each pole comes from, or NaN.
+def open_loop_modes(stack: Stack) -> list[Eigensystem]:
+    """Return the modes of each plant of a stack, which every step of a search asks for."""
+    if stack not in _OPEN_LOOP_MODES:
+        n = stack.states
+        _OPEN_LOOP_MODES[stack] = [Eigensystem.of(A) for A in stack.systems[:, :n, :n]]
+    return _OPEN_LOOP_MODES[stack]
 
-    The plant's oscillatory modes are matched with the loop's poles so that they move least in all.
-    """
+
+def _origins(loops: Loops) -> ComplexArray:
+    """Return the oscillatory mode of the plant that each pole comes from, or NaN."""
     origins = np.full(loops.poles.shape, complex(math.nan, math.nan))
-    for i, (modes, poles) in enumerate(zip(loops.stack.poles, loops.poles, strict=True)):
-        upper = np.flatnonzero(loops.eigenvalues[i].imag >= 0)
-        modes = modes[modes.imag > 0]
-        mode, pole = linear_sum_assignment(np.abs(modes[:, None] - poles[upper]))
-        origins[i, upper[pole]] = modes[mode]
+    for i, plant in enumerate(open_loop_modes(loops.stack)):
+        oscillating = plant.only(continuous(plant.values, loops.dt).imag > 0)
+        mode, pole = oscillating.pair(loops.eigensystem(i), loops.eigenvalues[i].imag >= 0)
+        origins[i, pole] = continuous(oscillating.values[mode], loops.dt)
     return origins
 
 
@@ -163,11 +208,16 @@ class ControllerDecay(Measure):
     scale: float
     larger_is_better: bool = True
 
+    depends_on_plant = False
+
     def value(self, scores: Vector) -> Vector:
         return -self.scale * np.sinh(scores)
 
     def read(self, loops: Loops, variables: Vector) -> Reading:
         return _ControllerReading(self, loops)
+
+    def plot(self, ax: "Axes", loops: list[Loops], variables: Vector) -> None:
+        plot.poles(ax, [_ControllerReading(self, loops[0]).poles])
 
 
 class _ControllerReading(Reading):
@@ -176,16 +226,16 @@ class _ControllerReading(Reading):
         own = np.array(measure.states) - loops.ports.order  # they come last in the gain
         self._block = np.ix_(own, own)
         self._eigenvalues, self._right = np.linalg.eig(loops.K[self._block])
-        self._poles = continuous(self._eigenvalues, loops.dt)
-        self._each = np.arcsinh(self._poles.real / self._scale)
+        self.poles = continuous(self._eigenvalues, loops.dt)
+        self._each = np.arcsinh(self.poles.real / self._scale)
         self.scores = np.full(len(loops), self._each.max())
 
     def slopes(self, floor: float) -> Slopes:
-        loops, count = self._loops, len(self._poles)
+        loops, count = self._loops, len(self.poles)
         moves = np.linalg.pinv(self._right)[:, :, None] * self._right.T[:, None, :] + 0j
         if loops.dt:
-            moves /= loops.dt * np.exp(loops.dt * self._poles)[:, None, None]
+            moves /= loops.dt * np.exp(loops.dt * self.poles)[:, None, None]
         gradients = np.zeros((count, *loops.K.shape))
         gradients[:, self._block[0], self._block[1]] = moves.real
-        gradients = gradients.reshape(count, -1) / np.hypot(self._scale, self._poles.real)[:, None]
-        return Slopes(self._each, gradients, np.zeros(count, dtype=int), self._poles)
+        gradients = gradients.reshape(count, -1) / np.hypot(self._scale, self.poles.real)[:, None]
+        return Slopes(self._each, gradients, np.zeros(count, dtype=int), self.poles)

@@ -93,6 +93,14 @@ class _DiagonalForm(Form):
             form.close_feedthrough(entries[rows[: form.shape[0]], columns[: form.shape[1]]], norm)
             self.slots[own] = form.slots
 
+    def integrate(self, count: int) -> None:
+        self.stable_states = ()
+        for form, own, rows, _ in self._parts:
+            form.integrate(count)
+            self.slots[own] = form.slots
+            states = rows[form.shape[0] :, 0] - self.shape[0]
+            self.stable_states += tuple(states[list(form.stable_states)].tolist())
+
     def parameters(self, values: Vector) -> dict[str, Any]:
         return {
             f"{name}[{number}]": value

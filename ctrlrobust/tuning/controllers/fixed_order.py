@@ -23,9 +23,10 @@ class FixedOrder(Controller):
     Parameters
     ----------
     order : int
-        The number of states. 0 is a static gain.
+        The number of states. 0 is a static gain. Some of them are made integrators if a weight
+        needs that.
     stable : bool
-        Whether K must be stable by itself.
+        Whether K must be stable by itself, apart from those integrators.
     feedthrough : bool, array_like of bool or (low, high)
         False fixes D at zero, and an array does so where it is false. A tuple bounds the entries
         of D by numbers or arrays. Entries that would make an `H2` goal infinite are zero anyway.

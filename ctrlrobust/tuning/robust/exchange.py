@@ -1,20 +1,24 @@
 """Tune on a few plants and look for a worse one in turn, as Apkarian, Dao and Noll do."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ctrlrobust.design.measures.structured import StructuredPeak
+from ctrlrobust.design.measures.base import Perturbation
+from ctrlrobust.design.measures.channel import Channel, Realization
+from ctrlrobust.design.measures.peak import StructuredPeak
 from ctrlrobust.design.plants import Plants
+from ctrlrobust.design.problem import Problem
 from ctrlrobust.design.search import Standing
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.tuning.outcome import Outcome
-from ctrlrobust.tuning.robust.dynamics import with_dynamics
-from ctrlrobust.tuning.robust.worst_cases import Perturbation, WorstCases
+from ctrlrobust.tuning.robust.analyses import UncertainLoop
+from ctrlrobust.tuning.robust.worst_cases import WorstCases
 from ctrlrobust.tuning.task import Task
 
 SLACK = 0.012
@@ -27,6 +31,9 @@ _USUAL_SHARE = 0.5  # of the goal in μ, where uncertainty and performance weigh
 _LONGEST_MOVE = 3.0  # of the level in one round, so that a loop that is not robust has a level too
 _MOST_RISE = 25.0  # of the level: a gain of 7e10, beyond which the loop is just not robustly stable
 _NEW_PROBLEM = 1.0  # a level that has moved this far may favour another start
+# Where no peak gain keeps the loop from the brink of instability, μ of the dynamics is held to
+# this. At 1 the worst H2 norm, say, would be unbounded.
+_STABILITY_MU = 0.8
 
 
 class Case(NamedTuple):
@@ -56,28 +63,40 @@ class Exchange:
         self._cases = [Case(model, each) for model in self.models for each in model.screened()]
         self._plants = Plants.of((model.plant(each) for model, each in self._cases), ports)
         self.problem = task.formulate(form, self._plants)
-        searched = with_dynamics(self.problem, self.models[0].dynamics)
+        searched = _with_dynamics(self.problem, self.models[0].dynamics)
         opened = [model.opened(each) for model, each in self._cases]
         self._search = task.search(
             searched, Plants(opened, self._plants.labels, searched.ports), rng
         )
         self._search.margins = np.maximum(self._search.margins, SLACK)
         objectives = searched.measures[: searched.objectives]
-        self._structured = [m for m in objectives if isinstance(m, StructuredPeak)]
+        self._structured = [cast(StructuredPeak, m) for m in objectives if m.has_dynamics]
         self._raced_level = 0.0
 
     def tune(self, deadline: Deadline) -> Outcome:
         """Tune until no worse plant is found. Raise if the plants so far cannot meet the goals."""
         for _ in range(_ROUNDS):
             self._best = self._solve(deadline)
-            judge = self.problem.judge(self._best.x)
-            found = [Case(m, each) for m in self.models for each in m.against(judge, deadline)]
-            has_worse = self.add(found)
+            has_worse = self.add(self._worst_cases(deadline))
             if not (has_worse and self._search.is_met(self._best)) or deadline.expired:
                 break
         outcome = self.outcome()
-        outcome.require_met(deadline.expired, self._name)
+        # The search for the worst dynamics may put their poles on the boundary, where they pass
+        # for modes that no control reaches. Such a plant does not prove the goals infeasible.
+        unstable = (self._cases[i] for i in np.flatnonzero(outcome.scores.growths >= 0))
+        is_doubtful = any(model.has_dynamics(each) for model, each in unstable)
+        outcome.require_met(deadline.expired, self._name, may_discard=is_doubtful)
         return outcome
+
+    def _worst_cases(self, deadline: Deadline) -> list[Case]:
+        """Return a locally worst plant of each model for each measure."""
+        judge, found = self.problem.judge(self._best.x), []
+        for model in self.models:
+            loop = UncertainLoop(model, judge)
+            for measure, variables in zip(judge.measures, judge.variables, strict=True):
+                if measure.depends_on_plant and model.model.blocks and not deadline.expired:
+                    found.append(Case(model, measure.worst_case(loop, variables, deadline)))
+        return found
 
     def outcome(self) -> Outcome:
         """Judge the latest controller on all the plants that have been found."""
@@ -91,7 +110,14 @@ class Exchange:
         systems = (model.plant(each) for model, each in cases)
         self._plants += Plants.of(systems, self.problem.ports, first=len(self._cases))
         opened = [model.opened(each) for model, each in cases]
-        plants = Plants(opened, len(self._cases) + np.arange(len(cases)), search.problem.ports)
+        labels = list(range(len(self._cases), len(self._cases) + len(cases)))
+        if not all(m.has_dynamics or not m.depends_on_plant for m in search.problem.measures):
+            # A measure that has no μ sees the dynamics only where they are part of the plant.
+            for label, (model, each) in enumerate(cases, len(self._cases)):
+                if model.has_dynamics(each):
+                    opened.append(model.closed(each))
+                    labels.append(label)
+        plants = Plants(opened, labels, search.problem.ports)
         self._cases += cases
         scores = search.problem.judge(self._best.x).assess(plants, None, exact=True)
         levels = self._best.measured.table.max(axis=1)
@@ -138,3 +164,30 @@ class Exchange:
         model, perturbation = self._cases[label]
         which = f" of model {self.models.index(model)}" * (len(self.models) > 1)
         return model.describe(perturbation) + which
+
+
+def _with_dynamics(problem: Problem, shapes: list[tuple[int, int]]) -> Problem:
+    """Return the problem for plants that have ports for complex blocks of these shapes.
+
+    It has the same variables and the same rows of scores, and perhaps one more limit after them.
+    """
+    if not shapes:
+        return problem
+    inputs, outputs = np.array(shapes).T
+    ports = replace(problem.ports, open_inputs=int(inputs.sum()), open_outputs=int(outputs.sum()))
+    for measure in problem.measures:
+        measure.require_meaning_with_dynamics()
+    measures = [measure.with_dynamics(ports, shapes) for measure in problem.measures]
+    if not any(m.has_dynamics and m.channels[0].is_whole_axis for m in measures):
+        weight = Realization.static(np.eye(1) / _STABILITY_MU)
+        stability = StructuredPeak(
+            name="μ of the unmodelled dynamics",
+            limit=1.0,
+            channel=Channel(ports.to_dynamics, ports.from_dynamics, weight),
+            dt=ports.wiring.dt,
+            row_blocks=np.repeat(np.arange(len(shapes)), outputs),
+            column_blocks=np.repeat(np.arange(len(shapes)), inputs),
+            goal_shape=(0, 0),
+        )
+        measures.append(stability)
+    return replace(problem, ports=ports, measures=measures)

@@ -2,19 +2,17 @@
 
 import math
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
-from ctrlrobust.design.measures.poles import ControllerDecay
+from ctrlrobust.design.measures.base import Proof
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
-from ctrlrobust.tuning.certificate import TuningCertificate
+from ctrlrobust.tuning.certificate import Claim, TuningCertificate
 from ctrlrobust.tuning.outcome import Outcome, shortfall
 from ctrlrobust.tuning.results import TunedController, UnmetGoalsError
-from ctrlrobust.tuning.robust.closed_loop import UncertainLoop
+from ctrlrobust.tuning.robust.analyses import UncertainLoop
 from ctrlrobust.tuning.robust.exchange import SLACK, Case, Exchange
-from ctrlrobust.tuning.robust.proofs import Proof, prove, require_provable
 from ctrlrobust.tuning.task import Task
 
 _ATTEMPTS = 4  # at a proof, each with more plants or more room than the last
@@ -28,8 +26,6 @@ def tune_robustly(
     """Return a controller whose goals are proved for every plant of every model."""
     task = replace(task, effort=replace(task.effort, speed_price=_SPEED_PRICE))
     exchange = Exchange(task, models, rng)
-    for measure, model in product(exchange.problem.measures, models):
-        require_provable(measure, model)
     attempts: list[_Attempt] = []
     for _ in range(_ATTEMPTS):
         try:
@@ -53,28 +49,34 @@ class _Attempt:
         judge = outcome.problem.judge(outcome.x)
         self._measures, self._objectives = judge.measures, judge.objectives
         attained = outcome.scores.table.max(axis=1)
-        # The controller's own poles are the same for every plant.
-        rows = [row for row, m in enumerate(judge.measures) if not isinstance(m, ControllerDecay)]
-        self._proofs: dict[int, list[Proof]] = {row: [] for row in rows}
+        rows = [row for row, measure in enumerate(judge.measures) if measure.depends_on_plant]
+        self._proofs: dict[int, list[Proof]] = {}
+        self._stability: list[Proof] = []
         left, cases = len(rows) * len(exchange.models), []
         self._out_of_time = False
         for model in exchange.models:
-            loop = UncertainLoop(model.model, judge)
+            loop, proofs = UncertainLoop(model, judge), []
             for row in rows:
-                share = deadline.share(1 / left)
-                proof = prove(judge.measures[row], judge.variables[row], attained[row], loop, share)
-                self._proofs[row].append(proof)
+                share, left = deadline.share(1 / left), left - 1
+                proof = judge.measures[row].prove(loop, judge.variables[row], attained[row], share)
                 self._out_of_time |= share.expired
-                left -= 1
-                if proof.perturbation is not None:
-                    cases.append(Case(model, model.completed(proof.system, proof.perturbation)))
-        self._bounds = attained.copy()
-        self._bounds[rows] = [max(proof.score for proof in self._proofs[row]) for row in rows]
-        excesses = self._bounds[judge.objectives :]
-        self.level = float(self._bounds[: judge.objectives].max())
-        self.is_proved = bool(self.level < math.inf and (excesses <= 0).all())
+                if proof is not None:
+                    proofs.append(proof)
+                    self._proofs.setdefault(row, []).append(proof)
+            if not proofs:  # any other proof includes this one
+                proofs = [loop.bound_poles(0.0, False, deadline)]
+                self._stability += proofs
+            cases += [Case(model, p.perturbation) for p in proofs if p.perturbation is not None]
         has_worse = exchange.add(cases)
         self._outcome = exchange.outcome()
+        self._unproved = [row for row in rows if row not in self._proofs]
+        self._bounds = self._outcome.scores.table.max(axis=1)
+        for row, proofs in self._proofs.items():
+            self._bounds[row] = max(proof.bound for proof in proofs)
+        excesses = self._bounds[judge.objectives :]
+        self.level = float(self._bounds[: judge.objectives].max())
+        is_stable = all(proof.certificate is not None for proof in self._stability)
+        self.is_proved = bool(is_stable and self.level < math.inf and (excesses <= 0).all())
         if self.is_proved:
             gap = self.level - attained[: judge.objectives].max()
             self.can_improve = has_worse and gap > 2 * SLACK
@@ -83,22 +85,26 @@ class _Attempt:
 
     def design(self) -> TunedController:
         """Return the controller with its certificate."""
-        claims, certificates = [], []
+        stated = [[("the loop is stable", proof) for proof in self._stability]]
         for row, proofs in self._proofs.items():
             measure = self._measures[row]
-            for number, proof in enumerate(proofs):
-                assert proof.certificate is not None
-                claim = measure.claim(float(measure.value(np.array(proof.score))))
-                claims.append(claim + f" on model {number}" * (len(proofs) > 1) + proof.proviso)
-                certificates.append(proof.certificate)
-        certificate = TuningCertificate(tuple(claims), tuple(certificates))
-        return replace(self._outcome.design(self._bounds), certificate=certificate)
+            values = (float(measure.value(np.array(proof.bound))) for proof in proofs)
+            stated.append(list(zip(map(measure.claim, values), proofs, strict=True)))
+        claims = tuple(
+            Claim(text + f" on model {number}" * (len(group) > 1), proof.certificate)
+            for group in stated
+            for number, (text, proof) in enumerate(group)
+        )
+        design = self._outcome.design(self._bounds)
+        goals = (replace(g, proved=row not in self._unproved) for row, g in enumerate(design.goals))
+        certificate = TuningCertificate(claims, tuple(claim.proof for claim in claims))
+        return replace(design, goals=tuple(goals), certificate=certificate)
 
     def error(self) -> UnmetGoalsError:
         """Return the error that says which proofs are missing."""
-        findings = []
+        findings = [proof.reason for proof in self._stability if proof.certificate is None]
         for row, goal in enumerate(self._outcome.design(self._bounds).goals):
-            if self._bounds[row] == math.inf:
+            if self._bounds[row] == math.inf and row in self._proofs:
                 reason = next(p.reason for p in self._proofs[row] if p.certificate is None)
                 findings.append(f"For the {goal.name}: {reason}")
             elif not (goal.met or goal.is_objective):
