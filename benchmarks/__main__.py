@@ -35,13 +35,13 @@ def main() -> None:
         os.environ[f"{threads}_NUM_THREADS"] = "1"
     versions = ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     print(f"{processor()}, one thread; Python {platform.python_version()}, {versions}.\n")
-    print("| Task | Measured | Answers |\n|---|---|---|")
+    print("| Task | ctrlrobust | Peer | Agreement |\n|---|---|---|---|")
     missed = []
     for topic in chosen:
         for row in import_module(f"benchmarks.{topic}").run():
-            print(f"| {row.task} | {row.measured} | {row.answers} |", flush=True)
+            print(f"| {row.task} | {row.measured} | {row.peer} | {row.answers} |", flush=True)
             if not row.met:
-                missed.append(f"Missed {row.target}: {row.task}; {row.measured}")
+                missed.append(f"Missed {row.target}: {row.task}; {row.measured}; {row.peer}")
     sys.exit("\n".join(missed) or None)
 
 

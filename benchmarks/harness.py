@@ -26,6 +26,7 @@ class Row:
     target: str
     met: bool
     answers: str
+    peer: str = ""
 
 
 def timed[T](work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
@@ -61,28 +62,31 @@ def times(ratio: float) -> str:
     return f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
 
 
+def _beside(ours: float, peer: str, theirs: float) -> str:
+    """Write the peer's time, and how it compares, by a ratio of at least one."""
+    ratio = f"{times(theirs / ours)} slower" if theirs >= ours else f"{times(ours / theirs)} faster"
+    return f"{peer}: {seconds(theirs)} ({ratio})"
+
+
 def speedup(
     task: str, ours: float, peer: str, theirs: float, at_least: float, agree: bool, answers: str
 ) -> Row:
     """A target of being ``at_least`` times faster than a peer."""
-    ratio = theirs / ours
-    measured = f"{seconds(ours)}: {times(ratio)} faster than {peer} ({seconds(theirs)})"
-    return Row(task, measured, f"≥ {at_least:g}×", agree and ratio >= at_least, answers)
+    met = agree and theirs / ours >= at_least
+    return Row(task, seconds(ours), f"≥ {at_least:g}×", met, answers, _beside(ours, peer, theirs))
 
 
 def solver_alone(row: Row, ours: float, solver: str, theirs: float) -> Row:
     """Add the solver's own time to a comparison with a modelling layer, which spends much more."""
-    measured = f"{row.measured}, of which {solver} takes {seconds(theirs)} ({times(theirs / ours)})"
-    return replace(row, measured=measured)
+    return replace(row, peer=f"{row.peer}; {_beside(ours, f'{solver} alone', theirs)}")
 
 
 def within(
     task: str, ours: float, unit: str, theirs: float, at_most: float, agree: bool, answers: str
 ) -> Row:
     """A target of taking ``at_most`` times as long as some unit of work."""
-    ratio = ours / theirs
-    measured = f"{seconds(ours)}: {times(ratio)} {unit} ({seconds(theirs)})"
-    return Row(task, measured, f"≤ {at_most:g}×", agree and ratio <= at_most, answers)
+    met = agree and ours / theirs <= at_most
+    return Row(task, seconds(ours), f"≤ {at_most:g}×", met, answers, _beside(ours, unit, theirs))
 
 
 def memory(task: str, size: float, at_most: float) -> Row:

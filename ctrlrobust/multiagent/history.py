@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.runtime.imports import axes
 from ctrlrobust.runtime.results import Result
 
 if TYPE_CHECKING:
@@ -67,9 +68,26 @@ class History(Result):
         matplotlib.axes.Axes
             The axes drawn on.
         """
-        from ctrlrobust.multiagent.plot import plot_history
-
-        return plot_history(self, ax, optimum)
+        ax = axes(ax)
+        curves = {
+            "disagreement": self.disagreement,
+            "constraint violation": self.violation,
+            "|objective − bound|": abs(self.objective - self.bound),
+        }
+        if optimum is not None:
+            curves["|objective − optimum|"] = abs(self.objective - optimum)
+        drawn = {label: curve for label, curve in curves.items() if (curve > 0).any()}
+        # Exact zeros leave gaps in the lines.
+        for label, curve in drawn.items():
+            ax.plot(self.iteration, np.where(curve > 0, curve, np.nan), ".-", ms=3, label=label)
+        if drawn:
+            ax.set(xscale="log", yscale="log")
+            ax.legend()
+        else:
+            ax.text(0.5, 0.5, "All residuals are zero", ha="center", transform=ax.transAxes)
+        ax.set(xlabel="iteration", ylabel="residual")
+        ax.grid(alpha=0.3)
+        return ax
 
     def __repr__(self) -> str:
         return f"History({len(self.iteration)} entries over {self.iteration[-1]} iterations)"

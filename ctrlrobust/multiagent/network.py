@@ -14,6 +14,7 @@ from ctrlrobust.checks import as_count
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.multiagent.agents import Agents
+from ctrlrobust.multiagent.ranks import on_ranks
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -135,9 +136,7 @@ class Network:
         context manager
             It gives this rank's agents.
         """
-        from ctrlrobust.multiagent.ranks import on_ranks
-
-        return on_ranks(self, comm, timeout)
+        return on_ranks(self.weights, adjacency(self), comm, timeout)
 
     def __repr__(self) -> str:
         period = f", period {len(self.weights)}" if len(self.weights) > 1 else ""

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -15,7 +15,6 @@ from scipy.sparse.csgraph import breadth_first_order
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.multiagent.agents import Agents
-from ctrlrobust.multiagent.network import Network, adjacency
 from ctrlrobust.runtime.imports import require_extra
 
 _MIX, _AGREE = 1, 2
@@ -23,12 +22,14 @@ _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))
 
 
 @contextmanager
-def on_ranks(network: Network, comm: Any, timeout: float) -> Iterator[Agents]:
+def on_ranks(
+    mixing: Sequence[sparse.csr_array], links: sparse.csr_array, comm: Any, timeout: float
+) -> Iterator[Agents]:
     """Give this rank its block of agents, and end all ranks if an exception escapes."""
     MPI = require_extra("mpi4py.MPI", "mpi", "Running on MPI ranks")
     comm = MPI.COMM_WORLD if comm is None else comm
     try:
-        yield RankAgents(network, comm, timeout)
+        yield RankAgents(mixing, links, comm, timeout)
     except BaseException:
         if comm.size == 1:
             raise
@@ -47,19 +48,22 @@ class _Exchange(NamedTuple):
 
 
 class RankAgents(Agents):
-    """One rank's block of the agents of a network."""
+    """One rank's block of the agents, given the network's weights and its pairs that talk."""
 
-    def __init__(self, network: Network, comm: Any, timeout: float) -> None:
-        if comm.size > network.size:
-            raise ModelError(f"{comm.size} ranks are too many for {network.size} agents.")
+    def __init__(
+        self, mixing: Sequence[sparse.csr_array], links: sparse.csr_array, comm: Any, timeout: float
+    ) -> None:
+        size = links.shape[0]
+        if comm.size > size:
+            raise ModelError(f"{comm.size} ranks are too many for {size} agents.")
         if not timeout > 0:
             raise ModelError(f"timeout must be a positive number of seconds; found {timeout}.")
         self._comm, self._timeout = comm, timeout
-        owner = np.arange(network.size) * comm.size // network.size
+        owner = np.arange(size) * comm.size // size
         held = range(*np.searchsorted(owner, [comm.rank, comm.rank + 1]))
-        super().__init__(network.weights, held)
-        self._exchanges = [self._plan(weights, owner) for weights in network.weights]
-        parents = _spanning_tree(adjacency(network), owner)
+        super().__init__(mixing, held)
+        self._exchanges = [self._plan(weights, owner) for weights in mixing]
+        parents = _spanning_tree(links, owner)
         self._parent = int(parents[comm.rank]) if comm.rank else None
         self._children = np.flatnonzero(parents == comm.rank).tolist()
 

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctrlrobust._stored import former_names
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import EPS, Matrix, Vector
 from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.wasserstein.distribution import WorstCase
-from ctrlrobust.wasserstein.proximal import Step, proximal_step
+from ctrlrobust.wasserstein.proximal import ProximalStep, proximal_step
 
 _BOLDNESS = 1e3  # the stopping test tries a step this many times as long as the decision's scale
 
@@ -48,7 +49,7 @@ class Space(NamedTuple):
     curvature: Matrix
 
 
-class Descent(NamedTuple):
+class BundleResult(NamedTuple):
     """The best trial, and whether no worthwhile step from it is left."""
 
     trial: Trial
@@ -63,7 +64,7 @@ def descend(
     memory: Memory,
     tolerance: float,
     deadline: Deadline,
-) -> Descent:
+) -> BundleResult:
     """Lower the certificate from ``best``."""
     metric, steepness = memory
     cuts, first_scale, converged = [best], best.worst.scale or 1.0, False
@@ -97,7 +98,7 @@ def descend(
             raise ModelError("The worst-case cost falls without limit. Pass bounds=(low, high).")
     memory = Memory(metric if converged or deadline.expired else None, steepness)
     tight = best.worst.converged or best.worst.upper - best.worst.lower <= tolerance * scale
-    return Descent(best, memory, bool(converged and tight))
+    return BundleResult(best, memory, bool(converged and tight))
 
 
 def _negligible(best: Trial, scale: float, tolerance: float) -> float:
@@ -143,7 +144,7 @@ def _require_convex(one: Trial, other: Trial) -> None:
             )
 
 
-def _model_step(cuts: list[Trial], best: Trial, metric: Matrix, space: Space) -> Step:
+def _model_step(cuts: list[Trial], best: Trial, metric: Matrix, space: Space) -> ProximalStep:
     """Return the step that the cuts and the metric suggest from the best decision."""
     slopes = np.array([cut.subgradient for cut in cuts])
     heights = np.array([cut.worst.lower + cut.subgradient @ (best.x - cut.x) for cut in cuts])
@@ -161,3 +162,6 @@ def _bfgs(metric: Matrix, move: Vector, change: Vector) -> Matrix:
         blend = 0.8 * assumed / (assumed - seen)
         change, seen = blend * change + (1 - blend) * expected, 0.2 * assumed
     return metric + np.outer(change, change / seen) - np.outer(expected, expected / assumed)
+
+
+__getattr__ = former_names(__name__)

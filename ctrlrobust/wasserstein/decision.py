@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
+from ctrlrobust.runtime.imports import axes
 from ctrlrobust.runtime.results import Result
 from ctrlrobust.wasserstein.distribution import Distribution
 
@@ -74,9 +76,27 @@ class Decision(Result):
         matplotlib.axes.Axes
             The axes drawn on.
         """
-        from ctrlrobust.wasserstein.plot import plot_worst_case
-
-        return plot_worst_case(self, ax)
+        if not self.samples:
+            raise ModelError("There is no worst case to plot before the first sample.")
+        ax = axes(ax)
+        both = {"data": self.nominal, "worst case": self.worst_case}
+        before, after = (each.weights @ each.points for each in both.values())
+        shown = np.sort(np.argsort(-abs(after - before), kind="stable")[:2])
+        typical = 1 / len(self.nominal.weights)
+        for (label, each), marker in zip(both.items(), "o+", strict=True):
+            visible = each.weights > 1e-3 * self.nominal.weights.min()
+            points, weights = each.points[visible][:, shown], each.weights[visible]
+            if len(shown) == 1:
+                ax.ecdf(points[:, 0], weights, label=label)
+            else:
+                across, up = points.T
+                ax.scatter(
+                    across, up, s=30 * weights / typical, marker=marker, alpha=0.6, label=label
+                )
+        vertical = f"component {shown[1]}" if len(shown) == 2 else "cumulative probability"
+        ax.set(xlabel=f"component {shown[0]}", ylabel=vertical)
+        ax.legend()
+        return ax
 
     def __repr__(self) -> str:
         x = np.array2string(self.x, precision=4, threshold=6)

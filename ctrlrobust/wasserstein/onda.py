@@ -16,8 +16,9 @@ import numpy as np
 from ctrlrobust.checks import as_count, as_number, as_vector
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.runtime.imports import axes
 from ctrlrobust.runtime.limits import Deadline, as_time_limit, require_memory
-from ctrlrobust.wasserstein.bundle import Descent, Memory, Space, Trial, descend
+from ctrlrobust.wasserstein.bundle import BundleResult, Memory, Space, Trial, descend
 from ctrlrobust.wasserstein.costs import Cost, as_samples
 from ctrlrobust.wasserstein.covering import Covering
 from ctrlrobust.wasserstein.decision import Decision
@@ -32,7 +33,7 @@ class _Solved(NamedTuple):
     """The outcome of the work on one ball."""
 
     ball: WassersteinBall
-    descent: Descent
+    descent: BundleResult
     in_time: bool  # whether the first certificate was finished before the deadline
 
 
@@ -207,10 +208,13 @@ class OnDA:
         matplotlib.axes.Axes
             The axes drawn on.
         """
-        from ctrlrobust.wasserstein.plot import plot_certificates
-
         latest = [(self._decision.samples, self._decision.certificate)] if self._history else []
-        return plot_certificates(dict(self._history + latest), ax)
+        certificates = dict(self._history + latest)
+        ax = axes(ax)
+        ax.plot(list(certificates), list(certificates.values()), ".-", ms=3, label="certificate")
+        ax.set(xscale="log", xlabel="samples", ylabel="expected cost")
+        ax.grid(alpha=0.3)
+        return ax
 
     def __repr__(self) -> str:
         return f"OnDA({self._cost!r}, {self._decision!r})"

@@ -8,7 +8,7 @@ from ctrlrobust.linalg.types import Mask, Matrix, Vector, unit_diagonal
 from ctrlrobust.optimize.least_distance import least_distance
 
 
-class Step(NamedTuple):
+class ProximalStep(NamedTuple):
     """A move, how far it lowers the highest cut, and which cuts decide it."""
 
     move: Vector
@@ -16,7 +16,9 @@ class Step(NamedTuple):
     used: Mask
 
 
-def proximal_step(slopes: Matrix, drops: Vector, metric: Matrix, low: Vector, high: Vector) -> Step:
+def proximal_step(
+    slopes: Matrix, drops: Vector, metric: Matrix, low: Vector, high: Vector
+) -> ProximalStep:
     """Minimise ``max(slopes @ d - drops) + d' metric d / 2`` over ``low <= d <= high``.
 
     With r for the maximum, ``(r + K)² / 2K`` is nearly r plus a constant if K is far above the
@@ -27,7 +29,7 @@ def proximal_step(slopes: Matrix, drops: Vector, metric: Matrix, low: Vector, hi
     values, vectors = np.linalg.eigh(scaled)
     whitening = vectors / np.sqrt(np.maximum(values, 1e-14)) / units[:, None]
     K = 1e3 * np.min(np.sum((slopes @ whitening) ** 2, axis=1) + 2 * drops)
-    step = Step(np.zeros_like(low), 0.0, np.ones(len(drops), bool))
+    step = ProximalStep(np.zeros_like(low), 0.0, np.ones(len(drops), bool))
     for _ in range(2 if K > 0 else 0):
         # The vector v has d = basis @ v[:-1] and r = K (v[-1] - 1).
         basis = np.sqrt(K) * whitening
@@ -37,7 +39,9 @@ def proximal_step(slopes: Matrix, drops: Vector, metric: Matrix, low: Vector, hi
         if (shortest := least_distance(G[np.isfinite(h)], h[np.isfinite(h)])) is None:
             break
         v, binding = shortest
-        step = Step(np.clip(basis @ v[:-1], low, high), K * (1 - v[-1]), binding[: len(drops)])
+        step = ProximalStep(
+            np.clip(basis @ v[:-1], low, high), K * (1 - v[-1]), binding[: len(drops)]
+        )
         if step.gain > 1e-10 * K:
             break
         K *= 1e-7  # The gain was lost in rounding.

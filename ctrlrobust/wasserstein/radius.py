@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 from ctrlrobust.checks import as_array, as_count, as_number, as_probability, as_vector
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
-from ctrlrobust.wasserstein.bundle import Descent
+from ctrlrobust.wasserstein.bundle import BundleResult
 from ctrlrobust.wasserstein.costs import Cost, as_samples
 from ctrlrobust.wasserstein.covering import Covering
 
@@ -35,7 +35,7 @@ class RadiusRule(ABC):
 
     @abstractmethod
     def _choose(
-        self, cost: Cost, data: Covering, solve: Callable[[float], Descent]
+        self, cost: Cost, data: Covering, solve: Callable[[float], BundleResult]
     ) -> RadiusChoice:
         """Choose a radius. ``solve`` gives the best decision for one, and remembers it."""
 
@@ -47,7 +47,7 @@ class FixedRadius(RadiusRule):
         self._radius = as_number(radius, "radius", at_least=0)
 
     def _choose(
-        self, cost: Cost, data: Covering, solve: Callable[[float], Descent]
+        self, cost: Cost, data: Covering, solve: Callable[[float], BundleResult]
     ) -> RadiusChoice:
         basis = "none: nothing says that the true distribution lies within a fixed radius"
         return RadiusChoice(self._radius, None, basis)
@@ -114,7 +114,7 @@ class ConcentrationRadius(RadiusRule):
         return as_probability(beta, f"beta at {count} samples")
 
     def _choose(
-        self, cost: Cost, data: Covering, solve: Callable[[float], Descent]
+        self, cost: Cost, data: Covering, solve: Callable[[float], BundleResult]
     ) -> RadiusChoice:
         radius = self.at(data.count, dimension=cost.dimension)
         if not self._supplied:
@@ -158,7 +158,7 @@ class HeldOutRadius(RadiusRule):
             raise ModelError(f"cost_range must be (low, high) with low < high, not {cost_range}.")
 
     def _choose(
-        self, cost: Cost, data: Covering, solve: Callable[[float], Descent]
+        self, cost: Cost, data: Covering, solve: Callable[[float], BundleResult]
     ) -> RadiusChoice:
         held_out = as_samples(self._samples, "The held-out data", cost.dimension)
         if len(held_out) < 2:

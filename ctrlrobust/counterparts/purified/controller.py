@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ctrlrobust.checks import as_array, as_choice
 from ctrlrobust.counterparts.purified.plant import Plant
-from ctrlrobust.counterparts.purified.problem import Problem, Rows
+from ctrlrobust.counterparts.purified.problem import LawProblem, Rows
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
@@ -159,7 +159,7 @@ class PurifiedControl(Result):
     gains: Matrix
     epsilon: float
     guarantee: Guarantee | None
-    _problem: Problem = field(kw_only=True)
+    _problem: LawProblem = field(kw_only=True)
     _region: UncertaintySet = field(kw_only=True)
 
     def controller(self) -> Controller:

@@ -8,8 +8,8 @@ from ctrlrobust.conic import Solution
 from ctrlrobust.conic.model import ConeModel
 from ctrlrobust.conic.sparse_affine import SparseAffine, concatenate
 from ctrlrobust.counterparts.purified.enclosure import Proof
-from ctrlrobust.counterparts.purified.problem import Problem
-from ctrlrobust.counterparts.purified.synthesis import UNBOUNDED, Corrections, Synthesis
+from ctrlrobust.counterparts.purified.problem import LawProblem
+from ctrlrobust.counterparts.purified.synthesis import UNBOUNDED, LawCorrections, Synthesis
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.counterparts.shapes import ScenarioSet
 from ctrlrobust.errors import ModelError
@@ -28,13 +28,13 @@ class VertexSynthesis(Synthesis):
     _ADDED = 30  # points a round: each is one small cone, which costs far less than another solve
 
     def __init__(
-        self, problem: Problem, region: UncertaintySet, points: Matrix, deadline: Deadline
+        self, problem: LawProblem, region: UncertaintySet, points: Matrix, deadline: Deadline
     ) -> None:
         super().__init__(problem, region, ScenarioSet(points[:1]), deadline)
         self._samples, self._costliest = points, [0]
 
-    def _attempt(self, stretching: bool) -> Corrections | Solution:
-        while isinstance(choice := super()._attempt(stretching), Corrections):
+    def _attempt(self, stretching: bool) -> LawCorrections | Solution:
+        while isinstance(choice := super()._attempt(stretching), LawCorrections):
             costlier = not stretching and self.cost_region and self._add_costliest(choice)
             if self._add_cuts(choice) or costlier:
                 continue
@@ -43,11 +43,11 @@ class VertexSynthesis(Synthesis):
             break
         return choice
 
-    def _add_cuts(self, choice: Corrections) -> bool:
+    def _add_cuts(self, choice: LawCorrections) -> bool:
         """Add the limits that the choice breaks. Here all were required from the start."""
         return False
 
-    def _add_costliest(self, choice: Corrections) -> bool:
+    def _add_costliest(self, choice: LawCorrections) -> bool:
         costs = self._costs(*self.problem.costed.under(choice.nominal, choice.response))
         costlier = np.flatnonzero(costs > costs[self._costliest].max() + _VIOLATION)
         self._costliest += costlier[np.argsort(-costs[costlier])[: self._ADDED]].tolist()
@@ -63,7 +63,9 @@ class ScenarioSynthesis(VertexSynthesis):
 
     _ADDED = _CUTS_PER_ROUND
 
-    def __init__(self, problem: Problem, samples: Matrix, worst: bool, deadline: Deadline) -> None:
+    def __init__(
+        self, problem: LawProblem, samples: Matrix, worst: bool, deadline: Deadline
+    ) -> None:
         super().__init__(problem, ScenarioSet(samples), samples, deadline)
         if not worst:
             self.cost_region = None
@@ -74,10 +76,14 @@ class ScenarioSynthesis(VertexSynthesis):
         self._ceilings = sides[finite]
         self._cuts = {(row, 0) for row in range(len(signs))}
 
-    def _attempt(self, stretching: bool) -> Corrections | Solution:
+    def _attempt(self, stretching: bool) -> LawCorrections | Solution:
         choice = super()._attempt(stretching)
         linear = self.problem.objective.kind == "linear"
-        if linear and isinstance(choice, Corrections) and np.abs(choice.nominal).max() > _RUNAWAY:
+        if (
+            linear
+            and isinstance(choice, LawCorrections)
+            and np.abs(choice.nominal).max() > _RUNAWAY
+        ):
             raise ModelError(UNBOUNDED)
         return choice
 
@@ -101,7 +107,7 @@ class ScenarioSynthesis(VertexSynthesis):
         program.require("second-order", concatenate([square + 1, square - 1, 2 * law]))
         return cost + _TIE_BREAK * square[0], proof
 
-    def _add_cuts(self, choice: Corrections) -> bool:
+    def _add_cuts(self, choice: LawCorrections) -> bool:
         offsets, slopes = self._rows.under(choice.nominal, choice.response)
         offsets += (choice.stretch - 1) * self._rows.free - choice.stretch * self._ceilings
         before = len(self._cuts)

@@ -17,13 +17,13 @@ from ctrlrobust.counterparts.purified.controller import PurifiedControl
 from ctrlrobust.counterparts.purified.cuts import ScenarioSynthesis, VertexSynthesis
 from ctrlrobust.counterparts.purified.disturbances import Cause, Gaussian, SampledDisturbances
 from ctrlrobust.counterparts.purified.plant import Plant
-from ctrlrobust.counterparts.purified.problem import Problem
+from ctrlrobust.counterparts.purified.problem import LawProblem
 from ctrlrobust.counterparts.purified.specification import (
     Limit,
-    Limits,
     Objective,
     PeakCost,
     QuadraticCost,
+    TrajectoryLimits,
 )
 from ctrlrobust.counterparts.purified.synthesis import Synthesis
 from ctrlrobust.counterparts.sets import UncertaintySet
@@ -149,7 +149,7 @@ def purified_control(
     """
     plant = Plant.of(sys, horizon, controls, measurements, K)
     bounds = {"states": state_bounds, "inputs": input_bounds, "outputs": output_bounds}
-    limits = Limits.of(plant, bounds, constraints)
+    limits = TrajectoryLimits.of(plant, bounds, constraints)
     default = "expected" if isinstance(disturbance, Gaussian) else "worst"
     worst = as_choice(objective or default, "objective", ("worst", "expected")) == "worst"
     effort = PeakCost(inputs=1) if worst else QuadraticCost(0, 1)
@@ -164,7 +164,7 @@ def purified_control(
     with blas_threads(), counted_deadline(time_limit, progress, "Law") as deadline:
         if disturbances.is_sampled(disturbance):
             scenarios = SampledDisturbances(disturbance, plant, as_rng(rng))
-            problem = Problem(plant, start.joined(scenarios.cause), limits, goal, memory)
+            problem = LawProblem(plant, start.joined(scenarios.cause), limits, goal, memory)
             _check_cost(problem, worst, bounded=True)
             samples, guarantee = scenarios.draw(problem.laws.dimension + worst, epsilon, beta)
             claim = "the limits and the cost hold" if worst else "the limits hold"
@@ -175,7 +175,7 @@ def purified_control(
 
         steps = plant.size("disturbances"), plant.horizon
         noise = disturbances.sequence(disturbance, *steps, covariance, "disturbance")
-        problem = Problem(plant, start.joined(noise), limits, goal, memory)
+        problem = LawProblem(plant, start.joined(noise), limits, goal, memory)
         _check_cost(problem, worst, bounded=not isinstance(disturbance, Gaussian))
         region = support = problem.cause.region
         if epsilon or region is None:
@@ -188,7 +188,10 @@ def purified_control(
 
 
 def _synthesis(
-    problem: Problem, region: UncertaintySet, cost_region: UncertaintySet | None, deadline: Deadline
+    problem: LawProblem,
+    region: UncertaintySet,
+    cost_region: UncertaintySet | None,
+    deadline: Deadline,
 ) -> Synthesis:
     """A quadratic cost is worst at a vertex, so it is exact where the vertices can be listed."""
     if cost_region and problem.objective.kind == "quadratic":
@@ -213,7 +216,7 @@ def _check_model(
         raise ModelError("method chooses a safe approximation: it needs epsilon, and no scenarios.")
 
 
-def _check_cost(problem: Problem, worst: bool, bounded: bool) -> None:
+def _check_cost(problem: LawProblem, worst: bool, bounded: bool) -> None:
     kind = problem.objective.kind
     if worst and not bounded:
         raise ModelError("A Gaussian disturbance has no worst case. Use objective='expected'.")

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ctrlrobust._stored import former_names
 from ctrlrobust.counterparts.purified.disturbances import Cause
 from ctrlrobust.counterparts.purified.law import Laws
 from ctrlrobust.counterparts.purified.plant import Plant
-from ctrlrobust.counterparts.purified.specification import KINDS, Limits, Objective
+from ctrlrobust.counterparts.purified.specification import KINDS, Objective, TrajectoryLimits
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.runtime.limits import require_memory
@@ -46,14 +47,19 @@ class Rows:
         return Rows(triangle[:, -1], triangle[:, :m][:, ::-1], triangle[:, m:-1])
 
 
-class Problem:
+class LawProblem:
     """Limits and cost in scaled rows, and the laws that may meet them.
 
     The states are eliminated and each row is scaled by its own size, so no unit plays a part.
     """
 
     def __init__(
-        self, plant: Plant, cause: Cause, limits: Limits, objective: Objective, memory: int | None
+        self,
+        plant: Plant,
+        cause: Cause,
+        limits: TrajectoryLimits,
+        objective: Objective,
+        memory: int | None,
     ) -> None:
         self.plant, self.cause, self.limits, self.objective = plant, cause, limits, objective
         self.signals = _lift(plant, cause)
@@ -141,3 +147,6 @@ def _input_units(control: Matrix, sizes: Vector, plant: Plant) -> Vector:
     effects = np.abs(control[sizes > 0] / sizes[sizes > 0, None])
     largest = effects.reshape(-1, plant.size("inputs")).max(axis=0, initial=0)
     return np.tile(1 / np.where(largest > 0, largest, 1), plant.horizon)
+
+
+__getattr__ = former_names(__name__)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from ctrlrobust._stored import former_names
 from ctrlrobust.checks import as_array, as_number, as_symmetric
 from ctrlrobust.counterparts.purified.plant import Plant
 from ctrlrobust.errors import ModelError
@@ -122,7 +123,7 @@ class Objective:
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
+class TrajectoryLimits:
     """``low <= rows @ s <= high`` for the signals s; each row has a finite side, and a name."""
 
     rows: sp.csr_array
@@ -131,7 +132,7 @@ class Limits:
     names: list[str]
 
     @classmethod
-    def of(cls, plant: Plant, bounds: dict[str, Any], constraints: Any) -> "Limits":
+    def of(cls, plant: Plant, bounds: dict[str, Any], constraints: Any) -> "TrajectoryLimits":
         n = plant.size("states")
         T = plant.horizon
         rows = [sp.eye_array(plant.signals, format="csr")[n:]]
@@ -192,3 +193,6 @@ def _over_time(value: Any, plant: Plant, kind: str, name: str, infinite: bool = 
             f"{name} must be a number, a vector of length {shape[1]} or an array of shape {shape}, "
             f"but its shape is {array.shape}."
         ) from None
+
+
+__getattr__ = former_names(__name__)

@@ -1,4 +1,4 @@
-"""Choose the best law of a `Problem`: over sets by duality, over scenarios by cuts."""
+"""Choose the best law of a `LawProblem`: over sets by duality, over scenarios by cuts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from ctrlrobust.conic.model import ConeModel
 from ctrlrobust.conic.sparse_affine import SparseAffine, concatenate
 from ctrlrobust.counterparts.purified.enclosure import Proof, require_norm
 from ctrlrobust.counterparts.purified.infeasible import must_shrink
-from ctrlrobust.counterparts.purified.problem import Problem
+from ctrlrobust.counterparts.purified.problem import LawProblem
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
@@ -23,7 +23,7 @@ _CLEARLY = {True: 1e-7, False: 1e-4}  # beyond the error of a linear and of a co
 
 
 @dataclass(frozen=True, eq=False)
-class Corrections:
+class LawCorrections:
     """The corrections ``nominal + response @ ξ``, for limits multiplied by ``stretch``."""
 
     nominal: Vector
@@ -40,7 +40,7 @@ class Synthesis:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: LawProblem,
         region: UncertaintySet,
         cost_region: UncertaintySet | None,
         deadline: Deadline,
@@ -48,8 +48,8 @@ class Synthesis:
         self.problem, self.region, self.cost_region = problem, region, cost_region
         self.deadline = deadline
 
-    def solve(self) -> Corrections:
-        if isinstance(best := self._attempt(stretching=False), Corrections):
+    def solve(self) -> LawCorrections:
+        if isinstance(best := self._attempt(stretching=False), LawCorrections):
             return best
         if self.deadline.expired:
             raise InconclusiveError("No law was found before time_limit ran out.")
@@ -58,7 +58,7 @@ class Synthesis:
         relaxed = self._attempt(stretching=True)
         failure = "No affine law meets the limits"
         if (
-            isinstance(relaxed, Corrections)
+            isinstance(relaxed, LawCorrections)
             and relaxed.stretch > 1 + _CLEARLY[self._is_linear(True)]
         ):
             raise must_shrink(1 / relaxed.stretch, failure)
@@ -70,7 +70,7 @@ class Synthesis:
             f"The solver found no law ({best.reason}). The limits may be only just feasible."
         )
 
-    def _attempt(self, stretching: bool) -> Corrections | Solution:
+    def _attempt(self, stretching: bool) -> LawCorrections | Solution:
         """Minimise the cost, or else the s >= 1 by which the region must shrink.
 
         Shrinking the region by s is the same as multiplying the nominal trajectory and the limits
@@ -85,7 +85,9 @@ class Synthesis:
         if not (solution := program.minimize(goal, self.deadline)).found:
             return solution
         x = solution.x
-        return Corrections(nominal.at(x), response.at(x), float(stretch.at(x)), partial(proof, x))
+        return LawCorrections(
+            nominal.at(x), response.at(x), float(stretch.at(x)), partial(proof, x)
+        )
 
     def _is_linear(self, stretching: bool) -> bool:
         if not stretching and self.problem.objective.kind == "quadratic":
