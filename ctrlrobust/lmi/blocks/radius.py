@@ -139,7 +139,10 @@ def decide_stability(analysis: MuAnalysis, level: float, time_varying: bool) -> 
         pole = loop.schur.unstable_eigenvalue or 0j
         reason = f"The nominal system has a pole at {name_eigenvalue(pole)}."
         if abs(pole - loop.discrete) < _INTEGRATOR:
-            reason += " If that is a weight's integrator, let it leak, as in 1 / (s + 1e-6)."
+            reason += (
+                " If that is a weight's integrator, leave the weight out to test stability. A norm "
+                "is finite only if the loop cancels the integrator for every plant."
+            )
         return answer(status="unstable", reason=reason, **_nominal(loop))
     if level and loop.D.size:
         analysis.optimize(shares.scalings, enough=_COMFORTABLE * level)

@@ -5,6 +5,7 @@ import math
 from ctrlrobust.lmi.certificates.performance import GainCertificate
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
+from ctrlrobust.lmi.lft.integrators import NOT_CANCELLED, without_integrators
 from ctrlrobust.lmi.performance.constant_hinf import prove_margin
 from ctrlrobust.lmi.performance.least_level import HIGHEST_LEVEL, LeastLevelSearch
 from ctrlrobust.lmi.performance.quadratic import in_own_states
@@ -27,6 +28,7 @@ def bound_margin(
 
     If ``gain`` is None, the norm is held against the reciprocal of the level.
     """
+    system, is_provable = without_integrators(system, 1.0, time_varying)
     model = ConditionedSystem.of(system)
     search = LeastLevelSearch(WorstPlantSearch(model), gain)
     search.explore(deadline.share(_SEARCH_SHARE))
@@ -34,7 +36,11 @@ def bound_margin(
     if search.level and not time_varying:
         proofs.append(prove_margin(model, search, deadline.share(_PIECES_SHARE)))
     ceiling = HIGHEST_LEVEL if search.best is None else search.level
-    if ceiling and not any(proof and _TIGHT * proof.level >= ceiling for proof in proofs):
+    if (
+        is_provable
+        and ceiling
+        and not any(proof and _TIGHT * proof.level >= ceiling for proof in proofs)
+    ):
         quadratic = margin_by_frequency(model.rounded, gain, ceiling, deadline)
         proofs.append(quadratic and in_own_states(model, quadratic))
     proof = max(filter(None, proofs), key=lambda proof: proof.level, default=None)
@@ -48,7 +54,11 @@ def bound_margin(
         gain=gain,
         time_varying=time_varying,
         system=system,
-        reason="" if proof else _why_unproved(system, worst, deadline),
+        reason=""
+        if proof
+        else _why_unproved(system, worst, deadline)
+        if is_provable
+        else NOT_CANCELLED,
     )
 
 

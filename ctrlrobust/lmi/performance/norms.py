@@ -13,6 +13,7 @@ from ctrlrobust.lmi.certificates.pieces import StabilityProof
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
 from ctrlrobust.lmi.certificates.polynomial_h2 import ParametricPlant, PolynomialPiece
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
+from ctrlrobust.lmi.lft.integrators import NOT_CANCELLED, without_integrators
 from ctrlrobust.lmi.lft.plant import Model, plants_of
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS, Band
 from ctrlrobust.lmi.performance.band_h2 import bound_h2_by_bands
@@ -52,9 +53,12 @@ def bound_norm(
     an attained norm, which is quicker.
     """
     with blas_threads(2 * model.nominal.nstates):
+        model, is_provable = without_integrators(model, level, time_varying)
         analysis = _NormAnalysis(model, norm == "H2", level, deadline)
         conditioned = analysis.conditioned
-        if band != WHOLE_AXIS:
+        if not is_provable:
+            analysis.search()
+        elif band != WHOLE_AXIS:
             assert conditioned is not None
             analysis.prove_in_band(conditioned, band)
         elif time_varying or conditioned is None or not (level and conditioned.system.blocks):
@@ -76,7 +80,7 @@ def bound_norm(
         level=level,
         certificate=proof,
         perturbation=analysis.perturbation,
-        reason="" if proof else analysis.reason(),
+        reason="" if proof else analysis.reason() if is_provable else f"No bound. {NOT_CANCELLED}",
         time_varying=time_varying,
         frequency=frequency,
         system=model,

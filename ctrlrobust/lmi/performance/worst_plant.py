@@ -15,6 +15,7 @@ from ctrlrobust.linalg.hinf import Peak, hinf_norm
 from ctrlrobust.linalg.spectrum import growth
 from ctrlrobust.linalg.types import ComplexArray, Vector
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
+from ctrlrobust.lmi.lft.integrators import cancel_integrators
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS, Band, GainCurve
 from ctrlrobust.lmi.mu.realization import block_values
 from ctrlrobust.lmi.performance.worst_gain import GainAscent, WorstGain
@@ -64,7 +65,7 @@ def find_worst_plant(
 
     Only the gains in ``band`` count, in radians per unit of time.
     """
-    search = WorstPlantSearch(ConditionedSystem.of(system), band)
+    search = WorstPlantSearch(ConditionedSystem.of(cancel_integrators(system)), band)
     return search.explore(level, deadline or Deadline())
 
 
