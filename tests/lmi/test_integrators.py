@@ -78,6 +78,7 @@ def test_a_varying_gain_does_not_cancel_a_weight_at_the_output():
 def test_a_leaking_controller_cancels_nothing(leak):
     S = cr.feedback(1, BY_NAME["lag"].uncertain * (2 + 2 / (s + leak)))
     assert worst_case_hinf(S / s, time_varying=False).upper == math.inf
+    assert "cancels the integrator" in robust_performance(S / s).reason
 
 
 def test_a_cancellation_at_the_nominal_value_alone_does_not_count():

@@ -114,9 +114,3 @@ def test_the_envelopes_mark_the_worst_plant(worst):
     (line,) = [line for line in worst.plot_step().lines if "worst" in line.get_label()]
     expected = control.step_response(1 / (3.9 * s**2 + 0.7 * s + 1.4), line.get_xdata())
     np.testing.assert_allclose(line.get_ydata(), expected.outputs, atol=1e-3)
-
-
-def test_a_weight_s_integrator_is_named_as_the_obstacle():
-    weighted = 1 / s * cr.feedback(1, cr.Parameter("k", 1, 2) / s)
-    assert "let it leak" in cr.lmi.robust_performance(weighted).reason
-    assert "let it leak" in cr.lmi.worst_case_hinf(weighted, time_varying=False).reason

@@ -30,15 +30,15 @@ from ctrlrobust.lmi.certificates.cover import Ranges
 from ctrlrobust.lmi.lft.plant import PartitionedPlant
 
 
-class Margins(NamedTuple):
+class RemainderMargins(NamedTuple):
     """What outweighs the remainder of one inequality: weights on x or d, and on ``w - δ z``."""
 
     source: Matrix
     mismatch: Matrix
 
-    def times(self, factor: float) -> "Margins":
+    def times(self, factor: float) -> "RemainderMargins":
         """Scale both."""
-        return Margins(factor * self.source, factor * self.mismatch)
+        return RemainderMargins(factor * self.source, factor * self.mismatch)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,8 +58,8 @@ class PolynomialPiece:
     ranges: Ranges
     bound: float
     degree: int
-    energy: Margins
-    impulse: Margins
+    energy: RemainderMargins
+    impulse: RemainderMargins
 
     def __repr__(self) -> str:
         low, high = self.ranges

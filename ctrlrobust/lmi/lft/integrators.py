@@ -107,10 +107,9 @@ class _Plant(NamedTuple):
     def states_on_loops(self) -> Mask:
         """Return which states lie on a path that leaves a block and comes back to it."""
         n = self.states
-        sources, targets = (
-            np.concatenate([np.arange(n), *(np.full(len(c[side]), n + k) for k, c in blocks)])
-            for side, blocks in ((side, enumerate(self.channels)) for side in (0, 1))
-        )
+        blocks = n + np.arange(len(self.channels))
+        sources = np.append(np.arange(n), np.repeat(blocks, [len(c.w) for c in self.channels]))
+        targets = np.append(np.arange(n), np.repeat(blocks, [len(c.z) for c in self.channels]))
         rows, columns = np.nonzero(self.matrix[: len(targets), : len(sources)])
         size = n + len(self.channels)
         graph = csr_array((np.ones(len(rows)), (targets[rows], sources[columns])), (size, size))
@@ -162,7 +161,7 @@ class _Plant(NamedTuple):
         for part in reversed(parts):
             others = np.delete(A[part] * d, part, axis=1)
             couplings = ((M / d[part, None]).max(initial=0) for M in (others, u[part], w[part]))
-            d[part] *= power_of_two(next(filter(None, couplings), size) / size)
+            d[part] *= power_of_two(np.array(next(filter(None, couplings), size) / size))
         matrix = self.matrix.copy()
         matrix[:n] /= d[:, None]
         matrix[:, :n] *= d
@@ -170,7 +169,9 @@ class _Plant(NamedTuple):
 
     def _without_undriven(self, pole: complex, moves: bool) -> "_Plant | None":
         n = self.states
-        shifted = self.matrix[: n + sum(len(channel.z) for channel in self.channels)] + 0 * pole
+        shifted: Any = (
+            self.matrix[: n + sum(len(channel.z) for channel in self.channels)] + 0 * pole
+        )
         shifted[:n, :n] -= pole * np.eye(n)
         quiet = self._quiet_channels(shifted) if moves else None
         kept = self._in_units(shifted, np.eye(shifted.shape[1]) if quiet is None else quiet.kept)

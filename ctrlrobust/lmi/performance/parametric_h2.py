@@ -18,9 +18,9 @@ from ctrlrobust.lmi.certificates.cover import Ranges
 from ctrlrobust.lmi.certificates.polynomial_h2 import (
     BoxExpansion,
     BoxSignals,
-    Margins,
     ParametricPlant,
     PolynomialPiece,
+    RemainderMargins,
 )
 from ctrlrobust.runtime.limits import Deadline
 
@@ -131,7 +131,7 @@ class _Box:
             self._margins(form, box.free, metric)
             return None
 
-        W, impulse = box.allowance(P), Margins(np.zeros((0, 0)), np.zeros((0, 0)))
+        W, impulse = box.allowance(P), RemainderMargins(np.zeros((0, 0)), np.zeros((0, 0)))
         cost = W.map(np.trace).bernstein().max()
         if box.struck.mismatch is not None:
             inputs, none = np.eye(len(W.at_center)), np.zeros((_free_channels(box.struck),) * 2)
@@ -151,7 +151,9 @@ class _Box:
         reach = np.abs(reach) + _UNREACHED * units * ((reach / units).max() or 1.0)
         return np.diag(1 / (len(reach) * reach))
 
-    def _margins(self, form: PolynomialMatrix, signals: BoxSignals, metric: Matrix) -> Margins:
+    def _margins(
+        self, form: PolynomialMatrix, signals: BoxSignals, metric: Matrix
+    ) -> RemainderMargins:
         """Return margins like the root of the sum of the squares of a form's remainders.
 
         The root is taken in variables in which ``metric`` is the identity, and in which each entry
@@ -173,13 +175,13 @@ class _Box:
         total = (vectors * (values + _EVEN * values.mean() + _LEAST)) @ vectors.T
         source = root.T @ total[:size, :size] @ root
         if signals.mismatch is None:
-            return Margins(symmetric(source), np.zeros((0, 0)))
+            return RemainderMargins(symmetric(source), np.zeros((0, 0)))
         mismatch = total[size:, size:] / np.outer(spread, spread)
         # The Bernstein coefficients of the mismatch's square fall short of it by about this.
         for slope in [*signals.mismatch.terms.values()][1:]:
             moved = slope @ basis[:, :size] @ root
             source += moved.T @ mismatch @ moved
-        return Margins(symmetric(source), symmetric(mismatch))
+        return RemainderMargins(symmetric(source), symmetric(mismatch))
 
 
 def _with_mismatch(basis: Matrix, mismatch: PolynomialMatrix) -> tuple[Matrix, Vector]:
