@@ -1,7 +1,7 @@
 """The blocks of a norm-bounded uncertainty: where each one enters, and what values it takes."""
 
 from enum import Enum
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -282,3 +282,41 @@ class DynamicBlock(ComplexBlock):
     It takes the arguments of `ComplexBlock`. The two differ only in how fast the plant decays,
     because a system has poles of its own and a complex number has none.
     """
+
+
+class Bounds(NamedTuple):
+    """What is known of a function φ with ``φ(0) = 0``.
+
+    Its slopes lie between ``low`` and ``high``; unless ``is_slope``, only ``φ(v) / v`` does. With
+    ``limits`` it is known exactly: it is the dead zone ``v - clip(v, *limits)``.
+    """
+
+    low: float
+    high: float
+    is_slope: bool
+    odd: bool
+    limits: tuple[float, float] | None = None
+
+    @property
+    def nominal(self) -> float:
+        """The gain at level 0: zero if the bounds hold it, and otherwise their middle."""
+        return 0.0 if self.low <= 0 <= self.high else (self.low + self.high) / 2
+
+    def at_level(self, level: float) -> tuple[float, float]:
+        """Return the bounds on ``φ(v) - nominal v``, which always hold zero."""
+        return level * (self.low - self.nominal), level * (self.high - self.nominal)
+
+    def __str__(self) -> str:
+        kind = "slopes" if self.is_slope else "a sector"
+        return f"{kind} in [{self.low:g}, {self.high:g}]{', odd' * self.odd}"
+
+
+class NonlinearBlock(ScalarBlock):
+    """One function, less its nominal gain, on each channel: the block behind a `Nonlinearity`.
+
+    A number as its value stands for the linear function of that gain.
+    """
+
+
+class DelayBlock(DynamicBlock):
+    """A true delay, less the identity, on each channel."""

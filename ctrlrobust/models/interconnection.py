@@ -13,6 +13,7 @@ import scipy.linalg
 from ctrlrobust.checks import as_matrix, as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.balancing import balance, rescale
+from ctrlrobust.linalg.parts import coupled_parts
 from ctrlrobust.linalg.types import EPS, Matrix
 from ctrlrobust.models.systems import (
     as_system,
@@ -82,15 +83,26 @@ def partition(sys: control.StateSpace, rows: int = 0, columns: int = 0) -> Parti
 
 
 def solve_loop(loop: Matrix, signal: Matrix, fault: str) -> Matrix:
-    """Return ``(I - loop)⁻¹ signal``, or raise ``fault`` if that algebraic loop is ill posed."""
+    """Return ``(I - loop)⁻¹ signal``, or raise ``fault`` if that algebraic loop is ill posed.
+
+    Only signals that feed each other can cancel. So each such set is solved and judged by itself,
+    and a gain between two sets may have any size, as it does in SI units.
+    """
     if not loop.any():
         return signal
-    d = balance(loop)
-    loop = rescale(loop, d)
-    difference = np.eye(len(loop)) - loop
-    if scipy.linalg.svdvals(difference)[-1] <= 4 * EPS * max(1.0, np.abs(loop).max()):
-        raise ModelError(fault)
-    return d[:, None] * np.linalg.solve(difference, signal / d[:, None])
+    solved = np.array(signal, dtype=np.result_type(loop, signal, float))
+    done = np.zeros(len(loop), dtype=bool)
+    for part in coupled_parts(loop)[::-1]:
+        solved[part] += loop[part][:, done] @ solved[done]
+        done[part] = True
+        if (own := loop[part][:, part]).any():
+            d = balance(own)
+            own = rescale(own, d)
+            difference = np.eye(len(own)) - own
+            if scipy.linalg.svdvals(difference)[-1] <= 4 * EPS * max(1.0, np.abs(own).max()):
+                raise ModelError(fault)
+            solved[part] = d[:, None] * np.linalg.solve(difference, solved[part] / d[:, None])
+    return solved
 
 
 def find_signals(

@@ -1,9 +1,16 @@
 """The operators that parameters and uncertain systems share."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import control
+
+ALGEBRA: dict[str, Callable[..., Any]] = {}
+"""The functions of `algebra` behind operators and methods.
+
+They build the very classes that call them, so that package enters them here as it loads.
+"""
 
 
 class Operators:
@@ -44,11 +51,7 @@ class Operators:
 
     @staticmethod
     def _combined(symbol: str, left: Any, right: Any) -> Any:
-        from ctrlrobust.models.algebra import (
-            operations,  # it builds the classes that inherit from this one
-        )
-
-        return operations.combine(symbol, left, right)
+        return ALGEBRA["combine"](symbol, left, right)
 
 
 def _let_transfer_functions_defer() -> None:

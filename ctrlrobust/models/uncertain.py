@@ -3,25 +3,28 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import Any, cast
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlrobust.checks import Seed, as_choice, as_matrix, as_number, as_rng
+from ctrlrobust.checks import Seed, as_choice, as_count, as_matrix, as_number, as_rng
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
-from ctrlrobust.models import affine, interconnection
-from ctrlrobust.models.blocks import Block, ScalarBlock, read_only
+from ctrlrobust.models import affine, interconnection, plot
+from ctrlrobust.models.blocks import Block, DelayBlock, NonlinearBlock, ScalarBlock, read_only
 from ctrlrobust.models.interconnection import Partition, Signals, find_signals, portable
 from ctrlrobust.models.lft import assembly, substitution
 from ctrlrobust.models.lft.assembly import Slot, as_blocks, as_slots, gather
 from ctrlrobust.models.lft.discretization import tustin
+from ctrlrobust.models.lft.hold import zero_order_hold
 from ctrlrobust.models.lft.transformation import LFT
 from ctrlrobust.models.lft.unknowns import Range, Unknown, by_name
-from ctrlrobust.models.operators import Operators
+from ctrlrobust.models.operators import ALGEBRA, Operators
 from ctrlrobust.models.polytope import PolytopicSystem
+from ctrlrobust.models.rational.ratios import Ratio
 from ctrlrobust.models.signals import NamedSignals
 from ctrlrobust.models.structure import BlockStructure
 from ctrlrobust.models.systems import (
@@ -33,10 +36,8 @@ from ctrlrobust.models.systems import (
     with_matrices,
 )
 
-if TYPE_CHECKING:
-    from ctrlrobust.models.rational.ratios import Ratio
-
 _MOST_CORNER_BLOCKS = 14  # 16,384 vertices already take many seconds to build
+_REMEMBERED = "_unknowns", "_ranges", "_exact", "_crossed", "_keeps_loops"
 
 
 class UncertainSystem(Operators, NamedSignals, Immutable):
@@ -93,14 +94,29 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
     def __init__(
         self, sys: SystemLike, blocks: Iterable[Block], *, feedthrough: ArrayLike | None = None
     ) -> None:
+        blocks = as_blocks(blocks)
+        for block in blocks:
+            if isinstance(block, NonlinearBlock | DelayBlock):
+                raise ModelError(
+                    f"{block!r} belongs to the model that it came from, which holds its bounds. "
+                    f"Connect that model instead."
+                )
+        self._build(sys, blocks, feedthrough)
+
+    def _build(self, sys: SystemLike, blocks: Sequence[Block], feedthrough: Any) -> None:
         self.nominal = FrozenStateSpace(as_system(sys))
-        self.blocks = as_blocks(blocks)
-        self._structure = BlockStructure.of(self.blocks)
-        self.slices = self._structure.places
+        self.blocks = tuple(blocks)
+        self._layout = BlockStructure.of(self.blocks)
+        self.slices = self._layout.places
         self._unknowns = tuple(map(Unknown.of, self.blocks))
         self._ranges: dict[str, Range] = {}
         self._ratio: Callable[[], Ratio] | None = None  # its polynomials, if it was written so
-        rows, columns = self._structure.shape
+        # The same diagram with a block for each delay, in place of its approximant and cover.
+        self._exact: UncertainSystem | None = None
+        # The gains that an ideal derivative was moved across, and whether that changed no loop.
+        self._crossed: frozenset[str] = frozenset()
+        self._keeps_loops = True
+        rows, columns = self._layout.shape
         n, m, p = self.nominal.nstates, self.nominal.ninputs, self.nominal.noutputs
         self.left = gather(self.blocks, "left", n, "state")
         self.left_output = gather(self.blocks, "left_output", p, "output")
@@ -117,7 +133,7 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
 
     def __reduce__(self) -> tuple[Any, ...]:
         parts = (portable(self.nominal), self.blocks, self.feedthrough)
-        return _restore, parts, {"_unknowns": self._unknowns, "_ranges": self._ranges}
+        return _restore, parts, {name: getattr(self, name) for name in _REMEMBERED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "ranges" in state:  # version 0.1
@@ -253,7 +269,7 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
             Physical values by name, as from `parameter_values`; the others stay nominal. Or one
             value per block, such as a result's ``perturbation``: a matrix for a `FullBlock`, a
             number or that multiple of the identity for a `ScalarBlock`, and a system or a real
-            matrix for `Dynamics` and a `ComplexBlock`.
+            matrix for `Dynamics` and a `ComplexBlock`. A nonlinearity takes a linear gain.
 
         Returns
         -------
@@ -261,7 +277,7 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
             The states of any values that are systems follow the plant's.
         """
         if isinstance(deltas, Mapping):
-            deltas = substitution.in_order(deltas, self.blocks, self._ranges)
+            deltas = substitution.in_order(deltas, self.blocks, self._ranges, self._gains)
         return self._substituted(substitution.as_values(deltas, self.blocks, self.nominal))
 
     def sample(self, rng: Seed = None, *, level: float = 1.0) -> control.StateSpace:
@@ -292,14 +308,15 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
                 f"rng must be a seed or a generator, not {rng!r}: sample draws a random plant. "
                 f"For a sampling time, call discretize."
             )
+        require_norm_bounded(self, "Sampling")
         level, generator = as_number(level, "level", at_least=0), as_rng(rng)
-        Delta = level * self._structure.sample(generator)
+        Delta = level * self._layout.sample(generator)
         for unknown, place in zip(self._unknowns, self.slices, strict=True):
             if unknown.range and unknown.range.skew and level:
                 Delta[place] = substitution.uniform_in_value(Delta[place], unknown, level)
-        if not any(self._structure.is_complex):
+        if not any(self._layout.is_complex):
             return self._perturbed(Delta)
-        values = zip(self._structure.split(Delta), self._structure.is_complex, strict=True)
+        values = zip(self._layout.split(Delta), self._layout.is_complex, strict=True)
         return self._substituted(
             [
                 substitution.random_dynamics(value, self.nominal, generator)
@@ -323,12 +340,12 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
             By name: a float for each parameter, and a `control.StateSpace` for each `Dynamics`.
             Any other block gives its own value. `at` takes this dictionary.
         """
-        if not self._ranges and not any(self._structure.is_complex):
+        if not (self._ranges or self._gains or any(self._layout.is_complex)):
             raise ModelError(
                 "This system has no named parameters. Build it with Parameter or from_parameters."
             )
         values = substitution.as_values(deltas, self.blocks, self.nominal)
-        return substitution.by_names(values, self.blocks, self._ranges, self.dt)
+        return substitution.by_names(values, self.blocks, self._ranges, self._gains, self.dt)
 
     def select(self, *, inputs: Signals = None, outputs: Signals = None) -> "UncertainSystem":
         """Keep some inputs and outputs, as ``sys[outputs, inputs]`` does.
@@ -343,7 +360,9 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         UncertainSystem
             With the same states and blocks.
         """
-        return self._rebuilt(interconnection.select(self._partition(), inputs, outputs))
+        columns = find_signals(inputs, self.input_labels, "inputs")
+        rows = find_signals(outputs, self.output_labels, "outputs")
+        return self._changed(lambda plant: interconnection.select(plant, columns, rows))
 
     def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> "UncertainSystem":
         """Close the loop ``u = r + sign other y``, as python-control's method does.
@@ -362,10 +381,8 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         UncertainSystem
             From r to y. The states of ``other`` follow this system's.
         """
-        from ctrlrobust.models.algebra import connections  # it builds on this class
-
         kept: dict[str, Any] = {"inputs": self.input_labels, "outputs": self.output_labels}
-        return connections.feedback(self, other, sign, **kept | names)
+        return cast(UncertainSystem, ALGEBRA["feedback"](self, other, sign, **kept | names))
 
     def append(self, other: Any) -> "UncertainSystem":
         """Put another system beside this one, unconnected.
@@ -380,34 +397,49 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         UncertainSystem
             As from `ctrlrobust.append`.
         """
-        from ctrlrobust.models.algebra import connections  # it builds on this class
-
-        return connections.append(self, other)
+        return cast(UncertainSystem, ALGEBRA["append"](self, other))
 
     def discretize(
         self, dt: float, method: str = "tustin", *, prewarp_frequency: float | None = None
     ) -> "UncertainSystem":
-        """Return the system in discrete time, by Tustin's rule applied to every plant it holds.
+        """Return the system in discrete time: a model that holds every plant's sampled form.
 
         Parameters
         ----------
         dt : float
             The sampling time.
-        method : {"tustin", "bilinear"}
-            Two names for the one rule. A zero-order hold is not rational in the parameters. To
-            allow for its lag, multiply the plant by ``delay(dt / 2)`` first.
+        method : {"tustin", "bilinear", "zoh"}
+            Tustin's rule, under either name, is exact for every plant, and suits a filter or a
+            controller. "zoh" is for a plant behind a zero-order hold.
         prewarp_frequency : float, optional
             A frequency, in radians per unit of time, at which the response is kept exactly.
 
         Returns
         -------
         UncertainSystem
-            With the same blocks and names.
+            With the same names. Tustin's rule keeps the blocks. A hold may repeat each parameter,
+            and adds a block named "hold error". `Dynamics` "d" become the wider block "held d".
+
+        Notes
+        -----
+        Behind a hold the nominal system is exact, but the plants are not rational in the
+        parameters. The added block covers the rest, which is about a thousandth of the parameters'
+        effect. It does so at every level up to 1, and beyond that up to 4, unless the model is then
+        nearly ill posed.
         """
         step = dt = as_number(dt, "dt", above=0)
-        as_choice(method, "method", ("tustin", "bilinear"))
+        as_choice(method, "method", ("tustin", "bilinear", "zoh"))
+        require_norm_bounded(self, "discretize")
         if self.dt:
             raise ModelError(f"The system is already discrete, with dt = {self.dt}.")
+        if method == "zoh":
+            if prewarp_frequency is not None:
+                raise ModelError("prewarp_frequency belongs to Tustin's rule, not to a hold.")
+            held = zero_order_hold(self._lft(), dt)
+            order = dict.fromkeys(u for u in (*self._unknowns, *held.unknowns) if u in held.copies)
+            system = self._of_lft(held, list(order), **names_of(self.nominal))
+            system._crossed, system._keeps_loops = self._crossed, not self._crossed
+            return system
         if prewarp_frequency is not None:
             frequency = as_number(
                 prewarp_frequency, "prewarp_frequency", above=0, below=math.pi / dt
@@ -455,8 +487,11 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
             read = np.eye(self.noutputs)[find_signals(outputs, self.output_labels, "outputs")]
             interconnection.require_fit(controller.shape, (driven.shape[1], len(read)))
             return self.feedback(driven * controller * read, sign)
-        closed = interconnection.close_loop(self._partition(), controller, inputs, outputs, sign)
-        return self._rebuilt(closed)
+        columns = find_signals(inputs, self.input_labels, "inputs")
+        rows = None if outputs is None else find_signals(outputs, self.output_labels, "outputs")
+        return self._changed(
+            lambda plant: interconnection.close_loop(plant, controller, columns, rows, sign)
+        )
 
     def to_polytope(self) -> PolytopicSystem:
         """Return the same plants as a polytope, with a vertex at each corner of the box of δ.
@@ -469,7 +504,8 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         PolytopicSystem
             With 2ᵏ vertices for k blocks.
         """
-        if self.feedthrough.any() or not all(self._structure.scalar):
+        require_norm_bounded(self, "A polytope")
+        if self.feedthrough.any() or not all(self._layout.scalar):
             raise ModelError("Only scalar and 1×1 blocks without feedthrough form a polytope.")
         if len(self.blocks) > _MOST_CORNER_BLOCKS:
             raise ModelError(
@@ -477,6 +513,102 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
                 f"is {_MOST_CORNER_BLOCKS} blocks. Use the UncertainSystem itself."
             )
         return PolytopicSystem(map(self.at, itertools.product((-1, 1), repeat=len(self.blocks))))
+
+    def frozen(self) -> "UncertainSystem":
+        """Return the constant, linear plants that this model holds, which every method takes.
+
+        A nonlinearity becomes a parameter over its bounds, and rates are dropped. What holds for
+        the result need not hold for this model.
+
+        Returns
+        -------
+        UncertainSystem
+            With the same states and signals.
+        """
+        return cast(UncertainSystem, ALGEBRA["frozen"](self))
+
+    def to_nonlinear(self, values: Mapping[str, Any] | None = None) -> control.NonlinearIOSystem:
+        """Return one member of the model, for `control.input_output_response`.
+
+        Parameters
+        ----------
+        values : mapping, optional
+            By name: a function of its input, or a gain, for each `Nonlinearity`; a function of
+            time, or a number, for a parameter; a system for `Dynamics`. Saturations and dead
+            zones are themselves, and the rest stay nominal.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            Its states are the plant's, without those of any Padé approximant; then those of the
+            values that are systems; and then the delays' memories. In continuous time a memory is
+            24 Legendre polynomials, which follow a signal that the longest delay lags by 25 rad.
+
+        Examples
+        --------
+        >>> from ctrlrobust import saturation
+        >>> loop = (control.tf(1, [1, 0]) * saturation(-1, 1)).feedback()
+        >>> loop.to_nonlinear().dynamics(0, [5], [0])
+        array([-1.])
+        """
+        return ALGEBRA["to_nonlinear"](self, {} if values is None else values)
+
+    def plot_step(
+        self, time: ArrayLike | None = None, *, samples: int = 20, rng: Seed = 0, ax: Any = None
+    ) -> Any:
+        """Draw the step responses of random plants, and that of the nominal one.
+
+        Parameters
+        ----------
+        time : float or array_like, optional
+            The final time, or evenly spaced times. By default, until the nominal plant settles.
+        samples : int
+            How many plants to `sample`. Nonlinear and varying blocks are `frozen` first.
+        rng : int or numpy.random.Generator, optional
+            The seed or the generator.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw: a row for each output and a column for each input. By default a new
+            figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes, as an array if there are several.
+        """
+        return plot.plot_steps(self._family(samples, rng), time, ax)
+
+    def plot_bode(
+        self, omega: ArrayLike | None = None, *, samples: int = 20, rng: Seed = 0, ax: Any = None
+    ) -> Any:
+        """Draw the gains and phases of random plants, and those of the nominal one.
+
+        Parameters
+        ----------
+        omega : array_like, optional
+            The frequencies, in radians per unit of time. By default, around the nominal poles.
+        samples, rng
+            As for `plot_step`.
+        ax : array of matplotlib.axes.Axes, optional
+            Where to draw: two rows for each output and a column for each input. By default a new
+            figure.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes: gain and phase, or the whole grid for several inputs or outputs.
+        """
+        return plot.plot_bodes(self._family(samples, rng), omega, ax)
+
+    def _family(self, samples: int, rng: Seed) -> list[control.StateSpace]:
+        """Return random plants, and then the nominal one."""
+        if not (self.ninputs and self.noutputs):
+            raise ModelError("A response needs a system with at least one input and one output.")
+        count, generator, linear = as_count(samples, "samples", 0), as_rng(rng), self.frozen()
+        return [*(linear.sample(generator) for _ in range(count)), with_matrices(self.nominal)]
+
+    @property
+    def _gains(self) -> dict[str, float]:
+        return {str(u.name): u.bounds.nominal for u in self._unknowns if u.bounds}
 
     @staticmethod
     def _of_lft(lft: LFT, order: Sequence[Unknown], **names: Any) -> "UncertainSystem":
@@ -488,7 +620,7 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         return system
 
     def _lft(self) -> LFT:
-        counts = zip(self._unknowns, self._structure.repeats, strict=True)
+        counts = zip(self._unknowns, self._layout.repeats, strict=True)
         diagonal = [unknown for unknown, count in counts for _ in range(count)]
         return assembly.lft_of_partition(self._partition(), diagonal)
 
@@ -507,11 +639,11 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         values = substitution.as_values(deltas, self.blocks, self.nominal)
         if any(isinstance(value, LFT) for value in values):
             raise ModelError("deltas must be constant here, but one of them is a system.")
-        return np.asarray(self._structure.join(values))
+        return np.asarray(self._layout.join(values))
 
     def _substituted(self, values: Sequence[substitution.Value]) -> control.StateSpace:
         if not any(isinstance(value, LFT) for value in values):
-            return self._perturbed(self._structure.join(values))
+            return self._perturbed(self._layout.join(values))
         lft = substitution.with_dynamics(self._partition(), values, self.blocks)
         return assembly.split_lft(lft, (), **names_of(self.nominal) | {"states": None})[0].nominal
 
@@ -538,11 +670,58 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
             parts, (Slot(type(b), *place, b.name, b._repeats) for b, place in places)
         )
         system._unknowns, system._ranges = self._unknowns, self._ranges
+        system._crossed, system._keeps_loops = self._crossed, self._keeps_loops
         return system
 
+    def _changed(self, change: Callable[[Partition], Partition]) -> "UncertainSystem":
+        """Return the system after a change of its plant, which its true delays follow."""
+        system = self._rebuilt(change(self._partition()))
+        if self._exact is not None:
+            with suppress(ModelError):  # a gain on the states of an approximant has no counterpart
+                system._exact = self._exact._changed(change)
+        return system
 
-def as_uncertain(value: Any, name: str = "sys") -> UncertainSystem | PolytopicSystem:
-    """Return an uncertain system or a polytope. A plain system is one with no blocks."""
+    @property
+    def _structure(self) -> BlockStructure:
+        """The structure of Δ, for the methods that know a block only by its norm."""
+        require_norm_bounded(self, "This method")
+        return self._layout
+
+
+def require_norm_bounded(system: UncertainSystem, method: str) -> None:
+    """Refuse, by name, the blocks that only integral quadratic constraints describe."""
+    for unknown in system._unknowns:
+        if unknown.needs_multipliers:
+            raise ModelError(
+                f"{method} cannot handle {unknown.title}. robust_stability, stability_radius, "
+                f"worst_case_hinf and tune(robust=True) can. The model's frozen() has a constant, "
+                f"linear block in its place."
+            )
+
+
+def require_may_vary(system: Any, *, signals: bool) -> None:
+    """Refuse to let gains vary in time if the model was built by taking them for constant.
+
+    ``signals`` says whether the inputs and outputs matter, or only stability.
+    """
+    crossed = system._crossed if isinstance(system, UncertainSystem) else ()
+    if crossed and (signals or not system._keeps_loops):
+        names = " and ".join(map(repr, sorted(crossed)))
+        raise ModelError(
+            f"This model moves an ideal derivative across {names}, which is right only for "
+            f"constant gains. Pass time_varying=False, or give the derivative a filter."
+        )
+
+
+def as_uncertain(
+    value: Any, name: str = "sys", *, nonlinear: bool = False
+) -> UncertainSystem | PolytopicSystem:
+    """Return an uncertain system or a polytope. A plain system is one with no blocks.
+
+    Only a caller that passes ``nonlinear`` gets blocks that are nonlinear, or vary at a set rate.
+    """
+    if isinstance(value, UncertainSystem) and not nonlinear:
+        require_norm_bounded(value, "This method")
     if isinstance(value, UncertainSystem | PolytopicSystem):
         return value
     if isinstance(value, list | tuple) and any(
@@ -557,7 +736,7 @@ def as_uncertain(value: Any, name: str = "sys") -> UncertainSystem | PolytopicSy
 
 def closed_like(sys: Any, controller: Any, **signals: Signals) -> Any:
     """Close a loop around a plain system, an uncertain one or a polytope, and keep its kind."""
-    closed = as_uncertain(sys).closed_loop(controller, sign=-1, **signals)
+    closed = as_uncertain(sys, nonlinear=True).closed_loop(controller, sign=-1, **signals)
     is_uncertain = isinstance(sys, UncertainSystem | PolytopicSystem)
     return closed if is_uncertain else with_matrices(closed.nominal)
 
@@ -565,9 +744,11 @@ def closed_like(sys: Any, controller: Any, **signals: Signals) -> Any:
 def _restore(
     sys: Callable[[], SystemLike], blocks: Sequence[Block], feedthrough: Matrix
 ) -> UncertainSystem:
-    return UncertainSystem(sys(), blocks, feedthrough=feedthrough)
+    system = UncertainSystem.__new__(UncertainSystem)
+    system._build(sys(), blocks, feedthrough)
+    return system
 
 
 def _assemble(parts: Partition, slots: Iterable[Slot]) -> UncertainSystem:
     blocks = [slot.filled(parts) for slot in slots]
-    return UncertainSystem(parts.nominal, blocks, feedthrough=parts.feedthrough)
+    return _restore(lambda: parts.nominal, blocks, parts.feedthrough)

@@ -222,7 +222,7 @@ FULL = cr.UncertainSystem(MIXER, [cr.FullBlock(np.eye(2), np.eye(2), name="F")])
         (lambda: cr.interconnect([LEAD], inputs="r", outputs="y"), "could not find signal r"),
         (lambda: MIMO[0], r"sys\[outputs, inputs\]"),
         (lambda: LEAD.sample(0.1), "call discretize"),
-        (lambda: LEAD.discretize(0.1, "zoh"), "method"),
+        (lambda: LEAD.discretize(0.1, "foh"), "method"),
         (lambda: cr.tf(k, [1, -20]).discretize(0.1), "pole at 20"),
     ],
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import control
@@ -10,9 +11,10 @@ import numpy as np
 from ctrlrobust.checks import as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.models.algebra import operations
-from ctrlrobust.models.algebra.operations import Operand
+from ctrlrobust.models.algebra.operations import Connection, Operand
 from ctrlrobust.models.interconnection import Labels
 from ctrlrobust.models.lft.transformation import LFT, State, side_by_side
+from ctrlrobust.models.operators import ALGEBRA
 from ctrlrobust.models.systems import as_timebase, common_timebase, has_own_name
 from ctrlrobust.models.uncertain import UncertainSystem
 
@@ -54,10 +56,8 @@ def feedback(
     array([-3.])
     """
     forward, back = Operand(sys1, "sys1"), Operand(sys2, "sys2")
-    if forward.shape == (1, 1) and back.shape[0] == back.shape[1] > 1:
-        forward = Operand(operations.system_of(forward.lft.repeated(back.shape[0])))
-    lft = operations.feedback(forward, back, as_number(sign, "sign"))
-    return operations.system_of(lft, [forward, back], inputs=inputs, outputs=outputs, name=name)
+    connect = partial(operations.feedback, sign=as_number(sign, "sign"))
+    return operations.connected(connect, [forward, back], inputs=inputs, outputs=outputs, name=name)
 
 
 def append(
@@ -91,8 +91,14 @@ def append(
         inputs = _if_distinct([label for port in ports for label in port.input_labels])
     if outputs is None:
         outputs = _if_distinct([label for port in ports for label in port.output_labels])
-    lft = side_by_side([operand.lft for operand in operands])
-    return operations.system_of(lft, operands, inputs=inputs, outputs=outputs, name=name)
+
+    def connect(*parts: Operand) -> Connection:
+        return Connection(side_by_side([part.lft for part in parts]))
+
+    return operations.connected(connect, operands, inputs=inputs, outputs=outputs, name=name)
+
+
+ALGEBRA.update(feedback=feedback, append=append)
 
 
 def interconnect(
@@ -140,17 +146,20 @@ def interconnect(
         diagram = control.interconnect(ports, connections, inplist, outlist, **options)
     except (TypeError, ValueError, IndexError) as error:
         raise ModelError(f"The systems cannot be connected: {error}") from error
-    parts = side_by_side(
-        [_prefixed(operand.lft, port) for operand, port in zip(operands, ports, strict=True)]
-    )
-    p, m = parts.shape
-    # An output of the diagram may be an input of a part, so pass the inputs through as well.
-    both = side_by_side([parts, LFT.constant(np.eye(m))])
-    both = both.between(np.eye(p + m), np.tile(np.eye(m), (2, 1)))
-    lft = both.closed(np.hstack([diagram.connect_map, np.zeros((m, m))]))
-    lft = lft.between(diagram.output_map, diagram.input_map)
-    return operations.system_of(
-        replace(lft, dt=common_timebase(lft.dt, dt)),
+
+    def connect(*members: Operand) -> Connection:
+        pairs = zip(members, ports, strict=True)
+        parts = side_by_side([_prefixed(member.lft, port) for member, port in pairs])
+        p, m = parts.shape
+        # An output of the diagram may be an input of a part, so pass the inputs through as well.
+        both = side_by_side([parts, LFT.constant(np.eye(m))])
+        both = both.between(np.eye(p + m), np.tile(np.eye(m), (2, 1)))
+        lft = both.closed(np.hstack([diagram.connect_map, np.zeros((m, m))]))
+        lft = lft.between(diagram.output_map, diagram.input_map)
+        return Connection(replace(lft, dt=common_timebase(lft.dt, dt)))
+
+    return operations.connected(
+        connect,
         operands,
         inputs=diagram.input_labels,
         outputs=diagram.output_labels,

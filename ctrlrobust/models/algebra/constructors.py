@@ -168,8 +168,12 @@ class Dynamics(UncertainSystem):
     """Unmodelled dynamics: any stable linear system whose peak gain is at most the level.
 
     Multiply it by a stable, proper weight whose gain says how large the error may be at each
-    frequency. With ``time_varying=True``, it stands for any operator of that gain. It is an
-    `UncertainSystem` whose nominal value is zero, and fits continuous and discrete time.
+    frequency. It is an `UncertainSystem` whose nominal value is zero, and fits continuous and
+    discrete time.
+
+    With ``time_varying=True`` it may vary in time, but it is still linear: the algebra takes
+    ``D * a + D * b`` for ``D * (a + b)``. Where a diagram uses it only once, that proof also holds
+    for a nonlinear operator. For a nonlinear function that is used more often, see `Nonlinearity`.
 
     Parameters
     ----------
@@ -213,7 +217,11 @@ def _renamed(value: Any, dt: Timebase, names: dict[str, Any]) -> UncertainSystem
     kept |= {key: given for key, given in names.items() if given is not None}
     lft = operand.lft
     lft = LFT(lft.A, lft.B, lft.C, lft.D, lft.diagonal, common_timebase(lft.dt, dt))
-    return UncertainSystem._of_lft(lft, lft.unknowns, **kept)
+    system = UncertainSystem._of_lft(lft, lft.unknowns, **kept)
+    if isinstance(value, UncertainSystem):
+        system._crossed, system._keeps_loops = value._crossed, value._keeps_loops
+        system._exact = value._exact
+    return system
 
 
 def _system_matrix(A: Any, B: Any, C: Any, D: Any) -> tuple[Any, int]:

@@ -1,10 +1,11 @@
 """Sums, products, quotients and feedback of uncertain systems and whatever they meet."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import control
 import numpy as np
@@ -16,6 +17,7 @@ from ctrlrobust.models.lft.assembly import lft_of_system
 from ctrlrobust.models.lft.reduction import reduced
 from ctrlrobust.models.lft.transformation import LFT
 from ctrlrobust.models.lft.unknowns import Unknown
+from ctrlrobust.models.operators import ALGEBRA
 from ctrlrobust.models.polytope import PolytopicSystem
 from ctrlrobust.models.rational.derivatives import filtered
 from ctrlrobust.models.rational.expressions import Expression, as_exponent, probes
@@ -93,6 +95,30 @@ class Operand:
         """What is uncertain in it, unless it is improper."""
         return () if self.is_improper else self.lft.unknowns
 
+    @property
+    def may_vary(self) -> bool:
+        """Whether it holds something that an analysis may take to vary in time."""
+        held = self.value.unknowns if isinstance(self.value, Ratio) else self.unknowns
+        return bool(_varying(held))
+
+    @property
+    def with_true_delays(self) -> "Operand":
+        """The operand with a block for each delay, in place of its approximant and cover."""
+        exact = self.value._exact if isinstance(self.value, UncertainSystem) else None
+        return self if exact is None else Operand(exact, self.name)
+
+
+class Connection(NamedTuple):
+    """The result of an operation, and the unknowns that it moved an ideal derivative across.
+
+    If the derivative only went from the input of the whole to its output, every loop that known
+    systems close around it is still the written one, cut at another point: it ``keeps_loops``.
+    """
+
+    lft: LFT
+    crossed: frozenset[Unknown] = frozenset()
+    keeps_loops: bool = False
+
 
 def combine(symbol: str, left: Any, right: Any) -> Any:
     """Return ``left symbol right``: an `UncertainSystem`, or a `Ratio` if it is improper."""
@@ -107,28 +133,51 @@ def combine(symbol: str, left: Any, right: Any) -> Any:
     if symbol == "/" and not (first.is_improper and first.ratio and second.ratio):
         if second.is_improper or not _is_biproper(second.lft):
             return _divided_by_ratio(first, second)
-        return _finished(_product(first.lft, _inverse(second.lft)), symbol, first, second)
+        return _finished(symbol, first, second)
     if first.is_improper or second.is_improper:
         return _with_improper(symbol, first, second)
-    if symbol == "*":
-        return _finished(_product(first.lft, second.lft), symbol, first, second)
-    addend = second.lft.scaled(-1) if symbol == "-" else second.lft
-    return _finished(_sum(first.lft, addend), symbol, first, second)
+    return _finished(symbol, first, second)
 
 
-def feedback(forward: Operand, back: Operand, sign: float) -> LFT:
-    """Return ``forward`` under ``u = r + sign back y``. A scalar ``back`` acts on every loop."""
-    p, m = forward.shape
+ALGEBRA["combine"] = combine
+
+
+def feedback(forward: Operand, back: Operand, sign: float) -> Connection:
+    """Return ``forward`` under ``u = r + sign back y``. A scalar acts on every loop."""
+    is_widened = forward.shape == (1, 1) and back.shape[0] == back.shape[1]
+    lft = forward.lft.repeated(back.shape[0] if is_widened else 1)
+    p, m = lft.shape
     if back.shape != (m, p) and not (back.shape == (1, 1) and p == m):
         raise ModelError(
             f"The feedback path must have {p} inputs and {m} outputs to fit the forward path, but "
             f"it has {back.shape[1]} and {back.shape[0]}."
         )
     if not back.is_improper:
-        return lfts.in_feedback(forward.lft, back.lft.repeated(m // back.shape[0]), sign)
+        return Connection(lfts.in_feedback(lft, back.lft.repeated(m // back.shape[0]), sign))
     entries = [*_diagonal(Ratio.of([1], [1]), p), *_widened(back, p)]
-    both = filtered(entries, forward.lft, back.value.dt)
-    return both.closed(sign * np.eye(p + m)[p:]).between(np.eye(p, p + m), np.eye(m))
+    both, crossed = filtered(entries, lft, back.value.dt)
+    closed = both.closed(sign * np.eye(p + m)[p:]).between(np.eye(p, p + m), np.eye(m))
+    return Connection(closed, _varying(crossed))
+
+
+def connected(
+    connect: Callable[..., Connection], operands: Sequence[Operand], **names: Any
+) -> UncertainSystem:
+    """Return ``connect(*operands)`` as a system, which inherits what its operands remember."""
+    connection = connect(*operands)
+    system = system_of(connection.lft, operands, **names)
+    system._crossed = _names_of_crossed(connection.crossed)
+    system._keeps_loops = connection.keeps_loops or not connection.crossed
+    is_alone = sum(operand.may_vary for operand in operands) == 1 and not connection.crossed
+    for part in (operand.value for operand in operands):
+        if isinstance(part, UncertainSystem) and part._crossed:
+            system._crossed |= part._crossed
+            system._keeps_loops &= part._keeps_loops and is_alone
+    exact = [operand.with_true_delays for operand in operands]
+    if any(new is not old for new, old in zip(exact, operands, strict=True)):
+        with suppress(ModelError):  # such as an algebraic loop that only the delay breaks
+            system._exact = system_of(connect(*exact).lft, exact)
+    return system
 
 
 def system_of(lft: LFT, operands: Sequence[Operand] = (), **names: Any) -> UncertainSystem:
@@ -145,6 +194,8 @@ def of_ratio(ratio: Ratio, **names: Any) -> UncertainSystem:
     """Return a proper transfer function as a system that remembers its polynomials."""
     system = system_of(realize_ratios([[ratio]], ratio.dt), **names)
     system._ratio = lambda: ratio
+    system._crossed = _names_of_crossed(_varying(ratio.crossed))
+    system._keeps_loops = not system._crossed
     return system
 
 
@@ -180,9 +231,34 @@ def _is_operand(value: Any) -> bool:
     return isinstance(value, kinds | PolytopicSystem) or is_system(value)
 
 
-def _finished(lft: LFT, symbol: str, first: Operand, second: Operand) -> UncertainSystem:
-    system = system_of(lft, [first, second])
-    if all(map(_has_polynomials, (first.value, second.value))) and lft.shape == (1, 1):
+def _varying(unknowns: Iterable[Unknown]) -> frozenset[Unknown]:
+    return frozenset(unknown for unknown in unknowns if not unknown.is_time_invariant)
+
+
+def _names_of_crossed(crossed: frozenset[Unknown]) -> frozenset[str]:
+    """Name the gains that must now be constant, and refuse those that never are."""
+    for unknown in sorted(crossed, key=str):
+        if unknown.needs_multipliers:
+            raise ModelError(
+                f"An ideal derivative cannot be moved across {unknown.title}. Give the derivative "
+                f"a filter, or let it act on the plant's output, as in feedback(plant, controller)."
+            )
+    return frozenset(str(unknown.name) for unknown in crossed)
+
+
+def _arithmetic(symbol: str, first: Operand, second: Operand) -> Connection:
+    if symbol == "/":
+        return Connection(_product(first.lft, _inverse(second.lft)))
+    if symbol != "*":
+        return Connection(_sum(first.lft, second.lft.scaled(-1) if symbol == "-" else second.lft))
+    if first.is_improper or second.is_improper:
+        return _improper_product(first, second)
+    return Connection(_product(first.lft, second.lft))
+
+
+def _finished(symbol: str, first: Operand, second: Operand) -> UncertainSystem:
+    system = connected(partial(_arithmetic, symbol), [first, second])
+    if all(map(_has_polynomials, (first.value, second.value))) and system.shape == (1, 1):
         system._ratio = _deferred(symbol, first.value, second.value)
     return system
 
@@ -208,8 +284,8 @@ def _deferred(symbol: str, left: Any, right: Any) -> Callable[[], Ratio]:
 
 def _ratio_arithmetic(symbol: str, first: Ratio, second: Ratio) -> Ratio:
     if symbol in "+-":
-        return first.plus(second.times(_MINUS_ONE) if symbol == "-" else second)
-    return first.times(second.inverse() if symbol == "/" else second)
+        return first.plus(_MINUS_ONE.times(second) if symbol == "-" else second)
+    return first.over(second) if symbol == "/" else first.times(second)
 
 
 def _with_improper(symbol: str, first: Operand, second: Operand) -> Any:
@@ -218,7 +294,7 @@ def _with_improper(symbol: str, first: Operand, second: Operand) -> Any:
         proper = second if first.is_improper else first
         try:
             if proper.lft.states or not has_ratios:
-                return _finished(_improper_product(first, second), symbol, first, second)
+                return _finished(symbol, first, second)
         except ModelError:
             if not has_ratios:
                 raise
@@ -231,19 +307,34 @@ def _with_improper(symbol: str, first: Operand, second: Operand) -> Any:
     return ratio if ratio.excess > 0 else of_ratio(ratio)
 
 
-def _improper_product(last: Operand, first: Operand) -> LFT:
-    """Differentiate the outputs of the proper factor, or those of its transpose."""
+def _improper_product(last: Operand, first: Operand) -> Connection:
+    """Multiply a proper and an improper factor, in the written order wherever that matters.
+
+    A scalar commutes with all that is linear and constant, so it can act on the outputs of the
+    proper factor whichever side it stands on. Otherwise a factor on the right acts on the inputs,
+    which are the outputs of the transpose.
+    """
     if (1, 1) not in (last.shape, first.shape):
         _require_chain(last.shape, first.shape)
-    if last.is_improper or first.shape == (1, 1):  # a scalar commutes
-        improper, proper = (last, first) if last.is_improper else (first, last)
-        system = proper.lft
-        if system.shape == (1, 1):
-            system = system.repeated(improper.shape[1])
-        return filtered(_widened(improper, system.shape[0]), system, improper.value.dt)
-    system = last.lft.repeated(first.shape[0]) if last.shape == (1, 1) else last.lft
-    columns = list(zip(*_widened(first, 1), strict=True))
-    return filtered(columns, system.transposed(), first.value.dt).transposed()
+    improper, proper = (last, first) if last.is_improper else (first, last)
+    dt, system = improper.value.dt, proper.lft
+    if system.shape == (1, 1):
+        system = system.repeated(improper.shape[1 if last.is_improper else 0])
+    if last.is_improper:
+        lft, crossed = filtered(_widened(improper, system.shape[0]), system, dt)
+        return Connection(lft, _varying(crossed))
+    at_outputs = None
+    if improper.ratio:
+        lft, crossed = filtered(_widened(improper, system.shape[0]), system, dt)
+        own, others = _varying(improper.ratio.unknowns), _varying(system.unknowns)
+        keeps_loops = not _varying(crossed) and (not own or (not others and lft.shape == (1, 1)))
+        at_outputs = Connection(lft, own | others, keeps_loops)
+        if not at_outputs.crossed:
+            return at_outputs
+    columns = list(zip(*_widened(improper, system.shape[1]), strict=True))
+    lft, crossed = filtered(columns, system.transposed(), dt)
+    crossed = _varying(crossed.union(*(ratio.unknowns for column in columns for ratio in column)))
+    return at_outputs if crossed and at_outputs else Connection(lft.transposed(), crossed)
 
 
 def _widened(operand: Operand, size: int) -> list[list[Ratio]]:
@@ -269,7 +360,7 @@ def _divided_by_ratio(first: Operand, second: Operand) -> Any:
     if _has_polynomials(first.value) and first.shape == (1, 1) and first.ratio:
         is_static = len(first.ratio.num) <= 1 and len(first.ratio.den) == 1
         if is_static or first.is_improper:
-            ratio = first.ratio.times(inverse)
+            ratio = first.ratio.over(second.ratio)
             return ratio if ratio.excess > 0 else of_ratio(ratio)
     return combine("*", first.value, inverse if inverse.excess > 0 else of_ratio(inverse))
 
@@ -332,7 +423,7 @@ def _require_weight(weight: Operand, other: Operand) -> None:
     """Check a known factor of unmodelled dynamics, whose poles no controller could move."""
     if not is_system(weight.value) or not any(unknown.is_complex for unknown in other.unknowns):
         return
-    if not other.lft.is_zero_at_nominal():
+    if not other.lft.is_zero_at_nominal() or any(unknown.bounds for unknown in other.unknowns):
         return
     names = " and ".join(repr(unknown.name) for unknown in other.unknowns if unknown.is_complex)
     if weight.is_improper:

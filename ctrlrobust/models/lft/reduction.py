@@ -2,7 +2,8 @@
 
 This is the Kalman decomposition, block by block, of D'Andrea and Khatri. States count as inputs
 and outputs, so all of them stay: a mode that cancels at the nominal values, or even at all values,
-may be unstable somewhere in the ranges.
+may be unstable somewhere in the ranges. Copies of a linear unknown may be combined, as in
+``Δ a + Δ b = Δ (a + b)``. A copy of a nonlinearity can only be kept or dropped.
 """
 
 from dataclasses import replace
@@ -94,9 +95,21 @@ class _Span:
             self.pivots.append(pivot)
 
 
+class _Subset(_Span):
+    """A subspace that whole copies span."""
+
+    def extend(self, vectors: Matrix, sizes: Matrix) -> None:
+        excited = np.flatnonzero(_flushed(vectors, sizes).any(axis=1))
+        self.pivots = sorted({*self.pivots, *excited.tolist()})
+        self.basis = np.eye(len(self.basis))[:, self.pivots]
+
+
 def _reachable(lft: LFT) -> LFT:
     """Restrict a static LFT to the combinations of copies that its inputs excite."""
-    spans = {unknown: _Span(len(places)) for unknown, places in lft.copies.items()}
+    spans = {
+        unknown: (_Subset if unknown.bounds else _Span)(len(places))
+        for unknown, places in lft.copies.items()
+    }
     channels = {unknown: lft.channels(places) for unknown, places in lft.copies.items()}
 
     def embedding(unknown: Unknown) -> Matrix:

@@ -10,7 +10,7 @@ from ctrlrobust.checks import as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models.blocks import Block, ComplexBlock
-from ctrlrobust.models.interconnection import Partition, system_matrix
+from ctrlrobust.models.interconnection import Partition
 from ctrlrobust.models.lft.assembly import lft_of_system
 from ctrlrobust.models.lft.discretization import tustin
 from ctrlrobust.models.lft.transformation import LFT, product, side_by_side
@@ -32,9 +32,15 @@ _BAND_MARGIN = 3.0  # a loop crosses over a little beyond its outermost poles, a
 
 
 def in_order(
-    values: Mapping[Any, Any], blocks: Sequence[Block], ranges: Mapping[str, Range]
+    values: Mapping[Any, Any],
+    blocks: Sequence[Block],
+    ranges: Mapping[str, Range],
+    gains: Mapping[str, float],
 ) -> list[Any]:
-    """Turn physical values, given by name, into one value per block. The rest are nominal."""
+    """Turn physical values, given by name, into one value per block. The rest are nominal.
+
+    ``gains`` holds the nominal gain of each nonlinearity, whose value is a linear gain.
+    """
     names = block_names(blocks)
     for name in values:
         if name not in names and name not in ranges:
@@ -46,13 +52,21 @@ def in_order(
             deltas.append(np.zeros(getattr(block, "value_shape", block.shape)))
         elif name in ranges:
             deltas.append(ranges[name].delta(as_number(values[name], name), name))
+        elif name in gains:
+            if callable(values[name]):
+                raise ModelError(f"at takes a gain for {name!r}. For a function, use to_nonlinear.")
+            deltas.append(as_number(values[name], name) - gains[name])
         else:
             deltas.append(values[name])
     return deltas
 
 
 def by_names(
-    values: Sequence[Value], blocks: Sequence[Block], ranges: Mapping[str, Range], dt: Timebase
+    values: Sequence[Value],
+    blocks: Sequence[Block],
+    ranges: Mapping[str, Range],
+    gains: Mapping[str, float],
+    dt: Timebase,
 ) -> dict[str, Any]:
     """Turn one value per block into physical values by name: `in_order` undone."""
     physical: dict[str, Any] = {name: values.nominal for name, values in ranges.items()}
@@ -64,6 +78,8 @@ def by_names(
             physical[name] = state_space(gain.A, gain.B, gain.C, gain.D, dt)
         elif name in ranges:
             physical[name] = ranges[name].value(float(value[0, 0]))
+        elif name in gains:
+            physical[name] = gains[name] + float(value[0, 0])
         else:
             physical[name] = value
     return physical
@@ -134,20 +150,14 @@ def with_dynamics(plant: Partition, values: Sequence[Value], blocks: Sequence[Bl
             for value, block in zip(values, blocks, strict=True)
         ]
     )
-    rows, columns = Delta.shape
-    m, p = sys.ninputs, sys.noutputs
-    # The inputs are (u, w, z) and the outputs (y, z, w).
     matrix = np.block(
         [
-            [system_matrix(sys), np.vstack([plant.left, plant.left_output])],
-            [plant.right, plant.right_input, plant.feedthrough],
+            [sys.A, plant.left, sys.B],
+            [plant.right, plant.feedthrough, plant.right_input],
+            [sys.C, plant.left_output, sys.D],
         ]
     )
-    both = side_by_side([LFT.constant(matrix).with_states(sys.state_labels, sys.dt), Delta])
-    wiring = np.zeros((m + rows + columns, p + columns + rows))
-    wiring[m : m + rows, p + columns :] = np.eye(rows)
-    wiring[m + rows :, p : p + columns] = np.eye(columns)
-    return both.closed(wiring).between(np.eye(p, wiring.shape[1]), np.eye(len(wiring), m))
+    return LFT.constant(matrix).with_states(sys.state_labels, sys.dt).closed_through(Delta)
 
 
 def _as_value(value: Any, block: Block, sys: control.StateSpace, name: str) -> Value:

@@ -4,7 +4,7 @@ A state is one more entry of Δ: an integrator, or a shift in discrete time. So 
 those of state-space algebra, serves uncertain numbers, matrices and systems alike.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -53,7 +53,8 @@ class LFT:
         values = unknown.range
         if values is None:
             p, q = unknown.shape
-            return cls(np.zeros((q, p)), np.eye(q), np.eye(p), np.zeros((p, q)), (unknown,))
+            nominal = np.full((p, q), unknown.bounds.nominal if unknown.bounds else 0.0)
+            return cls(np.zeros((q, p)), np.eye(q), np.eye(p), nominal, (unknown,))
         if values.low == values.high:
             return cls.constant(values.nominal)
         A, B, C, D = np.reshape([values.skew, 1, values.slope, values.nominal], (4, 1, 1))
@@ -145,6 +146,31 @@ class LFT:
             C=self.C + self.D @ from_w,
             D=self.D @ from_r,
         )
+
+    def opened(self, places: Sequence[int]) -> "LFT":
+        """Cut out some entries of Δ. Their w become the first inputs, and their z first outputs."""
+        others = [k for k in range(len(self.diagonal)) if k not in places]
+        (w, z), (kept_w, kept_z) = self.channels(places), self.channels(others)
+        return replace(
+            self.restricted(others),
+            B=np.hstack([self.A[kept_z][:, w], self.B[kept_z]]),
+            C=np.vstack([self.A[z][:, kept_w], self.C[:, kept_w]]),
+            D=np.block([[self.A[z][:, w], self.B[z]], [self.C[:, w], self.D]]),
+        )
+
+    def substituted(self, values: Mapping[Unknown, "LFT"]) -> "LFT":
+        """Put an LFT in the place of each copy of some unknowns. Its states come last."""
+        places = [k for unknown in values for k in self.copies[unknown]]
+        parts = [value.repeated(len(self.copies[unknown])) for unknown, value in values.items()]
+        return self.opened(places).closed_through(side_by_side(parts)) if places else self
+
+    def closed_through(self, Delta: "LFT") -> "LFT":
+        """Return the upper linear fractional transformation: the first signals pass ``Delta``."""
+        (p, m), (rows, columns) = self.shape, Delta.shape
+        wiring = np.zeros((m + columns, p + rows))
+        wiring[:rows, p:], wiring[m:, :columns] = np.eye(rows), np.eye(columns)
+        closed = side_by_side([self, Delta]).closed(wiring)
+        return closed.between(np.eye(p + rows)[columns:p], np.eye(m + columns)[:, rows:m])
 
     def with_states(self, labels: Sequence[str | None], dt: Timebase) -> "LFT":
         """Take the first outputs for the derivatives of the first inputs, which become states."""

@@ -1,13 +1,22 @@
 """What is unknown in a model, apart from where it enters."""
 
 import math
+import re
 import uuid
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 from ctrlrobust.errors import ModelError
-from ctrlrobust.models.blocks import Block, ComplexBlock, DynamicBlock, FullBlock, ScalarBlock
+from ctrlrobust.models.blocks import (
+    Block,
+    Bounds,
+    ComplexBlock,
+    DynamicBlock,
+    FullBlock,
+    NonlinearBlock,
+    ScalarBlock,
+)
 
 
 class Range(NamedTuple):
@@ -59,6 +68,17 @@ class Range(NamedTuple):
         return f"[{self.low:g}, {self.high:g}]{nominal}"
 
 
+class Delay(NamedTuple):
+    """A delay's length, as the terms of a function of ``parameters``, and how fast it may change.
+
+    A rate of None is constant, but leaves it to the analysis whether the parameters are.
+    """
+
+    terms: Any
+    parameters: tuple["Unknown", ...]
+    rate: float | None = None
+
+
 @dataclass(frozen=True)
 class Unknown:
     """One uncertain quantity. Equal ones are the same, in however many places they appear.
@@ -66,6 +86,9 @@ class Unknown:
     A parameter or a `Dynamics` is known by its name. The name of a block that was built by hand is
     only a label, and two unrelated plants may each have an ``"A[1, 0]"``. So such a block has a
     ``token``, which the systems that derive from its own inherit.
+
+    A parameter may have a ``rate``, and a nonlinearity has ``bounds``. Both a true delay and the
+    dynamics that cover the error of its approximant have a ``delay``, which their names spell out.
     """
 
     kind: type[Block]
@@ -73,6 +96,9 @@ class Unknown:
     shape: tuple[int, int] = (1, 1)
     range: Range | None = None
     token: str | None = None
+    rate: float | None = None
+    bounds: Bounds | None = None
+    delay: Delay | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, block: Block) -> Self:
@@ -96,9 +122,43 @@ class Unknown:
         """Whether its values are systems."""
         return issubclass(self.kind, ComplexBlock)
 
+    @property
+    def is_time_invariant(self) -> bool:
+        """Whether it is linear and constant, whatever an analysis assumes of the other blocks."""
+        return not self.delay.rate if self.delay else self.rate == 0
+
+    @property
+    def needs_multipliers(self) -> bool:
+        """Whether it takes integral quadratic constraints, and not a norm, to describe it."""
+        return bool(self.rate or (self.delay and self.delay.rate)) or self.kind is NonlinearBlock
+
+    @property
+    def covers_delay(self) -> bool:
+        """Whether it covers the error of a delay's approximant."""
+        return self.kind is DynamicBlock and bool(
+            re.fullmatch(r"delay\(.*\) error", str(self.name))
+        )
+
+    @property
+    def covers_hold(self) -> bool:
+        """Whether `discretize` added it for a zero-order hold. Few of its values are plants."""
+        is_added = self.kind is DynamicBlock and self.token is not None
+        return is_added and str(self.name).startswith(("hold error", "held "))
+
+    @property
+    def title(self) -> str:
+        """Its name and its kind, for a message."""
+        name = self.name.removesuffix(" error") if self.name and self.delay else self.name
+        return f"{name!r}, {self}"
+
     def __str__(self) -> str:
         if self.range is not None:
-            return f"a parameter in {self.range}"
+            rate = "" if self.rate is None else f" with rate {self.rate:g}"
+            return f"a parameter in {self.range}{rate}"
+        if self.bounds is not None:
+            return "a dead zone" if self.bounds.limits else f"a nonlinearity with {self.bounds}"
+        if self.delay is not None and self.needs_multipliers:
+            return "a delay that varies"
         if self.kind is DynamicBlock:
             return f"dynamics of shape {self.shape}"
         return f"a {self.kind.__name__}"

@@ -1,5 +1,6 @@
 """Real parameters, and rational functions of them."""
 
+import math
 import operator
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -123,11 +124,16 @@ class Parameter(Expression):
         The ends of the range, which ``level=1`` covers.
     nominal : float, optional
         The value at ``level=0``, strictly between the ends. The middle by default.
+    rate : float, optional
+        How fast it can change, in its own units for each unit of time: 0 if it is constant, and
+        infinity for any speed. A level does not scale it. By default, an analysis's
+        ``time_varying`` chooses between those two.
 
     Attributes
     ----------
     name : str
     low, high, nominal : float
+    rate : float or None
 
     Examples
     --------
@@ -136,7 +142,15 @@ class Parameter(Expression):
     (<Expression k / m>, 0.5)
     """
 
-    def __init__(self, name: str, low: float, high: float, nominal: float | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        low: float,
+        high: float,
+        nominal: float | None = None,
+        *,
+        rate: float | None = None,
+    ) -> None:
         name = as_name(name)
         low, high = as_number(low, f"low of {name!r}"), as_number(high, f"high of {name!r}")
         if low > high:
@@ -151,7 +165,8 @@ class Parameter(Expression):
                 )
             if abs(nominal - values.nominal) > 2 * EPS * abs(nominal):
                 values = Range(low, high, nominal)
-        super().__init__(terms.variable(name), {name: Unknown(ScalarBlock, name, range=values)})
+        unknown = Unknown(ScalarBlock, name, range=values, rate=as_rate(rate, f"rate of {name!r}"))
+        super().__init__(terms.variable(name), {name: unknown})
 
     @property
     def name(self) -> str:
@@ -168,8 +183,21 @@ class Parameter(Expression):
         """The upper end of the range."""
         return self._ranges[self.name].high
 
+    @property
+    def rate(self) -> float | None:
+        """How fast it can change, if that was stated."""
+        return self._unknowns[self.name].rate
+
     def __repr__(self) -> str:
-        return f"<Parameter {self.name!r} in {self._ranges[self.name]}>"
+        rate = "" if self.rate is None else f", rate {self.rate:g}"
+        return f"<Parameter {self.name!r} in {self._ranges[self.name]}{rate}>"
+
+
+def as_rate(rate: Any, name: str) -> float | None:
+    """Return a bound on a rate of change, which may be infinite or not stated."""
+    if rate is None or (isinstance(rate, Real) and rate == math.inf):
+        return None if rate is None else math.inf
+    return as_number(rate, name, at_least=0)
 
 
 def as_expression(value: Any, name: str = "A number in the model") -> Expression:

@@ -1,7 +1,8 @@
 """Transfer functions with uncertain coefficients, which may be improper."""
 
+import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import zip_longest
 from operator import add
@@ -11,7 +12,8 @@ import numpy as np
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.models.lft.reduction import reduced
-from ctrlrobust.models.lft.transformation import LFT, side_by_side
+from ctrlrobust.models.lft.transformation import LFT, product, side_by_side
+from ctrlrobust.models.lft.unknowns import Unknown
 from ctrlrobust.models.operators import Operators
 from ctrlrobust.models.rational import terms
 from ctrlrobust.models.rational.expressions import Expression, as_expression
@@ -21,7 +23,8 @@ from ctrlrobust.models.systems import Timebase, common_timebase
 Polynomial = tuple[Expression, ...]
 """Coefficients from the highest power down, the first of them not zero."""
 
-_ZERO = as_expression(0)
+_ZERO, _ONE = as_expression(0), as_expression(1)
+_EXPANDED_FACTORS = 3  # the expansion of more uncertain factors is too long to be worth trying
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,11 +33,16 @@ class Ratio(Operators):
 
     Users meet one only halfway through a formula such as ``1 / (m * s**2 + k)``: as soon as a
     result is proper, it is an `UncertainSystem`. As in python-control, nothing is cancelled.
+
+    ``factors`` holds those of ``num`` and of ``den``, if they were written as products. ``crossed``
+    holds the parameters that changed places with dynamics on the way, as only constant ones may.
     """
 
     num: Polynomial
     den: Polynomial
     dt: Timebase = None
+    factors: tuple[tuple[Polynomial, ...], tuple[Polynomial, ...]] | None = None
+    crossed: frozenset[Unknown] = frozenset()
 
     __array_ufunc__ = None  # so that NumPy leaves ``array * self`` to this class
 
@@ -55,19 +63,55 @@ class Ratio(Operators):
         """By how much the degree of the numerator exceeds that of the denominator."""
         return len(self.num) - len(self.den)
 
+    @property
+    def unknowns(self) -> frozenset[Unknown]:
+        """The parameters in its coefficients."""
+        return _unknowns((*self.num, *self.den))
+
+    @property
+    def as_products(self) -> tuple[tuple[Polynomial, ...], tuple[Polynomial, ...]]:
+        """The factors of ``num`` and of ``den``."""
+        return self.factors or ((self.num,), (self.den,))
+
     def plus(self, other: "Ratio") -> "Ratio":
         """Return the sum."""
-        num = _sum(_product(self.num, other.den), _product(other.num, self.den))
-        return Ratio.of(num, _product(self.den, other.den), common_timebase(self.dt, other.dt))
+        num = _polynomial(_sum(_product(self.num, other.den), _product(other.num, self.den)))
+        return Ratio(
+            num,
+            _product(self.den, other.den),
+            common_timebase(self.dt, other.dt),
+            ((num,), self.as_products[1] + other.as_products[1]),
+            self.crossed | other.crossed,
+        )
 
     def times(self, other: "Ratio") -> "Ratio":
-        """Return the product."""
-        num, den = _product(self.num, other.num), _product(self.den, other.den)
-        return Ratio.of(num, den, common_timebase(self.dt, other.dt))
+        """Return the product, in which ``other`` acts first."""
+        crossed = self.crossed | other.crossed
+        if max(len(self.num), len(self.den)) > 1:
+            crossed |= other.unknowns
+        if len(self.den) > 1 and max(len(other.num), len(other.den)) > 1:
+            crossed |= self.unknowns
+        (nums, dens), (other_nums, other_dens) = self.as_products, other.as_products
+        return Ratio(
+            _product(self.num, other.num),
+            _product(self.den, other.den),
+            common_timebase(self.dt, other.dt),
+            (nums + other_nums, dens + other_dens),
+            crossed,
+        )
 
     def inverse(self) -> "Ratio":
         """Return the reciprocal."""
-        return Ratio.of(self.den, self.num, self.dt)
+        nums, dens = self.as_products
+        crossed = self.crossed if len(self.den) > 1 else frozenset()  # as in `over`
+        return replace(Ratio.of(self.den, self.num, self.dt), factors=(dens, nums), crossed=crossed)
+
+    def over(self, other: "Ratio") -> "Ratio":
+        """Return the quotient. One of polynomials only lists coefficients, in no order."""
+        quotient = self.times(other.inverse())
+        if len(other.den) == 1 < len(other.num):
+            return replace(quotient, crossed=self.crossed if len(self.den) > 1 else frozenset())
+        return quotient
 
     def divided(self) -> tuple[list[Expression], "Ratio"]:
         """Return the coefficients of s, s², ... in the quotient, and the proper rest."""
@@ -96,12 +140,60 @@ def realize_ratios(entries: Sequence[Sequence[Ratio]], dt: Timebase) -> LFT:
         for ratio in row:
             if ratio.excess > 0:
                 raise ratio.improper()
+    forms = []
+    if len(entries) == len(entries[0]) == 1 and len(sections := _sections(entries[0][0])) > 1:
+        series = reduced(reduce(product, (realize_ratios([[part]], dt) for part in sections)))
+        uncertain = sum(bool(part.unknowns) for part in sections if len(part.den) > 1)
+        if uncertain > _EXPANDED_FACTORS or (uncertain > 1 and not _has_repeats(series)):
+            return series
+        forms.append(series)
     by_columns = _controller_form(list(zip(*entries, strict=True)), dt)
-    has_repeats = any(len(places) > 1 for places in by_columns.copies.values())
-    if by_columns.shape == (1, 1) and not has_repeats:
+    if by_columns.shape == (1, 1) and not _has_repeats(by_columns):
         return by_columns
     by_rows = _controller_form(entries, dt).transposed()
-    return min(by_columns, by_rows, key=lambda lft: (len(lft.states), len(lft.diagonal)))
+    return min(by_columns, by_rows, *forms, key=lambda lft: (len(lft.states), len(lft.diagonal)))
+
+
+def _has_repeats(lft: LFT) -> bool:
+    return any(len(places) > 1 for places in lft.copies.values())
+
+
+def _sections(ratio: Ratio) -> list[Ratio]:
+    """Return proper factors of a ratio, which keep apart the factors that were written apart.
+
+    Expanded, a product of k lags repeats its time constants ``2**k - 1`` times in all.
+    """
+    nums, dens = ratio.as_products
+    if not (ratio.num and ratio.unknowns) or sum(len(den) > 1 for den in dens) < 2:
+        return [ratio]
+    nums = tuple(part for num in nums for part in _known_factors(num))
+    sections = [Ratio((_ONE,), den) for den in dens if len(den) > 1]
+    for num in sorted((num for num in nums if len(num) > 1), key=len, reverse=True):
+        sections.sort(key=lambda section: section.excess)  # those with most room come first
+        while sections[0].excess + len(num) > 1:
+            sections[:2] = [sections[0].times(sections[1])]
+        sections[0] = sections[0].times(Ratio(num, (_ONE,)))
+    above, below = (
+        math.prod((factor[0] for factor in side if len(factor) == 1), start=_ONE)
+        for side in (nums, dens)
+    )
+    return [Ratio.of([above], [below]), *(Ratio(part.num, part.den) for part in sections)]
+
+
+def _known_factors(polynomial: Polynomial) -> list[Polynomial]:
+    """Split a polynomial without parameters into its gain and factors of first and second order."""
+    if len(polynomial) <= 2 or _unknowns(polynomial):
+        return [polynomial]
+    roots = np.roots([coefficient.nominal for coefficient in polynomial])
+    factors = [
+        [1, -2 * root.real, abs(root) ** 2] if root.imag else [1, -root.real]
+        for root in roots[roots.imag >= 0]
+    ]
+    return [polynomial[:1], *map(_polynomial, factors)]
+
+
+def _unknowns(coefficients: Iterable[Expression]) -> frozenset[Unknown]:
+    return frozenset(unknown for c in coefficients for unknown in c._unknowns.values())
 
 
 def _controller_form(columns: Sequence[Sequence[Ratio]], dt: Timebase) -> LFT:

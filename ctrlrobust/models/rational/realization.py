@@ -23,10 +23,13 @@ from ctrlrobust.models.lft.transformation import LFT, product, side_by_side, tot
 from ctrlrobust.models.lft.unknowns import Unknown, by_name
 from ctrlrobust.models.rational import terms
 from ctrlrobust.models.rational.expressions import Expression, as_expression
+from ctrlrobust.runtime.notices import warn
 
 # Each order tried costs about as much as there are channels before reduction. This budget keeps
 # the search near a quarter of a second, and is ample for a model of six parameters.
 _SEARCH_CHANNELS = 2000
+# The relative errors of an entry, at the low end of its range, from which to warn and to refuse.
+_NOTICED, _REFUSED = 1e-6, 1e-3
 
 
 def as_entries(value: Any, name: str) -> Any:
@@ -76,6 +79,7 @@ class _MonomialSum:
             if not isinstance(entry, Expression):
                 coefficients[()][index] = entry
                 continue
+            _require_resolved(entry)
             unknowns.extend(entry._unknowns.values())
             for monomial, number in entry._terms:
                 if monomial not in coefficients:
@@ -127,6 +131,30 @@ class _MonomialSum:
         )
         lft = parts.between(np.hstack(lefts), np.vstack(rights))
         return reduced(replace(lft, D=lft.D + self.constant))
+
+
+def _require_resolved(entry: Expression) -> None:
+    """Check that a product of parameters keeps its digits over all their ranges.
+
+    A model holds its nominal value and the change from it. Where the product is far smaller than
+    its nominal value, those two cancel, and the nominal value's rounding is what remains.
+    """
+    if all(_occurrences(monomial) <= 1 for monomial, _ in entry._terms):
+        return
+    box = {name: values[:2] for name, values in entry._ranges.items()}
+    center = {name: np.float64(values.nominal) for name, values in entry._ranges.items()}
+    ends = [terms.enclosure((term,), box) for term in entry._terms]
+    least = sum(max(low, -high, 0.0) for low, high in ends)
+    nominal = sum(abs(terms.evaluate((term,), center)) for term in entry._terms)
+    if least and (error := EPS * nominal / least) > _NOTICED:
+        fault = (
+            f"{terms.text(entry._terms)} falls from {nominal:.3g} at the nominal values to "
+            f"{least:.3g} within the ranges, where rounding leaves it with a relative error of "
+            f"about {error:.0e}. Narrow the ranges, or split them and analyse each part."
+        )
+        if error > _REFUSED:
+            raise ModelError(fault)
+        warn(fault)
 
 
 def _neighbours(order: list[str], lft: LFT) -> Iterator[list[str]]:
