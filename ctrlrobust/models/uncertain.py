@@ -17,7 +17,7 @@ from ctrlrobust.models import affine, interconnection, plot
 from ctrlrobust.models.blocks import Block, DelayBlock, NonlinearBlock, ScalarBlock, read_only
 from ctrlrobust.models.interconnection import Partition, Signals, find_signals, portable
 from ctrlrobust.models.lft import assembly, substitution
-from ctrlrobust.models.lft.assembly import Slot, as_blocks, as_slots, gather
+from ctrlrobust.models.lft.assembly import BlockPlace, as_blocks, as_slots, gather
 from ctrlrobust.models.lft.discretization import tustin
 from ctrlrobust.models.lft.hold import zero_order_hold
 from ctrlrobust.models.lft.transformation import LFT
@@ -667,7 +667,7 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         """Return the system with these blocks entering another plant."""
         places = zip(self.blocks, self.slices, strict=True)
         system = _assemble(
-            parts, (Slot(type(b), *place, b.name, b._repeats) for b, place in places)
+            parts, (BlockPlace(type(b), *place, b.name, b._repeats) for b, place in places)
         )
         system._unknowns, system._ranges = self._unknowns, self._ranges
         system._crossed, system._keeps_loops = self._crossed, self._keeps_loops
@@ -749,6 +749,6 @@ def _restore(
     return system
 
 
-def _assemble(parts: Partition, slots: Iterable[Slot]) -> UncertainSystem:
+def _assemble(parts: Partition, slots: Iterable[BlockPlace]) -> UncertainSystem:
     blocks = [slot.filled(parts) for slot in slots]
     return _restore(lambda: parts.nominal, blocks, parts.feedthrough)

@@ -15,7 +15,7 @@ s, TIME = control.tf("s"), np.linspace(0, 6, 601)
 a, b = cr.Parameter("a", 0.5, 1.5), cr.Parameter("b", 0.5, 1.5)
 lag, pd = control.ss(1 / (s + 1)), 2 + s
 phi, D = cr.Nonlinearity("phi", slope=(0.2, 2)), cr.Dynamics("D")
-ACCURATE = {"rtol": 1e-8, "atol": 1e-10}
+ACCURATE = {"rtol": 1e-10, "atol": 1e-12}
 
 
 def simulated(model, values, u):
@@ -55,7 +55,7 @@ def test_a_model_knows_whether_a_derivative_crossed_a_gain(model, stability, sig
             if holds:
                 require_may_vary(copy, signals=matter)
             else:
-                with pytest.raises(ModelError, match="ideal derivative across '[abD]'"):
+                with pytest.raises(ModelError, match=r"ideal derivative across .[abD]"):
                     require_may_vary(copy, signals=matter)
 
 
@@ -130,8 +130,8 @@ def test_methods_without_multipliers_refuse_a_block_by_name(block, name):
         cr.lmi.decay_rate,
         cr.lmi.worst_case_h2,
         cr.lmi.mu_bounds,
-        cr.robust_feedback,
-        cr.scenario_feedback,
+        lambda G: cr.robust_feedback(G, 1, 1),
+        lambda G: cr.scenario_feedback(G, 1, 1),
         lambda G: cr.tune(G, cr.tuning.PI(), cr.tuning.Sensitivity()),
         lambda G: G.discretize(0.1),
         lambda G: G.sample(),

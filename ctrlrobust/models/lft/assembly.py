@@ -18,7 +18,7 @@ from ctrlrobust.models.structure import diagonal_slices
 from ctrlrobust.models.systems import state_space
 
 
-class Slot(NamedTuple):
+class BlockPlace(NamedTuple):
     """A block's kind, and the rows and the columns of Δ that it takes."""
 
     kind: type[Block]
@@ -54,7 +54,7 @@ def as_blocks(blocks: Any) -> tuple[Block, ...]:
     return blocks
 
 
-def as_slots(structure: Any) -> list[Slot]:
+def as_slots(structure: Any) -> list[BlockPlace]:
     """Read a number as a repeated scalar, and a pair as a full block."""
     if not isinstance(structure, Iterable):
         raise ModelError(f"structure must be a list with one entry per block, not {structure!r}.")
@@ -66,7 +66,9 @@ def as_slots(structure: Any) -> list[Slot]:
             raise ModelError(f"structure[{k}] must be a number or (rows, columns), not {entry!r}.")
         kinds.append(ScalarBlock if len(sizes) == 1 else FullBlock)
         shapes.append((sizes[0], sizes[-1]))
-    return [Slot(kind, *place) for kind, place in zip(kinds, diagonal_slices(shapes), strict=True)]
+    return [
+        BlockPlace(kind, *place) for kind, place in zip(kinds, diagonal_slices(shapes), strict=True)
+    ]
 
 
 def gather(blocks: Sequence[Block], field: str, size: int, signal: str) -> Matrix:
@@ -104,7 +106,9 @@ def lft_of_partition(parts: Partition, diagonal: Sequence[Unknown]) -> LFT:
     return matrix.with_states(_own_labels(sys), sys.dt)
 
 
-def split_lft(lft: LFT, order: Sequence[Unknown], **names: Any) -> tuple[Partition, list[Slot]]:
+def split_lft(
+    lft: LFT, order: Sequence[Unknown], **names: Any
+) -> tuple[Partition, list[BlockPlace]]:
     """Return the plant of an LFT, and one block for each of its unknowns."""
     places = [k for unknown in order for k in lft.copies[unknown]]
     matrix = lft.restricted([*lft.states, *places]).system_matrix()
@@ -123,7 +127,7 @@ def split_lft(lft: LFT, order: Sequence[Unknown], **names: Any) -> tuple[Partiti
     counts = [len(lft.copies[unknown]) for unknown in order]
     shapes = [(r * u.shape[0], r * u.shape[1]) for u, r in zip(order, counts, strict=True)]
     slots = [
-        Slot(unknown.block_type(count), *place, unknown.name, count)
+        BlockPlace(unknown.block_type(count), *place, unknown.name, count)
         for unknown, count, place in zip(order, counts, diagonal_slices(shapes), strict=True)
     ]
     left, left_output = np.vsplit(matrix.C, [n])
