@@ -56,7 +56,9 @@ class DynamicRecord:
         The fields after the identifier. For a user model, its integer and real parameters,
         without the six numbers that state its kind and its sizes.
     user : bool
-        Whether it is a ``USRMDL`` record.
+        Whether it is a ``USRMDL`` or ``USRBUS`` record.
+    loads : tuple of (int, complex)
+        For a record of the IEEL family, each bus with the load that follows it there, in MVA.
     """
 
     model: str
@@ -64,6 +66,7 @@ class DynamicRecord:
     row: int | None
     values: tuple[float | str, ...]
     user: bool = False
+    loads: tuple[tuple[int, complex], ...] = ()
 
 
 @dataclass(frozen=True)

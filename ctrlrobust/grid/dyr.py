@@ -1,14 +1,23 @@
 """What a .dyr file holds beyond classical machines. None of this needs ANDES."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from importlib.util import find_spec
 
 import numpy as np
-from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, MBASE, PG
 
 from ctrlrobust.grid.case import Case, DynamicRecord
 from ctrlrobust.grid.wording import counted, named
+
+# Models of loads end in these letters, and name a load in the way that others name a generator.
+_LOAD_MODEL = re.compile(r"USRLOD|(?!GEN)\w{4}(BL|OW|ZN|AR|AL)(U\d)?")
+
+
+def is_load_model(name: str) -> bool:
+    """Return whether a model describes loads, or relays that shed them."""
+    return bool(_LOAD_MODEL.fullmatch(name))
 
 
 def andes_installed() -> bool:
@@ -47,9 +56,13 @@ def dropped_by_classical(case: Case) -> tuple[str, ...]:
 
 
 def units(case: Case, rows: Iterable[int | None]) -> str:
-    """Name some generators, given as rows of ``gen``, with their buses and scheduled output."""
+    """Name some generators, given as rows of ``gen``, with their buses and their size.
+
+    That is their output, or the rating of compensators and condensers, which have none.
+    """
     gen = case.gen[sorted({row for row in rows if row is not None})]
     megawatts = np.abs(gen[:, PG]).sum()
-    return (
-        f"{counted(len(gen), 'unit')} with {megawatts:.0f} MW, at {named('bus', gen[:, GEN_BUS])}"
-    )
+    size = f"with {megawatts:.0f} MW"
+    if megawatts < 0.5:
+        size = f"rated {gen[:, MBASE].sum():.0f} MVA"
+    return f"{counted(len(gen), 'unit')} {size}, at {named('bus', gen[:, GEN_BUS])}"

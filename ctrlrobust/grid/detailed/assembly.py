@@ -1,95 +1,85 @@
-"""An ANDES system for a network, its devices and a solved power flow.
+"""An ANDES system for a network and its devices' block diagrams, at a solved power flow.
 
-The network comes from the case's tables, not from ANDES's reader, and every generator is held at
-the solved voltage and power. So ANDES starts at the operating point that the classical model has.
+Each diagram is written out in ANDES's model language, and ANDES turns that into the code of the
+equations and their Jacobian. Diagrams that read alike share one model. The code is generated once
+in a process and stays in memory: ANDES prints nothing, and its own folder is never used.
 """
 
-from collections.abc import Collection
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 from pypower.idx_brch import BR_B, BR_R, BR_X, SHIFT, TAP
 from pypower.idx_bus import BS, GS
-from pypower.idx_gen import QG
 
 from ctrlrobust.grid.classical.sampler import SteadyState
-from ctrlrobust.grid.detailed.devices import Device
-from ctrlrobust.grid.detailed.session import new_system, set_up
+from ctrlrobust.grid.detailed.diagram import Diagram
+from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable
 from ctrlrobust.grid.network import JUMPER, Network
 from ctrlrobust.grid.powerflow import NoOperatingPoint
+from ctrlrobust.grid.readers.quiet import quiet
+from ctrlrobust.runtime.imports import require_extra
 
-#: The names that ANDES's configuration gives to the kinds of load, for P and for Q.
-LOAD_MODELS = {"impedance": ("p2z", "q2z"), "current": ("p2i", "q2i"), "power": ("p2p", "q2q")}
-# ANDES's branch equations add this to r and x.
-_SERIES_OFFSET = 1e-8
-# The time constant, in seconds, given to a block that ANDES cannot evaluate with one of zero.
-_SHORT = 1e-3
+_PURPOSE = "A detailed grid model"
+_GROUP = "Undefined"  # ANDES's group for models that share no interface with its own
+_SERIES_OFFSET = 1e-8  # ANDES's branch equations add this to r and x
+_generated: dict[object, Any] = {}
 
 
 class NotInitialised(NoOperatingPoint):
-    """ANDES found no steady state. ``devices`` names those whose equations do not hold."""
-
-    def __init__(self, message: str, devices: Collection[str] = ()) -> None:
-        super().__init__(message)
-        self.devices = frozenset(devices)
+    """The devices have no steady state at an operating point."""
 
 
-def assemble(state: SteadyState, devices: Collection[Device], loads: tuple[str, str]) -> Any:
-    """Return an ``andes.System`` to which more can be added before `initialise`."""
-    system = new_system()
-    network = state.network
-    system.config.mva = network.base_mva
-    for number, voltage, angle in zip(
-        network.numbers.tolist(), abs(state.voltage), np.angle(state.voltage), strict=True
-    ):
-        system.add("Bus", {"idx": number, "v0": voltage, "a0": angle})
-    _add_branches(system, network)
+@contextmanager
+def silence() -> Iterator[None]:
+    """Keep ANDES's log, warnings and floating-point complaints from the user."""
+    require_extra("andes", "andes", _PURPOSE)
+    with quiet("andes"), np.errstate(all="ignore"):
+        yield
 
-    dynamic = np.isin(network.gen_rows, [device.row for device in devices])
-    _add_generators(system, state, dynamic)
-    _add_loads(system, state, dynamic, loads)
-    for device in devices:
-        known = system.models[device.model].params
-        given = {name: value for name, value in device.parameters.items() if name in known}
-        if device.model == "REPCA1":
-            given |= {"line": _monitored_line(network, device), "PLflag": 1}
-        system.add(device.model, given | {"idx": device.idx})
-    for name in {device.model for device in devices}:
-        _make_blocks_proper(system.models[name])
+
+def assemble(state: SteadyState, diagrams: Iterable[Diagram]) -> Any:
+    """Return an ``andes.System``, to which events can be added before `initialise`."""
+    andes = require_extra("andes", "andes", _PURPOSE)
+    system = andes.System(default_config=True, no_output=True, no_undill=True)
+    system.config.mva = state.network.base_mva
+    for number, voltage in zip(state.network.numbers.tolist(), state.voltage, strict=True):
+        system.add("Bus", {"idx": number, "v0": abs(voltage), "a0": np.angle(voltage)})
+    _add_branches(system, state.network)
+    alike = defaultdict(list)
+    for diagram in diagrams:
+        written = _Written(diagram)
+        alike[written.text].append(written)
+    for k, (text, group) in enumerate(alike.items()):
+        model = _new_model(system, f"Diagram{k}", text, [each.diagram for each in group])
+        for each in group:
+            system.add(model.class_name, {"idx": each.diagram.name} | each.data)
     return system
 
 
 def initialise(system: Any, name: str) -> None:
-    """Bring a system to its steady state, with its Jacobians, or raise `NotInitialised`."""
+    """Start a system at rest, with its Jacobians, or raise `NotInitialised`."""
     try:
-        solved = set_up(system) and system.PFlow.run()
-        if solved:
-            system.TDS.init()
-            system.j_update(system.exist.pflow_tds)
+        for model in system.models.values():
+            if model.n:
+                _generate_code(model)
+        system.setup()
+        # The buses hold a solved power flow already, and every diagram knows its steady state.
+        flow = system.PFlow
+        flow.init()
+        flow.x_sol, flow.y_sol, flow.converged = system.dae.x.copy(), system.dae.y.copy(), True
+        system.TDS.init()
     except Exception as error:  # ANDES has no error class of its own
         raise NotInitialised(f"ANDES cannot initialise {name}: {error!r}.") from error
-    if not solved:
-        raise NotInitialised(f"ANDES does not reproduce the power flow of {name}.")
     if not system.TDS.test_ok:
-        wrong = ~(abs(system.dae.fg) < system.TDS.config.tol)
-        failed = dict(_failed_devices(system, wrong))
-        raise NotInitialised(
-            f"ANDES finds no steady state of {name}: the equations of "
-            f"{', '.join(sorted(set(failed.values()))) or 'the network'} do not hold.",
-            failed,
-        )
+        raise NotInitialised(f"ANDES does not reproduce the steady state of {name}.")
 
 
-def _failed_devices(system: Any, wrong: np.ndarray) -> list[tuple[str, str]]:
-    """Return the name and the model of each device with one of the wrong equations."""
-    return [
-        (model.idx.v[k], model.class_name)
-        for model in system.exist.tds.values()
-        for variables, offset in ((model.states, 0), (model.algebs, system.dae.n))
-        for variable in variables.values()
-        for k in np.flatnonzero(wrong[variable.a + offset])
-        if not model.flags.pflow
-    ]
+def addresses(system: Any, devices: Iterable[str], name: str) -> Any:
+    """Return the place of each device's variable among ANDES's states, or its algebraic ones."""
+    return np.asarray(system.groups[_GROUP].get(f"x_{name}", list(devices), "a"), np.intp)
 
 
 def _add_branches(system: Any, network: Network) -> None:
@@ -109,69 +99,113 @@ def _add_branches(system: Any, network: Network) -> None:
             system.add("Shunt", {"bus": number, "Sn": base, "g": g / base, "b": b / base})
 
 
-def _add_generators(system: Any, state: SteadyState, dynamic: np.ndarray) -> None:
-    """Add the static generators. In each island, the largest machine is the slack.
+class _Text(NamedTuple):
+    """A model in ANDES's language: all that the devices which share it have in common."""
 
-    Units on one bus keep the differences in reactive power that the case stores.
-    """
-    network = state.network
-    stored = network.gen[:, QG] / network.base_mva
-    surplus = network.total(dynamic * (state.output.imag - stored))
-    reactive = stored + (surplus / network.total(1.0 * dynamic).clip(min=1))[network.gen_bus]
-    island = network.island[network.gen_bus]
-    size = np.where(network.synchronous, 1 + abs(state.output), 0)
-    slacks = {np.argmax(size * (island == each)) for each in np.unique(island)}
-    for k in np.flatnonzero(dynamic):
-        at = network.gen_bus[k]
-        generator = {
-            "idx": int(network.gen_rows[k]),
-            "bus": int(network.numbers[at]),
-            "Sn": network.base_mva,
-            "p0": state.output[k].real,
-            "q0": reactive[k],
-            "v0": abs(state.voltage[at]),
-        }
-        if k in slacks:
-            system.add("Slack", generator | {"a0": np.angle(state.voltage[at])})
-        else:
-            system.add("PV", generator)
+    parameters: tuple[str, ...]
+    #: Its own variables: name, kind, equation, and the parameter that is a state's time constant.
+    own: tuple[tuple[str, str, str, str], ...]
+    #: Those of others: name, the owner's model or group, name there, kind, and the added term.
+    linked: tuple[tuple[str, str, str, str, str], ...]
 
 
-def _add_loads(
-    system: Any, state: SteadyState, dynamic: np.ndarray, loads: tuple[str, str]
-) -> None:
-    """Add the loads, less generation without a model, and DC converters at constant power."""
-    network, config = state.network, system.PQ.config
-    config.pq2z = 0
-    for kind, (active, reactive) in LOAD_MODELS.items():
-        setattr(config, active, float(kind == loads[0]))
-        setattr(config, reactive, float(kind == loads[1]))
-    demand = network.load - network.total(np.where(dynamic, 0, state.output))
-    constant_power = {"kpp": 100, "kpi": 0, "kpz": 0, "kqp": 100, "kqi": 0, "kqz": 0}
-    for bus, load, fed in zip(network.numbers.tolist(), demand, network.converters, strict=True):
-        if load:
-            system.add("PQ", {"bus": bus, "p0": load.real, "q0": load.imag})
-        if fed:
-            converter = system.add("PQ", {"bus": bus, "p0": -fed.real, "q0": -fed.imag})
-            system.add("ZIP", constant_power | {"pq": converter})
+class _Written:
+    """A diagram's `text`, and the `data` that its parameters and links have."""
+
+    def __init__(self, diagram: Diagram) -> None:
+        self.diagram = diagram
+        self._numbers: dict[str, float] = {}
+        self._links: dict[tuple[str | int, str], tuple[str, Variable]] = {}
+        self._formulas: dict[int, str] = {}
+        own = tuple(
+            (
+                self._write(variable),
+                variable.kind,
+                self._write(right),
+                self._write(float(T)) if variable.kind == "state" else "",
+            )
+            for variable, right, T in diagram.equations
+        )
+        terms = defaultdict(list)
+        for variable, right, _ in diagram.terms:
+            terms[self._write(variable)].append(self._write(right))
+        linked = tuple(
+            (name, *self._source(variable), variable.kind, " + ".join(terms[name]))
+            for name, variable in self._links.values()
+        )
+        self.text = _Text(tuple(self._numbers), own, linked)
+        self.data = self._numbers | {f"{name}_of": v.owner for name, v in self._links.values()}
+
+    @staticmethod
+    def _source(variable: Variable) -> tuple[str, str]:
+        if isinstance(variable.owner, int):
+            return "Bus", variable.name
+        return _GROUP, f"x_{variable.name}"
+
+    def _write(self, operand: Operand) -> str:
+        if isinstance(operand, Variable):
+            if operand.owner == self.diagram.name:
+                return f"x_{operand.name}"
+            link = f"link{len(self._links)}", operand
+            return self._links.setdefault((operand.owner, operand.name), link)[0]
+        if isinstance(operand, Signal):
+            if (key := id(operand)) not in self._formulas:
+                self._formulas[key] = operand.form.format(*map(self._write, operand.operands))
+            return self._formulas[key]
+        if isinstance(operand, int):
+            return f"({operand:d})"
+        name = f"k{len(self._numbers)}"
+        self._numbers[name] = operand
+        return name
 
 
-def _monitored_line(network: Network, device: Device) -> int:
-    """Return the branch that a plant controller measures: the one it names, or one at its bus."""
-    ends = network.numbers[network.ends]
-    named = (ends == [device.parameters["BUS1"], device.parameters["BUS2"]]).all(axis=1)
-    bus = network.numbers[network.gen_bus[network.gen_rows == device.row]]
-    return int(np.argmax(4 * named + 2 * (ends[:, 0] == bus) + (ends[:, 1] == bus)))
+def _new_model(system: Any, name: str, text: _Text, diagrams: list[Diagram]) -> Any:
+    """Give a system the ANDES model that a text defines."""
+    from andes import core
+    from andes.core.service import VarService
+
+    class DiagramModel(core.ModelData, core.Model):  # type: ignore[misc]
+        def __init__(self) -> None:
+            core.ModelData.__init__(self)
+            for parameter in text.parameters:
+                setattr(self, parameter, core.NumParam())
+            for link, *_ in text.linked:
+                setattr(self, f"{link}_of", core.IdxParam())
+            core.Model.__init__(self, system, None)
+            self.flags.tds, self.text = True, text
+            for link, owner, source, kind, term in text.linked:
+                external = core.ExtState if kind == "state" else core.ExtAlgeb
+                indexer = getattr(self, f"{link}_of")
+                setattr(self, link, external(owner, source, indexer, e_str=term or None))
+            for variable, kind, equation, T in text.own:
+                if kind == "state":
+                    setattr(self, variable, core.State(e_str=equation, t_const=getattr(self, T)))
+                elif kind == "algebraic":
+                    setattr(self, variable, core.Algeb(e_str=equation))
+                else:
+                    setattr(self, variable, VarService(v_str=equation))
+
+        def v_numeric(self, **_: Any) -> None:
+            for k, (variable, *_rest) in enumerate(text.own):
+                starts = [diagram.equations[k].variable.value for diagram in diagrams]
+                getattr(self, variable).v[:] = starts
+
+    DiagramModel.__name__ = name
+    model = system.models[name] = DiagramModel()
+    setattr(system, name, model)
+    system.groups[_GROUP].add_model(name, model)
+    return model
 
 
-def _make_blocks_proper(model: Any) -> None:
-    """Give a short time constant to lead-lags and washouts whose equation would vanish without."""
-    for block in model.blocks.values():
-        kind = type(block).__name__
-        lag: Any = getattr(block, "T2" if kind == "LeadLag" else "T", None)
-        if kind not in ("LeadLag", "Washout") or getattr(lag, "name", None) not in model.num_params:
-            continue
-        for k in np.flatnonzero(np.equal(lag.v, 0)):
-            lead = kind == "LeadLag" and block.T1.name in model.num_params and block.T1.v[k]
-            if lead or not getattr(block, "zero_out", False):
-                lag.v[k] = _SHORT
+def _generate_code(model: Any) -> None:
+    if (key := getattr(model, "text", model.class_name)) not in _generated:
+        symbols = model.syms
+        symbols.generate_symbols()
+        symbols.generate_subs_expr()
+        symbols.generate_observables()
+        symbols.generate_equations()
+        symbols.generate_services()
+        symbols.generate_jacobians()
+        symbols.generate_init()
+        _generated[key] = model.calls
+    model.calls = _generated[key]

@@ -1,6 +1,6 @@
 """The sparse linearised equations of a detailed model, and their reduction to a state space."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,20 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import SuperLU, splu
 
 from ctrlrobust.grid.classical.rotors import unit_labels
-from ctrlrobust.grid.detailed.assembly import NotInitialised
-from ctrlrobust.grid.detailed.devices import device_name
+from ctrlrobust.grid.detailed.assembly import (
+    NotInitialised,
+    addresses,
+    assemble,
+    initialise,
+    silence,
+)
+from ctrlrobust.grid.detailed.devices import Wiring, device_name
+from ctrlrobust.grid.detailed.unit import FREQUENCY_FILTER
 from ctrlrobust.grid.linear import LinearGrid
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.network import Network
 from ctrlrobust.linalg.types import Indices, Mask, Matrix, Vector
 
-# The free rotation is found as the response to angles that grow at this rate, in 1/s, which keeps
-# the controls' integrators finite. A state that moves less than _STILL does not turn with it.
-_SLOW, _STILL = 1e-8, 1e-4
 _BATCH = 64  # right-hand sides solved at once, which bounds the memory
 
 
@@ -37,37 +41,31 @@ class Descriptor:
     speeds: Indices  # and of its speed
 
     @classmethod
-    def of(cls, system: Any, network: Network, generators: Machines) -> "Descriptor":
-        """Take the equations of an initialised ANDES system, given all the network's generators."""
-        sources = generators[network.synchronous]
+    def of(cls, wiring: Wiring, machines: Machines) -> Descriptor:
+        """Linearise a grid's block diagrams, given the machines that swing."""
+        name = wiring.state.network.name
+        with silence():
+            system = assemble(wiring.state, wiring.diagrams)
+            initialise(system, name)
         dae = system.dae
         J = sparse.bmat([[_sparse(dae.fx), _sparse(dae.fy)], [_sparse(dae.gx), _sparse(dae.gy)]])
         J = J.tocsr()
         J.eliminate_zeros()
         if not np.isfinite(J.data).all():
-            raise NotInitialised(f"ANDES's Jacobian of {network.name} is not finite.")
-        machines = [device_name("SynGen", row) for row in sources.row]
-        angles, speeds = (
-            np.asarray(system.SynGen.get(name, machines, "a"), np.intp)
-            for name in ("delta", "omega")
-        )
-        swinging = np.isfinite(sources.H)
-        names = _state_names(system, generators)
-        names[speeds[swinging]], names[angles[swinging]] = (
-            [f"{kind}_{label}" for label in unit_labels(sources.bus[swinging])]
-            for kind in ("speed", "angle")
-        )
-        whole = cls(
-            J,
-            np.r_[dae.Tf, np.zeros(dae.m)],
-            names,
-            dae.n + system.Bus.a.a,
-            angles[swinging],
-            speeds[swinging],
-        )
-        moving = np.ones(len(names), bool)
-        moving[np.r_[angles[~swinging], speeds[~swinging]]] = False
-        return whole._keep(moving)._without_derivatives()._without_constants()
+            raise NotInitialised(f"ANDES's Jacobian of {name} is not finite.")
+
+        names = np.full(dae.n + dae.m, "", dtype=object)
+        for d in wiring.diagrams:
+            for x in (each.variable for each in d.equations if each.T):
+                names[addresses(system, [d.name], x.name)] = f"{d.model}_{x.name}_{d.label}"
+        rotors = [device_name("machine", row) for row in machines.row]
+        angles, speeds = (addresses(system, rotors, kind) for kind in ("angle", "speed"))
+        for kind, states in ("angle", angles), ("speed", speeds):
+            names[states] = [f"{kind}_{label}" for label in unit_labels(machines.bus)]
+        buses = dae.n + system.Bus.a.a
+        whole = cls(J, np.r_[dae.Tf, np.zeros(dae.m)], names, buses, angles, speeds)
+        # What the grid cannot move stays at rest, as an integrator does behind a dead band.
+        return whole._keep(_reached(J.T, np.r_[buses, dae.n + system.Bus.v.a, angles, speeds]))
 
     @property
     def states(self) -> Indices:
@@ -76,12 +74,7 @@ class Descriptor:
 
     def observable(self) -> "Descriptor":
         """Drop the variables on which neither the network nor a rotor depends."""
-        size = len(self.E)
-        wanted = np.r_[self.buses, self.angles, self.speeds]
-        root = sparse.csr_matrix((np.ones(len(wanted)), (0 * wanted, wanted)), shape=(1, size))
-        graph = sparse.hstack([sparse.vstack([self.J, root]), sparse.csr_matrix((size + 1, 1))])
-        reached = breadth_first_order(graph.tocsr(), size, return_predecessors=False)
-        return self._keep(np.isin(np.arange(size), reached))
+        return self._keep(_reached(self.J, np.r_[self.buses, self.angles, self.speeds]))
 
     def linear(
         self, network: Network, terminals: Indices, islands: Indices, references: Indices
@@ -157,28 +150,10 @@ class Descriptor:
         """
         motion = np.zeros(len(self.E))
         motion[self.buses], motion[self.angles] = bus_turns, rotor_turns
-        rest = np.setdiff1d(np.arange(len(self.E)), np.r_[self.buses, self.angles, self.speeds])
-        pencil = (self.J - sparse.diags(_SLOW * self.E)).tocsr()[rest]
-        motion[rest] = splu(pencil[:, rest].tocsc()).solve(-pencil @ motion)
-        return np.where(abs(motion) < _STILL, 0, motion)
-
-    def _without_derivatives(self) -> "Descriptor":
-        """Lower the index where a state's equation only defines its derivative, which is unused.
-
-        A second-order filter with zero coefficients reads ``y' = x`` and ``0 = u - y``. Then x
-        and the first equation go, and the second takes that one's place.
-        """
-        columns = self.J.tocsc()
-        lone = np.flatnonzero((np.diff(columns.indptr) == 1) & (self.E == 0))
-        defining = columns.indices[columns.indptr[lone]]
-        lone, defining = lone[self.E[defining] != 0], defining[self.E[defining] != 0]
-        rows, E = np.arange(len(self.E)), self.E.copy()
-        rows[defining], E[defining] = lone, 0
-        return replace(self, J=self.J[rows], E=E)._keep(~np.isin(np.arange(len(E)), lone))
-
-    def _without_constants(self) -> "Descriptor":
-        """Drop the states whose derivative is zero, such as integrators without gain."""
-        return self._keep((np.diff(self.J.indptr) > 0) | (self.E == 0))
+        if (filters := np.flatnonzero([FREQUENCY_FILTER in name for name in self.names])).size:
+            rows = self.J[filters]
+            motion[filters] = splu(rows[:, filters].tocsc()).solve(-rows @ motion)
+        return motion
 
     def _keep(self, kept: Mask) -> "Descriptor":
         position = np.cumsum(kept) - 1
@@ -192,18 +167,13 @@ class Descriptor:
         )
 
 
-def _state_names(system: Any, generators: Machines) -> np.ndarray:
-    """Name each state by ANDES's model and variable, and by its unit's bus: ``EXST1_LR_y_30``."""
-    units = dict(zip(generators.row.tolist(), unit_labels(generators.bus), strict=True))
-    names = np.full(system.dae.n + system.dae.m, "", dtype=object)
-    for model in system.exist.tds.values():
-        labels = {device_name(model.group, row): label for row, label in units.items()}
-        for name, state in model.states.items():
-            names[state.a] = [
-                f"{model.class_name}_{name}_{labels.get(device, k + 1)}"
-                for k, device in enumerate(model.idx.v)
-            ]
-    return names
+def _reached(graph: sparse.spmatrix, starts: Indices) -> Mask:
+    """Mark what can be reached from some rows, by steps from a row to its nonzero columns."""
+    size = graph.shape[0]
+    root = sparse.csr_matrix((np.ones(len(starts)), (0 * starts, starts)), shape=(1, size))
+    rooted = sparse.hstack([sparse.vstack([graph, root]), sparse.csr_matrix((size + 1, 1))])
+    reached = breadth_first_order(rooted.tocsr(), size, return_predecessors=False)
+    return np.isin(np.arange(size), reached)
 
 
 def _sparse(matrix: Any) -> sparse.coo_matrix:

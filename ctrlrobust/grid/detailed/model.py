@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import control
 import numpy as np
@@ -15,10 +15,9 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.classical.model import SwingModel
 from ctrlrobust.grid.classical.swing import swing_model
-from ctrlrobust.grid.detailed.assembly import LOAD_MODELS, assemble
+from ctrlrobust.grid.detailed.assembly import NotInitialised
 from ctrlrobust.grid.detailed.descriptor import Descriptor
-from ctrlrobust.grid.detailed.devices import Device
-from ctrlrobust.grid.detailed.linearisation import linearized, nominal_equations
+from ctrlrobust.grid.detailed.devices import LOAD_MODELS, Wiring
 from ctrlrobust.grid.detailed.weakest import Eigenvectors, weak_eigenvectors
 from ctrlrobust.grid.linear import LinearGrid, ModalResidues, as_band, modal_residues
 from ctrlrobust.grid.machines import Machines
@@ -45,19 +44,22 @@ class DetailedModel(StoresFields, Result):
     case : Case
         The case that was modelled.
     loads : (str, str)
-        What the active and the reactive loads keep constant.
+        What the active and the reactive loads keep constant, or ``"file"`` where they follow
+        the case's own records.
     substitutions : tuple of str
-        The models that were replaced or left out, with their units and MW.
+        How the devices differ from the .dyr file, and which were left out, with their sizes.
     assumptions : tuple of str
         All else that was assumed, in plain sentences.
+    turbines : str
+        What the output of a turbine is taken for.
     """
 
     case: Case
     loads: tuple[str, str]
     substitutions: tuple[str, ...]
     assumptions: tuple[str, ...]
+    turbines: str = "torque"
     _classical: SwingModel = field(kw_only=True)  # has the same machines and operating point
-    _devices: tuple[Device, ...] = field(kw_only=True)
     _equations: Descriptor = field(kw_only=True)
 
     @property
@@ -146,7 +148,7 @@ class DetailedModel(StoresFields, Result):
         -------
         LinearGrid
             With the terminals of `linear`, and with its states first. More follow where a control
-            is at a limit in the case's own condition, but not in this one.
+            is idle in the case's own condition, but not in this one.
 
         Raises
         ------
@@ -156,8 +158,16 @@ class DetailedModel(StoresFields, Result):
         loading, outage = as_condition(self.energised, loading, outage)
         if loading == 1 and outage is None:
             return self.linear
-        state = self._classical._grid.steady_state(loading, outage)
-        equations, _ = linearized(self._classical, state, self._devices, self.loads)
+        wiring = _wired(self._classical, self.loads, self.turbines, loading, outage)
+        drawn = {device.diagram.name for device in wiring.devices}
+        if lost := {
+            each.record.model for each in self._wiring.devices if each.diagram.name not in drawn
+        }:
+            raise NotInitialised(
+                f"In this condition of {self.case.name}, a device has no steady state: "
+                f"{', '.join(sorted(lost))}."
+            )
+        equations = Descriptor.of(wiring, self.machines)
         return self._linear(equations.observable())._with_first_states(self._state_names)
 
     def residues(self, band: tuple[float, float] = (0.0, np.inf)) -> ModalResidues:
@@ -224,9 +234,9 @@ class DetailedModel(StoresFields, Result):
         """
         return least_stable(self._speed_modes(A, (0.0, np.inf)), self.machines)
 
-    def _andes_system(self) -> Any:
-        """Return the model as an ``andes.System`` that is not yet initialised."""
-        return assemble(self._classical._grid.steady_state(), self._devices, self.loads)
+    @cached_property
+    def _wiring(self) -> Wiring:
+        return _wired(self._classical, self.loads, self.turbines)
 
     @cached_property
     def _observable(self) -> Descriptor:
@@ -302,13 +312,14 @@ def detailed_model(
     case: CaseSource,
     *,
     terminals: ArrayLike | None = None,
-    loads: str | Sequence[str] = "impedance",
+    loads: str | Sequence[str] = "file",
+    turbines: Literal["torque", "power"] = "torque",
 ) -> DetailedModel:
     """Linearise the machines, exciters, governors, stabilisers and inverters of a .dyr file.
 
-    The device models are ANDES's, and the operating point is that of `swing_model`. A model that
-    ANDES lacks, or cannot initialise, is replaced by its nearest or left out, for that unit alone:
-    see `DetailedModel.substitutions`. Values of H, D, ra and the rating that were given to
+    The devices follow PSS/E's block diagrams, and the operating point is that of `swing_model`. A
+    record that cannot be modelled is left out, for that unit alone: see
+    `DetailedModel.substitutions`. Values of H, D, ra and the rating that were given to
     `load_case` replace the file's. A given xd' applies only to classical machines.
 
     Parameters
@@ -318,9 +329,13 @@ def detailed_model(
     terminals : sequence of int, optional
         The buses at which power is injected and the angle is measured. By default, every bus
         with a machine in service, in ascending order.
-    loads : {"impedance", "current", "power"}, or a pair of them
+    loads : {"file", "impedance", "current", "power"}, or a pair of them
         What the loads keep constant as the voltage moves. A pair is for the active and the
-        reactive load.
+        reactive load. "file" follows the .dyr file's IEEL records and the case's loads of constant
+        current, and is an impedance for all other load.
+    turbines : {"torque", "power"}
+        What the output of a turbine is taken for. "torque" is the textbook swing equation. "power"
+        divides by the speed, as PSS/E does, which gives a swing about half a point more damping.
 
     Returns
     -------
@@ -330,11 +345,12 @@ def detailed_model(
     Raises
     ------
     ModelError
-        If the case has no .dyr file, the power flow diverges or ANDES finds no steady state.
+        If the case has no .dyr file, or the power flow diverges.
     MissingExtraError
         Without the ``andes`` extra.
     """
     kinds = as_loads(loads)
+    as_choice(turbines, "turbines", ("torque", "power"))
     case = load_case(case)
     if not case.dynamics:
         raise ModelError(
@@ -342,15 +358,35 @@ def detailed_model(
             ".dyr file, or use the classical model."
         )
     classical = swing_model(case, terminals=terminals)
-    nominal = nominal_equations(classical, kinds)
+    wiring = _wired(classical, kinds, turbines)
+    if not wiring.stated_loads:
+        kinds = as_loads(["impedance" if kind == "file" else kind for kind in kinds])
     return DetailedModel(
         case,
         kinds,
-        nominal.substitutions,
-        (*nominal.assumptions, *classical._shared_assumptions()),
+        wiring.substitutions(),
+        (*wiring.assumptions(), *classical._shared_assumptions()),
+        turbines,
         _classical=classical,
-        _devices=nominal.devices,
-        _equations=nominal.equations,
+        _equations=Descriptor.of(wiring, classical.machines),
+    )
+
+
+def _wired(
+    classical: SwingModel,
+    loads: tuple[str, str],
+    turbines: str,
+    loading: float = 1.0,
+    outage: int | None = None,
+) -> Wiring:
+    grid = classical._grid
+    return Wiring(
+        classical.case,
+        grid.generators,
+        grid.steady_state(loading, outage),
+        loads,
+        turbines,
+        loading,
     )
 
 

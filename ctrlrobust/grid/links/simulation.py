@@ -11,12 +11,11 @@ from scipy.linalg import eig
 
 from ctrlrobust.checks import as_count, as_number
 from ctrlrobust.errors import ModelError
-from ctrlrobust.grid.detailed.assembly import initialise
+from ctrlrobust.grid.detailed.assembly import addresses, assemble, initialise, silence
 from ctrlrobust.grid.detailed.devices import device_name
 from ctrlrobust.grid.detailed.model import DetailedModel
-from ctrlrobust.grid.detailed.session import silence
 from ctrlrobust.grid.linear import as_band, oscillating, terminal_indices
-from ctrlrobust.grid.links.converter import add_links
+from ctrlrobust.grid.links.converter import link_diagram
 from ctrlrobust.grid.links.dynamics import LinkModel, as_pairs
 from ctrlrobust.grid.links.feedback import Controllers, as_controllers
 from ctrlrobust.grid.links.identification import identified_pole
@@ -102,11 +101,18 @@ def simulate_fault(
     bus = excited_from if bus is None else as_count(bus, "bus")
     fault = {"bus": bus, "tf": _FAULT_AT, "tc": _FAULT_AT + duration}
     fault["xf"] = _thevenin_reactance(model, bus) * (1 - dip) / dip
+    wiring = model._wiring
+    links = [
+        link_diagram(wiring.buses, f"link {k}", link, *each)
+        for k, each in enumerate(zip(pairs.tolist(), systems, delays, limits, strict=True))
+    ]
     with silence():
-        system = model._andes_system()
-        add_links(system, link, pairs, systems, delays, limits)
+        system = assemble(wiring.state, [*wiring.diagrams, *links])
         system.add("Fault", fault)
-        time, power, orders, speeds, stop = _run(system, model, horizon)
+        time, speeds, stop = _run(system, model, horizon)
+    names, record, base = [each.name for each in links], system.dae.ts, model.case.base_mva
+    power = base * record.x[:, addresses(system, names, "P")].T
+    orders = base * record.y[:, addresses(system, names, "order")].T
 
     at_limit = time[(abs(orders) >= limits[:, None]).any(axis=0)]
     start = max(_FAULT_AT + duration + _SETTLING, at_limit.max(initial=0))
@@ -169,10 +175,8 @@ def _thevenin_reactance(model: DetailedModel, bus: int) -> float:
     return float(abs(model._equations.direct(network, position)[0, 0]))
 
 
-def _run(
-    system: Any, model: DetailedModel, horizon: float
-) -> tuple[Vector, Matrix, Matrix, Matrix, str | None]:
-    """Return the time, the links' powers and orders, the speeds, and why it stopped early."""
+def _run(system: Any, model: DetailedModel, horizon: float) -> tuple[Vector, Matrix, str | None]:
+    """Return the time, the machines' speeds in Hz, and why the simulation stopped early."""
     config = system.TDS.config
     config.tf, config.tstep, config.no_tqdm = horizon, _STEP, 1
     config.criteria = 0  # ANDES would also stop for angles that are far apart in the steady state
@@ -180,19 +184,14 @@ def _run(
     config.tol = _TOLERANCE
     finished = system.TDS.run(no_summary=True)
 
-    record, links, base = system.dae.ts, system.DampingLink, model.case.base_mva
-    machines = [device_name("SynGen", row) for row in model.machines.row]
-    angles, speeds = (
-        record.x[:, np.asarray(system.SynGen.get(name, machines, "a"), np.intp)].T
-        for name in ("delta", "omega")
-    )
+    record, machines = system.dae.ts, [device_name("machine", row) for row in model.machines.row]
+    angles, speeds = (record.x[:, addresses(system, machines, x)].T for x in ("angle", "speed"))
     stop = None
     if (abs(_from_centre(model, angles - angles[:, :1])) > np.pi).any():
         stop = "Machines fall out of step."
     elif not finished:
         stop = f"ANDES's steps no longer converge at {float(system.dae.t):.2f} s."
-    power, orders = base * record.x[:, links.P.a].T, base * record.y[:, links.order.a].T
-    return np.array(record.t), power, orders, model.case.frequency * (speeds - 1), stop
+    return np.array(record.t), model.case.frequency * speeds, stop
 
 
 def _measured(

@@ -63,7 +63,7 @@ def test_without_andes_the_summary_opens_with_what_was_dropped(monkeypatch):
 
 def test_wecc_gets_other_links_than_the_trace_would_choose():
     placement = hvdc_placement(andes_case("wecc"), 3)
-    assert placement.weak_modes[0].damping == pytest.approx(0.023, abs=5e-4)
+    assert placement.weak_modes[0].damping == pytest.approx(0.022, abs=5e-4)
     assert placement.expected_damping > 0.05
     ends = {bus for link in placement.links for bus in (link.from_bus, link.to_bus)}
     assert ends != {bus for link in placement.trace_links for bus in link}

@@ -1,7 +1,6 @@
 """The records of a .dyr file, and the classical machines that they reduce to."""
 
-import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +10,11 @@ from pypower.idx_gen import MBASE
 
 from ctrlrobust.errors import CaseFileError
 from ctrlrobust.grid.case import Case, DynamicRecord, MachineData, no_machine_data
+from ctrlrobust.grid.dyr import is_load_model
 from ctrlrobust.grid.machines import DEFAULTS, without_inertia
 from ctrlrobust.grid.network import JUMPER
-from ctrlrobust.grid.readers.files import read_text
-from ctrlrobust.grid.readers.psse.records import RawFile, Record, split_fields
+from ctrlrobust.grid.readers.psse.dyr_records import read_dyr_records
+from ctrlrobust.grid.readers.psse.records import RawFile, Record
 from ctrlrobust.grid.wording import counted, named
 
 # The place of H among each machine model's parameters. D follows it, then Xd, Xq and xd'.
@@ -30,8 +30,9 @@ _STATIC = (
 )
 # A user model's code IC is 1 for a synchronous machine, and from this on for a renewable plant.
 _RENEWABLE_CODES = 101
-# Models of loads end in these letters, and name a load in the way that others name a generator.
-_LOAD_MODEL = re.compile(r"USRLOD|USRBUS|USRMSC|\w{4}(BL|OW|ZN|AR|AL)(U\d)?")
+# A model of loads holds at a bus, or for an owner, a zone, an area or all. Of those that a load
+# falls under, the first in this order is its own. Each names the load's field that it goes by.
+_LOAD_SCOPES = {"IEELBL": "I", "IEELOW": "OWNER", "IEELZN": "ZONE", "IEELAR": "AREA", "IEELAL": ""}
 
 
 def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
@@ -46,10 +47,10 @@ def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
     used = Counter[str]()
     ignored = set()
     strangers = []
-    records = list(_records(path))
+    records, passed_over = read_dyr_records(path)
     for record in records:
         model = _model(record)
-        row = rows.get((record.number(0), record.text(2).upper())) if _has_bus(record) else None
+        row = _row(record, rows)
         if model in _INERTIA and row is None:
             strangers.append(record.number(0))
         elif model in _INERTIA and row is not None:
@@ -60,7 +61,7 @@ def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
             used[model] += 1
         else:
             ignored.add(model[:20])
-        if row is not None and not _LOAD_MODEL.fullmatch(model):
+        if row is not None:
             described[row] = True
             static[row] |= _is_static(record)
     if not used:
@@ -68,16 +69,19 @@ def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
             f"No generator of {case.name} has a record of {', '.join(_INERTIA)} here.", path
         )
     notes = tuple(_notes(used, data, ignored, strangers))
-    dynamics = tuple(_parsed(record, rows) for record in records if _has_bus(record))
-    case = replace(
-        case, machines=data, notes=case.notes + notes, classical_notes=notes, dynamics=dynamics
-    )
+    loads = _loads_by_record(raw, records)
+    dynamics = tuple(_parsed(record, rows, loads[k]) for k, record in enumerate(records))
+    all_notes = (*case.notes, *passed_over, *notes)
+    case = replace(case, machines=data, notes=all_notes, classical_notes=notes, dynamics=dynamics)
     case = without_inertia(case, static, "their models are not those of synchronous machines")
     return without_inertia(case, ~described, "the .dyr file has no record for them")
 
 
-def _has_bus(record: Record) -> bool:
-    return record.text(0).isdecimal()
+def _row(record: Record, rows: dict[tuple[float, str], int]) -> int | None:
+    """Return the generator that a record names, if it is of a kind that names one."""
+    if is_load_model(_model(record)) or record.text(1).upper() in ("USRBUS", "USRMSC"):
+        return None
+    return rows.get((record.number(0), record.text(2).upper()))
 
 
 def _is_user_model(record: Record) -> bool:
@@ -85,7 +89,7 @@ def _is_user_model(record: Record) -> bool:
 
 
 def _model(record: Record) -> str:
-    return record.text(3 if _is_user_model(record) else 1).upper()
+    return record.text({"USRMDL": 3, "USRBUS": 2}.get(record.text(1).upper(), 1)).upper()
 
 
 def _is_static(record: Record) -> bool:
@@ -106,36 +110,40 @@ def _first_parameter(record: Record) -> int:
     return 4 if flagged else 3
 
 
-def _parsed(record: Record, rows: dict[tuple[float, str], int]) -> DynamicRecord:
-    user = _is_user_model(record)
+def _parsed(
+    record: Record, rows: dict[tuple[float, str], int], loads: dict[int, complex]
+) -> DynamicRecord:
+    first = {"USRMDL": 10, "USRBUS": 9}.get(record.text(1).upper(), 3)
     values: list[float | str] = []
-    for position in range(10 if user else 3, len(record.fields)):
+    for position in range(first, len(record.fields)):
         try:
             values.append(record.number(position))
         except CaseFileError:
             values.append(record.text(position))
-    bus = int(record.number(0))
-    row = rows.get((bus, record.text(2).upper()))
-    return DynamicRecord(_model(record), bus, row, tuple(values), user)
+    bus, row = int(record.number(0)), _row(record, rows)
+    return DynamicRecord(_model(record), bus, row, tuple(values), first > 3, tuple(loads.items()))
 
 
-def _records(path: Path) -> Iterator[Record]:
-    """Yield the records, each of which runs over any number of lines up to a slash."""
-    fields: list[str] = []
-    start = 0
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        more, ended = ([], False) if line.lstrip().startswith("@!") else split_fields(line)
-        start = start if fields else number
-        fields += more
-        if ended and fields:
-            record = Record(fields, path, start)
-            fields = []
-            rest = range(4 if _is_user_model(record) else 2, len(record.fields))
-            if any(record.text(k).upper() in (*_INERTIA, "USRMDL") for k in rest):
-                raise record.error("This record runs into a machine's: a slash must end it.")
-            yield record
-    if fields:
-        raise CaseFileError("This record is not ended by a slash.", path, start)
+def _loads_by_record(raw: RawFile, records: list[Record]) -> defaultdict[int, dict[int, complex]]:
+    """Return, by a record's place in the file, the MVA that follow it at each bus."""
+    places = {
+        (model, record.number(0) if _LOAD_SCOPES[model] else 0, record.text(2).upper()): k
+        for k, record in enumerate(records)
+        if (model := _model(record)) in _LOAD_SCOPES
+    }
+    found: defaultdict[int, dict[int, complex]] = defaultdict(lambda: defaultdict(complex))
+    for load in raw.sections["load"] if places else ():
+        keys = [
+            (model, abs(load[field]) if field else 0, name)
+            for model, field in _LOAD_SCOPES.items()
+            for name in (load.text(1).upper() or "1", "*")
+        ]
+        if load["STATUS"] and (key := next((key for key in keys if key in places), None)):
+            V = raw.bus_of(load, "I")["VM"]
+            P = load["PL"] + load["IP"] * V + load["YP"] * V**2
+            Q = load["QL"] + load["IQ"] * V - load["YQ"] * V**2
+            found[places[key]][raw.number_of(load, "I")] += complex(P, Q)
+    return found
 
 
 def _reduce(model: str, record: Record, generator: Record, data: MachineData, row: int) -> None:

@@ -9,11 +9,13 @@ from ctrlrobust.errors import CaseFileError
 from ctrlrobust.grid.readers.files import read_text
 from ctrlrobust.grid.readers.psse.layouts import VERSIONS, layout, section_order
 from ctrlrobust.grid.readers.psse.records import (
+    DECIMAL_COMMAS,
     RawFile,
     Record,
     split_fields,
     split_names_and_fields,
 )
+from ctrlrobust.grid.wording import named
 
 Line = tuple[int, str]
 
@@ -22,6 +24,9 @@ _END = re.compile(r"\s*+0\s*+(?:,\s*+)?(?:/|$|END\b)", re.IGNORECASE)
 _BUS_RECORD = re.compile(
     r"""\s*+(\d++)[\s,]++(?:['"].{0,80}['"][\s,]++[\d.]++[\s,]++)?-?[1-4]\s*+[\s,]"""
 )
+_HEADING = re.compile(r"\s*+[01]\s*+[\s,]\s*+\d[\d.]*+\s*+(?:[,/]|\s\d|$)")
+# Lines that programs and people add, although PSS/E itself knows only the first kind.
+_COMMENT = re.compile(r"\s*+(?:@!|[#!%])")
 # Sections that programs other than PSS/E leave out. The comment before one then names the next.
 _OPTIONAL = {
     "fixed shunt": "GENERATOR",
@@ -38,6 +43,9 @@ def read_raw_file(path: Path) -> RawFile:
     """Read the records of a file of any version from 23 to 36."""
     numbered = enumerate(read_text(path).split("\n"), 1)
     lines = [(number, line) for number, line in numbered if not line.lstrip().startswith("@!")]
+    above = _lines_above_heading(lines)
+    passed_over = [number for number, line in lines[:above] if line.strip()]
+    lines = lines[above:]
     if len(lines) < 4:
         raise CaseFileError("The file holds no bus data.", path)
     heading = Record(split_fields(lines[0][1])[0], path, lines[0][0], layout("heading", 33))
@@ -46,13 +54,36 @@ def read_raw_file(path: Path) -> RawFile:
             "This looks like a bus record. A .raw file starts with a line such as "
             "'0, 100.0, 33, 0, 1, 60.0' and two title lines."
         )
-    body = [(number, line) for number, line in lines[3:] if line.strip()]
+    passed_over += [number for number, line in lines[3:] if _COMMENT.match(line)]
+    body = [each for each in lines[3:] if each[1].strip() and not _COMMENT.match(each[1])]
+    _check_decimal_points(body, path)
     version, notes = _version(heading, body)
+    if passed_over:
+        notes += (f"Passed over in {path.name}, as comments: {named('line', passed_over)}.",)
     sections = _sections(body, version, path)
     _check_titles(lines[1:3], sections["bus"], path)
     if not sections["bus"]:
         raise CaseFileError("The file holds no bus data.", path)
     return RawFile(heading, version, sections, notes)
+
+
+def _lines_above_heading(lines: list[Line]) -> int:
+    """Count the blank lines and titles that stand before the first line of data."""
+    for k, (_, line) in enumerate(lines):
+        if _HEADING.match(line):
+            return k
+        if _BUS_RECORD.match(line) or _END.match(line):
+            break
+    return 0
+
+
+def _check_decimal_points(body: list[Line], path: Path) -> None:
+    """Refuse a file that has no decimal point, but has fractions such as 1,03 or 0,00500."""
+    numbers = [(number, re.sub(r"'[^']*+'|/.*", "", line)) for number, line in body]
+    if not any(re.search(r"\d\.|\.\d", line) for _, line in numbers):
+        for number, line in numbers:
+            if found := re.search(r"(?<!\d)\d++,0\d++", line):
+                raise CaseFileError(DECIMAL_COMMAS.format(found[0]), path, number)
 
 
 def _version(heading: Record, body: list[Line]) -> tuple[int, tuple[str, ...]]:

@@ -11,6 +11,11 @@ from ctrlrobust.errors import CaseFileError
 from ctrlrobust.grid.readers.psse.layouts import layout
 from ctrlrobust.grid.readers.validation import HUGE
 
+DECIMAL_COMMAS = (
+    "{} has a decimal comma, but commas separate the fields of this format. Write the numbers "
+    "with decimal points."
+)
+
 _FIELD = re.compile(r"""\s*+('[^']*+'|"[^"]*+"|[^\s,/'"]*+)\s*+(,?)""")
 # For names with an apostrophe: a quote closes a name only before what can follow a field.
 _FIELD_WITH_APOSTROPHE = re.compile(
