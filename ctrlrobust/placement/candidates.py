@@ -83,6 +83,16 @@ class Candidates(Sequence[str]):
             )
         return index
 
+    @property
+    def groups(self) -> list[Indices] | None:
+        """The signals of each candidate, if they are groups."""
+        return None
+
+    def widths(self, chosen: Indices) -> Indices:
+        """Return how many columns each of these candidates has."""
+        groups = self.groups
+        return np.array([len(groups[i]) if groups else 1 for i in chosen], dtype=np.intp)
+
     @abstractmethod
     def _label(self, index: int) -> str: ...
 
@@ -163,6 +173,10 @@ class Grouped(SingleInputs):
             )
         joined = ("+".join(signals[index] for index in columns) for columns in self.columns)
         super().__init__(list(map(str, groups) if isinstance(groups, Mapping) else joined))
+
+    @property
+    def groups(self) -> list[Indices]:
+        return self.columns
 
     def _columns_of(self, chosen: Iterable[int]) -> Indices:
         return np.array([column for i in chosen for column in self.columns[i]], dtype=np.intp)

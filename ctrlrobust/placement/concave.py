@@ -27,7 +27,7 @@ from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector, symmetric
 from ctrlrobust.placement.additive import RatedSelection
 from ctrlrobust.placement.constraints import RemainingChoice
-from ctrlrobust.placement.relaxation import Relaxation, largest, relax
+from ctrlrobust.placement.relaxation import Relaxation, highest, largest
 from ctrlrobust.placement.rules import NOTHING, Rules
 from ctrlrobust.placement.search import SetValue, best_feasible, best_of, exchange, greedy
 from ctrlrobust.placement.spectra import SpectralObjective, Spectrum
@@ -41,7 +41,11 @@ _ENUMERATION_SECONDS = 10.0  # what a proved optimum is worth; estimated, so ali
 
 
 def select(
-    objective: SpectralObjective, choice: RemainingChoice, scores: Vector, deadline: Deadline
+    objective: SpectralObjective,
+    choice: RemainingChoice,
+    scores: Vector,
+    earlier: list[Indices],
+    deadline: Deadline,
 ) -> RatedSelection:
     """Return a selection that no single exchange tried improves, with a bound on the optimum."""
     rules, metric = choice.rules, objective.spectra[0].metric
@@ -63,7 +67,8 @@ def select(
     if solved_by == "enumeration" and (is_forced or objective.merit(found[0]).value > singular):
         bound = -math.inf
     else:
-        improved, bound = _search(objective, rules, found[0], deadline)
+        found += [np.flatnonzero(np.isin(choice.free, selected)) for selected in earlier]
+        improved, bound = _search(objective, rules, best_of(found, objective.merit)[0], deadline)
         found += improved
     best, ties = best_of(found, objective.merit)
     reached = objective.merit(best).value
@@ -210,10 +215,7 @@ def _highest(
     if not objective.worst:
         slopes = slopes.mean(axis=0, keepdims=True)
         heights = heights.mean(keepdims=True)
-    scale = float(slopes.max()) or 1.0
-    offsets = np.minimum((heights - heights.min()) / scale, rules.count)
-    vertex = relax(slopes / scale, offsets, rules, Deadline())
-    return float(heights.min() + scale * vertex.bound), vertex
+    return highest(slopes, heights, rules)
 
 
 def _levels(objective: SpectralObjective) -> Matrix:

@@ -29,7 +29,9 @@ class Coverage(NamedTuple):
     weakest: complex
 
 
-def check_modes(plants: list[DensePlant], wiring: Matrix | None = None) -> Coverage:
+def check_modes(
+    plants: list[DensePlant], wiring: Matrix | None = None, *, quiet: bool = False
+) -> Coverage:
     """Find the modes that the chosen signals miss in any plant, and warn about them."""
     missed, weakest = [], []
     for plant in plants:
@@ -44,7 +46,7 @@ def check_modes(plants: list[DensePlant], wiring: Matrix | None = None) -> Cover
         weakest.append((reach.min(), complex(poles[reach.argmin()])))
         lost = poles[reach == 0]
         missed += [lost, lost[lost.imag > 0].conj()]
-        if lost.size:
+        if lost.size and not quiet:
             warn(_describe(plant, lost))
     return Coverage(np.concatenate(missed), min(weakest, key=lambda pair: pair[0])[1])
 

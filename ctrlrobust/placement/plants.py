@@ -1,7 +1,7 @@
 """A plant with its dense Gramians, turned into its dual for sensors."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,7 +18,6 @@ from ctrlrobust.linalg.types import Matrix, Vector, symmetric
 from ctrlrobust.models.systems import (
     is_discrete,
     sampling_time,
-    state_space,
 )
 from ctrlrobust.placement.candidates import Candidates
 from ctrlrobust.placement.systems import DENSE_BYTES, AnySystem, SparseSystem
@@ -40,6 +39,7 @@ class GramianOptions:
     horizon: Any
     band: Any
     dual: bool
+    states: int | None = None
 
     @property
     def signal_name(self) -> str:
@@ -60,16 +60,12 @@ class DensePlant:
 
     def __init__(self, given: AnySystem, name: str, energy: GramianOptions) -> None:
         self.system, self.name, self.dual = given, name, energy.dual
-        states = given.nstates
-        if not states:
-            raise ModelError(f"{name} has no states, so it has no Gramian to place by.")
-        require_memory(
-            DENSE_BYTES * states**2, f"A dense Gramian of {states:,} states", _STAY_SPARSE
-        )
-        system = given.to_dense() if isinstance(given, SparseSystem) else given
+        system = dense_system(given, name)
         A, B, C = (np.asarray(matrix, float) for matrix in (system.A, system.B, system.C))
         A, self.B, self.C = (A.T, C.T, B.T) if self.dual else (A, B, C)
-        self.weight = _state_weight(energy, self.C)
+        self.weight = state_weight(
+            energy.weight, energy.signal_weight, energy.signal_name, self.C, energy.states
+        )
         horizon = _horizon(energy.horizon, system)
         band = _band(energy.band, system)
         if horizon is not None and band is not None:
@@ -84,14 +80,6 @@ class DensePlant:
             return None
         found = SymmetricGramians.if_symmetric(gramians.A, gramians.discrete, gramians.horizon)
         return found if found and found.relative_error < _SYMMETRIC_ACCURACY else None
-
-    @property
-    def signals(self) -> list[str]:
-        """The names of the inputs, or for sensors the outputs."""
-        names = self.system.output_labels if self.dual else self.system.input_labels
-        if len(names) == self.B.shape[1]:
-            return list(names)
-        return [f"{'y' if self.dual else 'u'}[{i}]" for i in range(self.B.shape[1])]  # not unique
 
     def scores(self, candidates: Candidates) -> CandidateScores:
         """Return ``trace(weight @ W_i)`` for every candidate, from one Lyapunov equation."""
@@ -140,43 +128,33 @@ def not_stable(name: str, eigenvalue: complex, discrete: bool, advice: str) -> M
     )
 
 
-def wired(sys: AnySystem, dual: bool, wiring: Matrix, names: list[str]) -> AnySystem:
-    """Return the system with only the chosen inputs, or for sensors the chosen outputs."""
-    if isinstance(sys, SparseSystem):
-        M = scipy.sparse.csr_array(wiring)
-        if dual:
-            return replace(sys, C=M.T @ sys.C, D=M.T @ sys.D, outputs=names)
-        return replace(sys, B=sys.B @ M, D=sys.D @ M, inputs=names)
-    others = sys.input_labels if dual else sys.output_labels
-    if dual:
-        B, C, D = sys.B, wiring.T @ sys.C, wiring.T @ sys.D
-    else:
-        B, C, D = sys.B @ wiring, sys.C, sys.D @ wiring
-    inputs, outputs = (others, names) if dual else (names, others)
-    labels = {"states": sys.state_labels, "inputs": inputs, "outputs": outputs}
-    sizes = len(B), B.shape[1], len(C)
-    unique = {k: v for (k, v), size in zip(labels.items(), sizes, strict=True) if len(v) == size}
-    return state_space(sys.A, B, C, D, sys.dt, **unique)
+def dense_system(given: AnySystem, name: str) -> control.StateSpace:
+    """Return a plant with dense matrices, if it has states and they fit in memory."""
+    states = given.nstates
+    if not states:
+        raise ModelError(f"{name} has no states, so it has no Gramian to place by.")
+    require_memory(DENSE_BYTES * states**2, f"A dense Gramian of {states:,} states", _STAY_SPARSE)
+    return given.to_dense() if isinstance(given, SparseSystem) else given
 
 
-def _state_weight(energy: GramianOptions, C: Matrix) -> Matrix:
-    signal_name = energy.signal_name
-    if energy.signal_weight is not None:
-        if energy.weight is not None:
+def state_weight(
+    weight: Any, signal_weight: Any, signal_name: str, C: Matrix, states: int | None
+) -> Matrix:
+    """Return the weight of the states. Those after the first ``states`` have none of their own."""
+    if signal_weight is not None:
+        if weight is not None:
             raise ModelError(f"Pass weight or {signal_name}, not both.")
-        return symmetric(C.T @ as_weight(energy.signal_weight, signal_name, len(C)) @ C)
-    states = C.shape[1]
-    if energy.weight is None:
-        return np.eye(states)
-    weight = energy.weight
-    if not scipy.sparse.issparse(weight):
+        return symmetric(C.T @ as_weight(signal_weight, signal_name, len(C)) @ C)
+    states = states or C.shape[1]
+    if weight is not None and not scipy.sparse.issparse(weight):
         weight = as_array(weight, "weight")
-    if len(C) != states and weight.shape == (len(C), len(C)):
+    if weight is not None and len(C) != states and weight.shape == (len(C), len(C)):
         raise ModelError(
             f"weight acts on the states and must have shape ({states}, {states}), but its shape "
             f"is {weight.shape}. Did you mean {signal_name}?"
         )
-    return as_weight(weight, "weight", states)
+    own = np.eye(states) if weight is None else as_weight(weight, "weight", states)
+    return own if states == C.shape[1] else np.pad(own, (0, C.shape[1] - states))
 
 
 def as_weight(value: Any, name: str, size: int) -> Matrix:

@@ -122,6 +122,14 @@ def relax(scores: Matrix, offsets: Vector, rules: Rules, deadline: Deadline) -> 
         working = np.union1d(working, entering)
 
 
+def highest(slopes: Matrix, heights: Vector, rules: Rules) -> tuple[float, Relaxation]:
+    """Bound the least of the planes ``heights + slopes @ z``, whose slopes are not negative."""
+    scale = float(slopes.max()) or 1.0
+    offsets = np.minimum((heights - heights.min()) / scale, rules.count)
+    vertex = relax(slopes / scale, offsets, rules, Deadline())
+    return float(heights.min() + scale * vertex.bound), vertex
+
+
 def _dual(scores: Vector, prices: Vector, rules: Rules) -> tuple[Vector, float]:
     """Return the reduced scores, and the upper bound that any prices give."""
     reduced = scores - rules.matrix.T @ prices

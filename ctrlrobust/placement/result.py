@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from ctrlrobust.multiagent import History
 
 _SHOWN = 8  # labels that fit on one line
+_COSTS = "lqr", "kalman", "lqg"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,15 +41,17 @@ class Placement(StoresFields, Result):
     labels : list of str
         Their names.
     scores : ndarray
-        ``trace(weight @ W_i)`` for every candidate, whatever the metric; the mean over the plants.
+        ``trace(weight @ W_i)`` for every candidate; the mean over the plants. For a closed-loop
+        cost: how fast each candidate lowers it, when the count is shared evenly among all.
     objective : float
-        The metric of the selection.
+        The metric of the selection: the mean or the worst of ``plant_objectives``.
     bound : float
-        No selection that meets the constraints has a larger metric.
+        No selection that meets the constraints has a larger Gramian metric, or a lower cost. For a
+        sampled mean it is widened by three standard errors.
     optimal : bool
-        Whether ``objective`` is proved to be the best possible.
+        Whether ``objective`` is proved to be the best possible. That needs ``evidence="proved"``.
     metric : str
-        ``"trace"``, ``"logdet"`` or ``"min_eig"``.
+        ``"trace"``, ``"logdet"``, ``"min_eig"``, ``"lqr"``, ``"kalman"`` or ``"lqg"``.
     solved_by : str
         ``"lp"`` if the linear program's vertex was integral, and ``"milp"`` if the integer program
         was needed; ``"dual"`` or ``"distributed"`` for those methods; ``"greedy"`` or
@@ -73,6 +76,16 @@ class Placement(StoresFields, Result):
     score_error : float
         For such a plant, an estimate of the most that any score lacks; else 0. If that could change
         the selection, ``optimal`` is false and ``runner_up`` is among the ``ties``.
+    across : str
+        ``"mean"`` or ``"worst"``.
+    evidence : str
+        What ``objective`` rests on. ``"proved"``: every plant was evaluated. ``"sampled"``: plants
+        drawn at random. ``"found"``: the worst plant that a search met; there may be a worse one.
+    plant_objectives : ndarray
+        The metric of the selection in each plant that was considered, in the order of `systems`.
+    perturbations : list or None
+        For an uncertain model, the argument of its ``at`` that gives each of those plants: a
+        dictionary if the parameters have names. None if the plants came from a sampler.
     """
 
     selected: Indices
@@ -94,23 +107,38 @@ class Placement(StoresFields, Result):
     _systems: tuple[AnySystem, ...]
     _dual: bool
     _coverage: Coverage | None
+    _: KW_ONLY
+    across: str | None = None  # these defaults serve results stored by earlier versions
+    evidence: str = "proved"
+    plant_objectives: Vector | None = None
+    perturbations: list[Any] | None = None
+    _source: Any = None
 
     @cached_property
     def systems(self) -> tuple[AnySystem, ...]:
-        """`system` for each plant."""
+        """Each plant that was considered, with only the chosen inputs; for sensors, outputs."""
         return tuple(
             sys.to_dense() if isinstance(sys, SparseSystem) and sys.can_be_dense else sys
             for sys in self._systems
         )
 
     @property
-    def system(self) -> AnySystem:
-        """The plant, or the first one, with only the chosen inputs; for sensors, outputs.
+    def system(self) -> Any:
+        """The plant with only the chosen inputs; for sensors, outputs.
 
-        It is a StateSpace. Only a plant that is too large to be dense comes back as an object with
+        An uncertain system, a polytope or a sampler stays one. Otherwise it is a StateSpace: of a
+        list, the first. Only a plant that is too large to be dense comes back as an object with
         the sparse matrices ``A``, ``B``, ``C``, ``D`` and ``mass``.
         """
-        return self.systems[0]
+        return self.systems[0] if self._source is None else self._source
+
+    @property
+    def worst_plant(self) -> int:
+        """The position in `systems` of the plant in which the selection does worst."""
+        values = self.plant_objectives
+        if values is None:
+            values = self.plant_scores[:, self.selected].sum(axis=1)
+        return int(values.argmax() if self.metric in _COSTS else values.argmin())
 
     @property
     def missed_modes(self) -> ComplexArray:
@@ -185,10 +213,24 @@ class Placement(StoresFields, Result):
         rows = zip(self.labels, self.scores[self.selected], strict=True)
         return Table(repr(self), rows, ("chosen", "score"))
 
+    def _standing(self) -> list[str]:
+        """Say what the objective is, over which plants, and how far it is proved."""
+        plants = {
+            "proved": f" ({self.across} of {len(self._systems)} plants)",
+            "sampled": f" ({self.across} of {len(self._systems)} sampled plants)",
+            "found": " (worst plant found)",
+        }[self.evidence]
+        is_single = self.evidence == "proved" and (len(self._systems) == 1 or not self.across)
+        proof = f"optimal by {self.solved_by}" if self.optimal else f"bound={self.bound:.6g}"
+        return [f"{self.metric}={self.objective:.6g}{'' if is_single else plants}", proof]
+
     def __repr__(self) -> str:
-        parts = [f"{self.metric}={self.objective:.6g}"]
-        parts.append(f"optimal by {self.solved_by}" if self.optimal else f"bound={self.bound:.6g}")
-        if not self.optimal and self.margin <= self.score_error * len(self.selected):
+        parts = self._standing()
+        if (
+            self.score_error
+            and not self.optimal
+            and self.margin <= self.score_error * len(self.selected)
+        ):
             parts.append("closer than the scores' error")
         elif len(self.ties):
             parts.append(f"{len(self.ties)} tied")
@@ -240,3 +282,43 @@ class LinkPlacement(Placement):
             The axes that were drawn on.
         """
         return plot.links_on_graph(graph, self.terminal_labels, self.pairs, nodes, pos, ax)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointPlacement(StoresFields, Result):
+    """Actuators and sensors that were chosen together.
+
+    Attributes
+    ----------
+    actuators, sensors : Placement
+        The two selections. Each has the joint cost as its ``objective``, and says which plants
+        were considered.
+    objective : float
+        The LQG cost.
+    bound : float
+        No pair of selections that meets the constraints costs less.
+    optimal : bool
+        Whether ``objective`` is proved to be the least possible.
+    system : control.StateSpace, UncertainSystem, PolytopicSystem or callable
+        The plant with only the chosen inputs and outputs, as in `Placement.system`.
+    """
+
+    actuators: Placement
+    sensors: Placement
+    objective: float
+    bound: float
+    optimal: bool
+    system: Any
+
+    @property
+    def evidence(self) -> str:
+        """``"proved"``, ``"sampled"`` or ``"found"``, as in `Placement`."""
+        return self.actuators.evidence
+
+    def _table(self) -> Table:
+        rows = [("actuators", self.actuators.labels), ("sensors", self.sensors.labels)]
+        return Table(repr(self), [(kind, ", ".join(labels)) for kind, labels in rows])
+
+    def __repr__(self) -> str:
+        first, second = (abridged(each.labels, _SHOWN) for each in (self.actuators, self.sensors))
+        return f"JointPlacement([{first}] and [{second}], {', '.join(self.actuators._standing())})"

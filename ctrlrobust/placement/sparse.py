@@ -55,11 +55,6 @@ class LowRankPlant:
         L = _weight_factor(system, energy)
         return None if L is None or L.shape[1] > most else cls(system, name, energy, L)
 
-    @property
-    def signals(self) -> list[str]:
-        """The names of the inputs, or for sensors the outputs."""
-        return self.system.output_labels if self.dual else self.system.input_labels
-
     def scores(self, candidates: Candidates) -> CandidateScores:
         """Return ``trace(weight @ W_i)`` for every candidate."""
         system = self.system

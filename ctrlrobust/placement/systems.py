@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import control
@@ -16,6 +17,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.lowrank import factorize
 from ctrlrobust.linalg.types import EPS, Matrix
 from ctrlrobust.models.systems import as_system, is_system, state_space
+from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
 from ctrlrobust.runtime.limits import fits_in_memory
 
 DENSE_BYTES = 100.0
@@ -102,6 +104,51 @@ def as_any_system(item: Any, name: str, mass: Any = None) -> AnySystem:
     else:
         system = as_system(item, name)
     return system if mass is None else _with_mass(system, mass, name)
+
+
+def signal_names(sys: AnySystem, dual: bool) -> list[str]:
+    """Return the names of the inputs, or for sensors the outputs."""
+    names, count = (
+        (sys.output_labels, sys.C.shape[0]) if dual else (sys.input_labels, sys.B.shape[1])
+    )
+    if len(names) == count:
+        return list(names)
+    return [f"{'y' if dual else 'u'}[{i}]" for i in range(count)]  # they were not unique
+
+
+def wired(sys: Any, dual: bool, wiring: Matrix, names: list[str]) -> Any:
+    """Return a plant, model or sampler with only the chosen inputs, or for sensors outputs."""
+    if isinstance(sys, SparseSystem):
+        M = sp.csr_array(wiring)
+        if dual:
+            return replace(sys, C=M.T @ sys.C, D=M.T @ sys.D, outputs=names)
+        return replace(sys, B=sys.B @ M, D=sys.D @ M, inputs=names)
+    if isinstance(sys, PolytopicSystem):
+        return PolytopicSystem(wired(vertex, dual, wiring, names) for vertex in sys.vertices)
+    if isinstance(sys, UncertainSystem):
+        parts = sys._partition()._replace(nominal=wired(sys.nominal, dual, wiring, names))
+        if dual:
+            return sys._rebuilt(parts._replace(left_output=wiring.T @ parts.left_output))
+        return sys._rebuilt(parts._replace(right_input=parts.right_input @ wiring))
+    if not isinstance(sys, control.StateSpace):
+        return partial(draw_wired, sys, dual, wiring, names)
+    others = sys.input_labels if dual else sys.output_labels
+    if dual:
+        B, C, D = sys.B, wiring.T @ sys.C, wiring.T @ sys.D
+    else:
+        B, C, D = sys.B @ wiring, sys.C, sys.D @ wiring
+    inputs, outputs = (others, names) if dual else (names, others)
+    labels = {"states": sys.state_labels, "inputs": inputs, "outputs": outputs}
+    sizes = len(B), B.shape[1], len(C)
+    unique = {k: v for (k, v), size in zip(labels.items(), sizes, strict=True) if len(v) == size}
+    return state_space(sys.A, B, C, D, sys.dt, **unique)
+
+
+def draw_wired(
+    sampler: Any, dual: bool, wiring: Matrix, names: list[str], rng: np.random.Generator
+) -> Any:
+    """Draw a plant, and keep the chosen signals."""
+    return wired(as_any_system(sampler(rng), "The sampler's plant"), dual, wiring, names)
 
 
 def factorize_mass(mass: sp.csr_array) -> Any:

@@ -73,3 +73,51 @@ def beam(places):
     B = np.zeros((12, len(places)))
     B[1::2] = np.sqrt(2) * np.sin(np.pi * np.outer(order, places))
     return control.ss(A, B, B.T, 0)
+
+
+def building(ss=control.ss, factors=(1, 1, 1, 1), floors=20):
+    """A shear building with a force on each floor, and a factor on each group of its springs."""
+    masses, springs = np.linspace(1.2, 0.8, floors), np.linspace(400, 200, floors)
+    drift = np.eye(floors) - np.eye(floors, k=-1)
+    parts = [
+        drift[group].T @ np.diag(springs[group]) @ drift[group] / masses[:, None]
+        for group in np.array_split(np.arange(floors), len(factors))
+    ]
+    rest = np.kron([[0, 1], [0, -0.05]], np.eye(floors)) - np.kron([[0, 0], [0, 0.001]], sum(parts))
+    A = rest - sum(k * np.kron([[0, 0], [1, 0]], K) for k, K in zip(factors, parts, strict=True))
+    B = np.vstack([np.zeros((floors, floors)), np.diag(1 / masses)])
+    return ss(A, B, np.eye(floors, 2 * floors), 0)
+
+
+def riccati(A, B, Q, R, dt):
+    """SciPy's stabilising solution and its gain; None if there is none."""
+    try:
+        solve = scipy.linalg.solve_discrete_are if dt else scipy.linalg.solve_continuous_are
+        P = solve(A, B, Q, R)
+    except np.linalg.LinAlgError, ValueError:
+        return None
+    K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A) if dt else np.linalg.solve(R, B.T @ P)
+    poles = np.linalg.eigvals(A - B @ K)
+    return (P, K) if (abs(poles).max() < 1 if dt else poles.real.max() < 0) else None
+
+
+def lqr_cost(sys, columns, Q=None, efforts=1.0, E=None):
+    columns, identity = list(columns), np.eye(sys.nstates)
+    R = np.diag(np.broadcast_to(efforts, sys.ninputs)[columns])
+    found = riccati(sys.A, sys.B[:, columns], identity if Q is None else Q, R, sys.dt)
+    E = identity if E is None else E
+    return np.inf if found is None else np.trace(E.T @ found[0] @ E)
+
+
+def lqg_cost(sys, inputs, outputs, Q, effort, noise, E):
+    """The squared H2 norm of the loop that the LQG controller closes, from its own Gramian."""
+    A, B, C = sys.A, sys.B[:, list(inputs)], sys.C[list(outputs)]
+    regulator = riccati(A, B, Q, effort * np.eye(len(inputs)), sys.dt)
+    estimator = riccati(A.T, C.T, E @ E.T, noise * np.eye(len(outputs)), sys.dt)
+    if regulator is None or estimator is None:
+        return np.inf
+    K, L = regulator[1], estimator[1].T
+    loop = np.block([[A, -B @ K], [L @ C, A - B @ K - L @ C]])
+    entries = scipy.linalg.block_diag(E, np.sqrt(noise) * L)
+    covariance = gramian(control.ss(loop, entries, entries.T, 0, sys.dt), range(entries.shape[1]))
+    return np.vdot(scipy.linalg.block_diag(Q, effort * K.T @ K), covariance)
