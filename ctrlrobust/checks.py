@@ -118,6 +118,13 @@ def as_symmetric(
     return matrix
 
 
+def as_covariance(value: Any, name: str, size: int) -> Matrix:
+    """Return a covariance matrix. A number is every entry's variance, and a vector holds each's."""
+    array = as_array(value, name)
+    matrix = np.diag(as_vector(array, name, size)) if array.ndim < 2 else array
+    return as_symmetric(matrix, name, size, "semidefinite")
+
+
 def _is_positive(matrix: Matrix, strictly: bool) -> bool:
     diagonal = np.diag(matrix)
     if np.count_nonzero(matrix) == np.count_nonzero(diagonal):

@@ -55,6 +55,10 @@ class Intersection(UncertaintySet):
         else:
             self._require_point()
 
+    @property
+    def _unconditional(self) -> bool:  # type: ignore[override]
+        return self._symmetric and all(member._unconditional for member in self._sets)
+
     def _points(self, program: ConeModel, count: int) -> SparseAffine:
         first, *others = (member._points(program, count) for member in self._sets)
         for other in others:

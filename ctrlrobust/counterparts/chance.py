@@ -12,7 +12,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ctrlrobust.checks import as_choice, as_flag, as_number, as_probability, as_symmetric, as_vector
+from ctrlrobust.checks import (
+    as_choice,
+    as_covariance,
+    as_flag,
+    as_probability,
+    as_vector,
+)
 from ctrlrobust.conic import require_cone_memory
 from ctrlrobust.conic.sparse_affine import SparseAffine, concatenate
 from ctrlrobust.counterparts.algebra import Intersection, Sum
@@ -64,7 +70,7 @@ def chance_constraint(
           in [-1, 1]. Entropy is the least conservative and needs the ``qics`` extra; ballbox is
           next and needs second-order cones; budgeted and box are linear.
         - ``"lagrangian"``: entries in [-1, 1] that may depend on each other.
-        - ``"gaussian"``: a normal distribution. Exact, for ``epsilon <= 1/2``.
+        - ``"gaussian"``: a normal distribution. Exact for one inequality, with ``epsilon <= 1/2``.
         - ``"cvar"``: the distribution of ``samples``. It says nothing of values not among them.
     mean : float or array_like, optional
         The mean of ζ. By default zero.
@@ -72,6 +78,7 @@ def chance_constraint(
         Bounds on the mean, in place of ``mean``.
     covariance : float or array_like, optional
         For ``"gaussian"``, by default the identity; for ``"lagrangian"``, by default unknown.
+        A vector holds the variances of uncorrelated entries.
     uncorrelated : bool, optional
         For ``"lagrangian"``: the covariance is diagonal, with unknown variances.
     samples, weights : array_like, optional
@@ -214,14 +221,11 @@ def _means(dimension: int, mean: Any, mean_bounds: Any) -> Box:
 def _covariance(dimension: int, covariance: Any, max_variance: Any) -> Matrix | None:
     """Return the covariance. A larger variance is worse for a normal ζ, since epsilon <= 1/2."""
     if max_variance is None:
-        if covariance is None:
-            return None
-        return as_symmetric(covariance, "covariance", dimension, "semidefinite")
+        return None if covariance is None else as_covariance(covariance, "covariance", dimension)
     if covariance is not None:
         raise ModelError("Give covariance or max_variance, not both.")
     variances = as_vector(max_variance, "max_variance", dimension)
-    as_number(variances.min(), "max_variance", at_least=0)
-    return np.diag(variances)
+    return as_covariance(variances, "max_variance", dimension)
 
 
 def _curvatures(model: PicosModel, quadratic: Any, count: int, dimension: int) -> SparseAffine:

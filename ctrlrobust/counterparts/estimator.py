@@ -22,7 +22,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
-from ctrlrobust.checks import as_array, as_matrix, as_number, as_symmetric, as_vector
+from ctrlrobust.checks import as_array, as_covariance, as_matrix, as_number, as_vector
 from ctrlrobust.counterparts.conic_set import as_set
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector, square_root
@@ -78,7 +78,7 @@ def robust_estimator(
     noise: Any = 0.0,
     left: Any = None,
     right: Any = None,
-    level: float = 1.0,
+    level: float | None = None,
 ) -> LinearEstimator:
     """Estimate ``f @ v`` from ``y = (A + left @ Δ @ right) @ v + noise``, with minimax error.
 
@@ -95,8 +95,9 @@ def robust_estimator(
         Its covariance, which may be singular. A number is the variance of each measurement, and a
         vector holds one for each.
     left, right : array_like, optional
-        Where Δ acts. Without both, A is exact. If one is given, the other is the identity.
+        Matrices that say where Δ acts. By default the identity.
     level : float, optional
+        By default 1 if ``left`` or ``right`` is given. Without all three, A is exact.
 
     Returns
     -------
@@ -117,12 +118,17 @@ def robust_estimator(
     center, shape = _ellipsoid(signal)
     A = as_matrix(np.reshape(A, (-1, 1)) if len(center) == 1 else A, "A", columns=len(center))
     f = as_vector(f, "f", len(center))
-    level = as_number(level, "level", at_least=0) * (left is not None or right is not None)
+    if level is None:
+        level = float(left is not None or right is not None)
+    level = as_number(level, "level", at_least=0)
+    for name, factor in {"left": left, "right": right}.items():
+        if factor is not None and as_array(factor, name).ndim == 1 and np.size(factor) > 1:
+            raise ModelError(
+                f"{name} must be a matrix. A flat list could be a diagonal, a row or a column."
+            )
     B = level * (np.eye(len(A)) if left is None else as_matrix(left, "left", rows=len(A)))
     C = np.eye(len(f)) if right is None else as_matrix(right, "right", columns=len(f))
-    noise = as_array(noise, "noise")
-    covariance = np.diag(as_vector(noise, "noise", len(A))) if noise.ndim < 2 else noise
-    root = square_root(as_symmetric(covariance, "noise", len(A), "semidefinite"))
+    root = square_root(as_covariance(noise, "noise", len(A)))
 
     exact = not (B.any() and (C @ center).any())
     with blas_threads(len(A)):

@@ -8,153 +8,168 @@ References
 Ben-Tal, El Ghaoui and Nemirovski, *Robust Optimization*.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 from ctrlrobust.conic.model import ConeModel
-from ctrlrobust.conic.sparse_affine import SparseAffine, concatenate
+from ctrlrobust.conic.sparse_affine import SparseAffine, concatenate, stack
 from ctrlrobust.counterparts.sets import UncertaintySet
-from ctrlrobust.counterparts.shapes import Box
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.balancing import power_of_two
-from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.linalg.types import Indices, Matrix
+
+_CANCELLED = 1e-7  # of a sum's terms: the accuracy of directions that a solver found
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Products:
-    """The products ``ξ[i] ξ[j]``, i <= j, of ``ξ = (ζ - center) / radii``.
+    """The products ``ξ[i] ξ[j]``, i <= j, where ξ is ζ's deviation from the center, in radii.
 
     Products of ζ itself would nearly cancel where the set lies far from zero.
     """
 
-    center: Vector
-    radii: Vector
+    uncertainty: UncertaintySet
 
-    @classmethod
-    def over(cls, uncertainty: UncertaintySet) -> "Products":
-        """Return the products for a set, or refuse one that the S-procedure cannot describe."""
-        if uncertainty._sections() is None:
+    def __post_init__(self) -> None:
+        if self.uncertainty._sections() is None:
             raise ModelError(
-                f"An expression that is quadratic in ζ has no counterpart over {uncertainty!r}. "
-                "Use an Ellipsoid, a NormBall with p = 2, a Box, an EllipsoidIntersection, or an "
-                "intersection of those with one center."
+                "An expression that is quadratic in ζ has no counterpart over "
+                f"{self.uncertainty!r}. Use an Ellipsoid, a NormBall with p = 2, a Box, an "
+                "EllipsoidIntersection, or an intersection of those with one center."
             )
-        return cls(uncertainty.center, uncertainty._units)
 
     @property
     def arguments(self) -> Indices:
         """The two entries of ζ on which each product depends, in columns."""
-        return np.array(np.triu_indices(len(self.center)))
+        return np.array(np.triu_indices(self.uncertainty.dimension))
 
     @property
     def positions(self) -> Indices:
         """The symmetric table of where ``ξ[i] ξ[j]`` stands among the products."""
         first, second = self.arguments
-        table = np.empty((len(self.center),) * 2, int)
+        table = np.empty((self.uncertainty.dimension,) * 2, int)
         table[first, second] = table[second, first] = np.arange(len(first))
         return table
 
     def __call__(self, zeta: Matrix) -> Matrix:
-        return ((zeta - self.center) / self.radii)[..., self.arguments].prod(axis=-2)
+        return _deviations(zeta, self.uncertainty)[..., self.arguments].prod(axis=-2)
+
+    def require_nonpositive(
+        self, program: ConeModel, offsets: SparseAffine, slopes: SparseAffine, weights: SparseAffine
+    ) -> float:
+        """Require ``offsets + slopes @ ζ + weights @ self(ζ) <= 0``. Return the tightness.
+
+        With ``ζ = center + shape @ η`` a row is ``c + b' η + η' A η``. The S-procedure asks for
+        ``[[-c - Σ λ_j, -b' / 2], [-b / 2, Σ λ_j Q_j - A]] ⪰ 0``, which is exact on one ellipsoid.
+        It is also exact if A and every Q_j are diagonal, as the signs of η can then follow b.
+        """
+        region = self.uncertainty._sections()
+        assert region is not None
+        q = region.shape.shape[1]
+        curvature = (weights @ self._to_curvature(region.shape)).reshape(len(weights), q, q)
+        is_used = curvature.varies | (curvature.constant != 0)
+        curved = is_used.any(axis=(1, 2))
+        if not curved.all():
+            program.at_most(
+                offsets[~curved] + self.uncertainty._bounds(program, slopes[~curved]), 0
+            )
+        if not (count := int(curved.sum())):
+            return 1.0
+
+        central = (offsets + slopes @ region.center)[curved].reshape(count, 1, 1)
+        border = (slopes[curved] @ region.shape * 0.5).reshape(count, 1, -1)
+        top, bottom = [central, border], [border.T, curvature[curved]]
+        body = concatenate([concatenate(top, axis=2), concatenate(bottom, axis=2)], axis=1)
+        # CVXOPT's tolerances are absolute, so each inequality is measured in its own size.
+        sizes = np.abs(body.constant) + body.varies * body.sizes
+        body *= 1 / power_of_two(sizes.max(axis=(1, 2), keepdims=True))
+        forms = np.array([S.T @ S for S in region.sections])
+        slacks = np.array([scipy.linalg.block_diag(-1, form).ravel() for form in forms])
+        multipliers = program.variables(count, len(forms))
+        program.at_most(0, multipliers)
+        program.require("semidefinite", (multipliers @ slacks).reshape(*body.shape) - body)
+        off_diagonal = ~np.eye(q, dtype=bool)
+        is_separable = not (is_used[:, off_diagonal].any() or forms[:, off_diagonal].any())
+        return 1.0 if is_separable else region.rounding_factor
+
+    def require_zero(self, program: ConeModel, weights: SparseAffine) -> None:
+        """Require ``weights @ self(ζ) == 0`` throughout the set."""
+        axes = self.uncertainty._axes
+        q = axes.shape[1]
+        upper = np.ravel_multi_index(np.triu_indices(q), (q, q))
+        require_orthogonal(program, weights, self._to_curvature(axes)[:, upper])
+
+    def _to_curvature(self, shape: Matrix) -> sp.csr_array:
+        """Map weights to the symmetric A with ``weights @ self(center + shape @ η) = η' A η``."""
+        scaled = sp.csr_array(shape / self.uncertainty._units[:, None])
+        outer, (first, second) = sp.kron(scaled, scaled, "csr"), self.arguments
+        return (outer[first * len(shape) + second] + outer[second * len(shape) + first]) / 2
 
 
-@dataclass(frozen=True, eq=False)
-class Hinges:
-    """The functions ``max(ζ[entry] - breakpoint, 0) / radius``, with an item of each for each."""
+@dataclass(frozen=True)
+class Magnitudes:
+    """The values ``|ξ[i]|``, with which a rule has one slope above the center and another below."""
 
-    entries: Indices
-    breakpoints: Vector
-    radii: Vector
+    uncertainty: UncertaintySet
 
-    @classmethod
-    def joined(cls, parts: Sequence["Hinges"]) -> "Hinges":
-        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+    def __post_init__(self) -> None:
+        if not self.uncertainty._unconditional:
+            raise ModelError(
+                f"A piecewise linear rule has no counterpart over {self.uncertainty!r}. Use a "
+                "Budget, a NormBall, a Box, an Ellipsoid that is given by its semi-axes, or an "
+                "intersection of those with one center."
+            )
 
     @property
     def arguments(self) -> Indices:
-        """The entry of ζ on which each hinge depends, in columns."""
-        return self.entries[None]
+        """The entry of ζ on which each magnitude depends, in columns."""
+        return np.arange(self.uncertainty.dimension)[None]
 
     def __call__(self, zeta: Matrix) -> Matrix:
-        return np.maximum(zeta[..., self.entries] - self.breakpoints, 0) / self.radii
+        return np.abs(_deviations(zeta, self.uncertainty))
 
+    def require_nonpositive(
+        self, program: ConeModel, offsets: SparseAffine, slopes: SparseAffine, weights: SparseAffine
+    ) -> float:
+        """Require ``offsets + slopes @ ζ + weights @ self(ζ) <= 0``. Return the tightness.
 
-type Lifting = Products | Hinges
-
-
-def require_quadratic(
-    program: ConeModel,
-    offsets: SparseAffine,
-    slopes: SparseAffine,
-    weights: SparseAffine,
-    uncertainty: UncertaintySet,
-) -> float:
-    """Require ``offsets + slopes @ ζ + weights @ products(ζ) <= 0``. Return the tightness.
-
-    With ``ζ = center + shape @ ξ`` a row is ``c + b' ξ + ξ' A ξ``, and the S-procedure asks for
-    ``[[-c - Σ λ_j, -b' / 2], [-b / 2, Σ λ_j Q_j - A]] ⪰ 0``. That is exact on one ellipsoid. It is
-    also exact if A and every Q_j are diagonal, since the signs of ξ are then free to follow b.
-    """
-    products, region = Products.over(uncertainty), uncertainty._sections()
-    assert region is not None
-    q = region.shape.shape[1]
-    scaled = sp.csr_array(region.shape / products.radii[:, None])
-    rows = np.ravel_multi_index(tuple(products.arguments), (uncertainty.dimension,) * 2)
-    curvature = (weights @ sp.kron(scaled, scaled, "csr")[rows]).reshape(len(weights), q, q)
-    is_used = curvature.varies | (curvature.constant != 0)
-    curved = is_used.any(axis=(1, 2))
-    if not curved.all():
-        program.at_most(offsets[~curved] + uncertainty._bounds(program, slopes[~curved]), 0)
-    if not (count := int(curved.sum())):
+        The set lets each deviation take either sign, or vanish. So each term rises at the largest
+        of its two slopes and zero, and the peak is the support function at those rates.
+        """
+        center, radii = self.uncertainty.center, self.uncertainty._units
+        rises = program.variables(*slopes.shape)
+        program.at_most(
+            stack([weights + slopes * radii, weights - slopes * radii, 0]), rises[..., None]
+        )
+        rates = rises * (1 / radii)
+        peaks = self.uncertainty._bounds(program, rates) + (slopes - rates) @ center
+        program.at_most(offsets + peaks, 0)
         return 1.0
 
-    central = (offsets + slopes @ region.center)[curved].reshape(count, 1, 1)
-    border = (slopes[curved] @ region.shape * 0.5).reshape(count, 1, q)
-    core = (curvature[curved] + curvature[curved].T) * 0.5
-    top, bottom = concatenate([central, border], 2), concatenate([border.T, core], 2)
-    body = concatenate([top, bottom], 1)
-    # CVXOPT's tolerances are absolute, so each inequality is measured in its own size.
-    sizes = np.abs(body.constant) + body.varies * body.sizes
-    body *= 1 / power_of_two(sizes.max(axis=(1, 2), keepdims=True))
-    forms = np.array([S.T @ S for S in region.sections])
-    slacks = np.array([scipy.linalg.block_diag(-1, form).ravel() for form in forms])
-    multipliers = program.variables(count, len(forms))
-    program.at_most(0, multipliers)
-    program.require("semidefinite", (multipliers @ slacks).reshape(*body.shape) - body)
-    off_diagonal = ~np.eye(q, dtype=bool)
-    is_separable = not (is_used[:, off_diagonal].any() or forms[:, off_diagonal].any())
-    return 1.0 if is_separable else region.rounding_factor
+    def require_zero(self, program: ConeModel, weights: SparseAffine) -> None:
+        """Require ``weights @ self(ζ) == 0`` throughout the set."""
+        program.require("zero", weights[:, self.uncertainty._axes.any(axis=1)])
 
 
-def require_piecewise_linear(
-    program: ConeModel,
-    offsets: SparseAffine,
-    slopes: SparseAffine,
-    weights: SparseAffine,
-    uncertainty: UncertaintySet,
-    hinges: Hinges,
-) -> float | None:
-    """Require ``offsets + slopes @ ζ + weights @ hinges(ζ) <= 0``. Return the tightness.
+type Lifting = Products | Magnitudes
 
-    On a box each entry's term peaks at one of its knots, whatever the others do. Any other set
-    lends a share of the slopes to its bounding box, which is safe.
+
+def require_orthogonal(program: ConeModel, rows: SparseAffine, columns: Any) -> None:
+    """Require ``rows @ columns == 0``. A sum that cancels to rounding counts as zero.
+
+    On a flat set an equation may hold by itself, and would otherwise become ``1e-16 == 0``.
     """
-    is_box = isinstance(uncertainty, Box) or uncertainty.dimension == 1
-    if not is_box:
-        share = program.variables(*slopes.shape) * (1 / uncertainty._units)
-        offsets, slopes = offsets + uncertainty._bounds(program, slopes - share), share
-    low, high = uncertainty._limits
-    peaks = program.variables(*slopes.shape)
-    slacks = []
-    for j, axis in enumerate(np.eye(uncertainty.dimension)):
-        own = hinges.entries == j
-        knots = np.unique([low[j], high[j], *hinges.breakpoints[own]])
-        terms = slopes[:, [j]] * knots + weights @ (hinges(np.outer(knots, axis)) * own).T
-        slacks.append(peaks[:, [j]] - terms)
-    program.at_most(0, concatenate(slacks, axis=1))
-    program.at_most(offsets + peaks.sum(), 0)
-    return 1.0 if is_box else None
+    product = rows @ columns
+    terms = SparseAffine(np.abs(rows.constant), abs(rows.linear)) @ abs(columns) * _CANCELLED
+    constant = product.constant * (np.abs(product.constant) > terms.constant)
+    linear = product.linear * (abs(product.linear) > terms.linear)
+    linear.eliminate_zeros()
+    program.require("zero", SparseAffine(constant, linear))
+
+
+def _deviations(zeta: Matrix, uncertainty: UncertaintySet) -> Matrix:
+    return (zeta - uncertainty.center) / uncertainty._units

@@ -9,9 +9,9 @@ from itertools import chain
 from typing import Any
 
 from ctrlrobust.checks import as_matrix
-from ctrlrobust.conic.sparse_affine import SparseAffine, concatenate
+from ctrlrobust.conic.sparse_affine import SparseAffine
 from ctrlrobust.counterparts.conic_set import as_set
-from ctrlrobust.counterparts.lifting import Hinges, require_piecewise_linear, require_quadratic
+from ctrlrobust.counterparts.lifting import require_orthogonal
 from ctrlrobust.counterparts.picos_model import Counterpart, PicosModel
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.counterparts.shapes import NormBall, Polytope
@@ -62,7 +62,8 @@ def for_all(*inequalities: Any) -> Counterpart:
         Linear in the variables, and each in the parameter of one `UncertaintySet` or one
         ``ConicPerturbationSet``. A constraint with no uncertainty passes through. An inequality
         may hold any `DecisionRule`. Over ellipsoids and boxes it may be quadratic in the
-        parameter, as when uncertain data multiplies an affine rule.
+        parameter, as when uncertain data multiplies an affine rule. An equation, such as a balance,
+        is made to hold for every ζ too.
 
     Returns
     -------
@@ -84,8 +85,7 @@ def for_all(*inequalities: Any) -> Counterpart:
         for_all(*each) if isinstance(each, list | tuple) else _counterpart(each)
         for each in inequalities
     ]
-    factors = [part.tightness for part in parts if part.tightness is not None]
-    tightness = max(factors, default=1.0) if len(factors) == len(parts) else None
+    tightness = max((part.tightness or 1.0 for part in parts), default=1.0)
     return Counterpart(chain(*parts), tightness)
 
 
@@ -96,23 +96,23 @@ def _counterpart(inequality: Any) -> Counterpart:
         return Counterpart([inequality], 1.0)
     uncertainty, model = as_set(body.uncertainty, "uncertainty"), PicosModel()
     offsets, slopes = model.take_vector(body.offsets, "w0"), model.take(body.slopes, "w")
-    if not body.lifted:
-        require_robust(model, offsets, slopes, uncertainty)
-        return model.constraints(1.0)
-    weights = concatenate([model.take(each, "w") for each in body.lifted.values()], axis=1)
-    hinges = [lifting for lifting in body.lifted if isinstance(lifting, Hinges)]
-    if not hinges:
-        return model.constraints(require_quadratic(model, offsets, slopes, weights, uncertainty))
-    if len(hinges) < len(body.lifted):
+    if len(body.lifted) > 1:
         raise ModelError(
-            "An inequality cannot be both quadratic and piecewise linear in ζ. Give its rules "
-            "degree=2 or breakpoints, and do not mix them."
+            "A constraint cannot be both quadratic and piecewise linear in ζ. Give its separable "
+            "rules degree=2, and do not mix them."
         )
-    return model.constraints(
-        require_piecewise_linear(
-            model, offsets, slopes, weights, uncertainty, Hinges.joined(hinges)
-        )
-    )
+    lifted = [(lifting, model.take(weights, "w")) for lifting, weights in body.lifted.items()]
+    if body.is_equation:
+        model.require("zero", offsets + slopes @ uncertainty.center)
+        require_orthogonal(model, slopes, uncertainty._axes)
+        for lifting, weights in lifted:
+            lifting.require_zero(model, weights)
+    elif lifted:
+        [(lifting, weights)] = lifted
+        return model.constraints(lifting.require_nonpositive(model, offsets, slopes, weights))
+    else:
+        require_robust(model, offsets, slopes, uncertainty)
+    return model.constraints(1.0)
 
 
 def globalized_constraint(

@@ -7,6 +7,7 @@ PICOS knows only expressions that are affine in ζ. So a lifting of ζ, such as 
 further perturbation of the same set, in which a quadratic expression is affine.
 """
 
+import operator
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
@@ -56,10 +57,30 @@ class LiftedExpression(UncertainAffineExpression):
             _refuse_product(self, other, "is not linear in the variables")
         return super().__mul__(other)
 
+    @classmethod
+    def _predict(cls, subtype: Any, relation: Any, other: Any) -> Any:
+        # PICOS asks this before it hands ``certain == uncertain`` over to `__eq__`.
+        return super()._predict(
+            subtype, operator.le if relation is operator.eq else relation, other
+        )
+
+    def __eq__(self, other: Any) -> Any:
+        difference = (self - other).refined
+        return UncertainEquation(difference) if difference.uncertain else difference == 0
+
+    __hash__ = UncertainAffineExpression.__hash__
+
     def __pow__(self, exponent: Any) -> Any:
         if self.scalar and np.isscalar(exponent) and exponent == 2:
             return self * self
         return super().__pow__(exponent)
+
+
+class UncertainEquation(ConicallyUncertainAffineConstraint):
+    """An expression that must be zero for every ζ."""
+
+    def _str(self) -> str:
+        return f"{self.le0.string} = 0"
 
 
 class LiftedPerturbation(Perturbation, LiftedExpression):
@@ -76,23 +97,23 @@ class Placeholder(ConicPerturbationSet):
     def __init__(self, uncertainty: UncertaintySet) -> None:
         super().__init__("ζ", uncertainty.dimension)
         self._parameter = LiftedPerturbation(self, "ζ", uncertainty.dimension)
-        self._lifted: dict[Any, LiftedPerturbation] = {}
+        self._lifted: dict[Lifting, LiftedPerturbation] = {}
         self.bound(self.element >= 0)
         self.compile()
         self.uncertainty = uncertainty
 
     def lifted(self, lifting: Lifting) -> LiftedPerturbation:
-        """Return the perturbation that stands for a lifting. All products of a set share one."""
-        key = Products if isinstance(lifting, Products) else lifting
-        if key not in self._lifted:
+        """Return the perturbation that stands for a lifting."""
+        if lifting not in self._lifted:
             name, size = f"{type(lifting).__name__.lower()}(ζ)", lifting.arguments.shape[1]
-            self._lifted[key] = LiftedPerturbation(self, name, size, lifting)
-        return self._lifted[key]
+            self._lifted[lifting] = LiftedPerturbation(self, name, size, lifting)
+        return self._lifted[lifting]
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise ModelError(
             "Pass an inequality in a set's parameter through for_all(...) before adding it to a "
-            "problem. For a norm use robust_least_squares, and for a cost bound it by a variable."
+            "problem. Write abs(e) <= t as e <= t and -e <= t, and a squared norm of data as "
+            "e | e. For other norms use robust_least_squares, and bound a cost by a variable."
         )
 
     A = unit_ball_form = property(_refuse)
@@ -103,12 +124,13 @@ class Placeholder(ConicPerturbationSet):
 
 
 class Body(NamedTuple):
-    """The vector ``offsets + slopes @ ζ + Σ weights @ lifting(ζ)``, which must not be positive."""
+    """The vector ``offsets + slopes @ ζ + Σ weights @ lifting(ζ)``, at most zero, or zero."""
 
     offsets: Any
     slopes: Any
     lifted: dict[Lifting, Any]
     uncertainty: Any
+    is_equation: bool
 
 
 def uncertain_body(inequality: Any) -> Body | None:
@@ -119,7 +141,8 @@ def uncertain_body(inequality: Any) -> Body | None:
         others = sorted(body.parameters - {zeta}, key=lambda each: each.id)
         lifted = {each.lifting: _slopes(body, each) for each in others}
         uncertainty = getattr(body.universe, "uncertainty", body.universe)
-        return Body(_certain_part(body), _slopes(body, zeta), lifted, uncertainty)
+        is_equation = isinstance(inequality, UncertainEquation)
+        return Body(_certain_part(body), _slopes(body, zeta), lifted, uncertainty, is_equation)
     if isinstance(inequality, Constraint) and not any(e.uncertain for e in inequality.expressions):
         return None
     raise ModelError(f"for_all takes linear PICOS inequalities, not {inequality!r}.")
@@ -139,7 +162,8 @@ def _product(left: LiftedExpression, right: LiftedExpression) -> Any:
         _refuse_product(
             left, right, "has no counterpart: uncertain data may multiply only an affine rule"
         )
-    products = Products.over(zeta.universe.uncertainty)
+    uncertainty = zeta.universe.uncertainty
+    products, radii = Products(uncertainty), uncertainty._units
     lifted = zeta.universe.lifted(products)
     data, rule = (right, left) if left.variables else (left, right)
 
@@ -147,13 +171,13 @@ def _product(left: LiftedExpression, right: LiftedExpression) -> Any:
         return of_rule * of_data if data is right and rule is not data else of_data * of_rule
 
     data_slopes, rule_slopes = _slopes(data, zeta), _slopes(rule, zeta)
-    center = Constant(products.center)
+    center = Constant(uncertainty.center)
     central_data = _certain_part(data) + (data_slopes * center).reshaped(data.shape)
     central_rule = _certain_part(rule) + (rule_slopes * center).reshaped(rule.shape)
     total = multiply(central_data, rule) + multiply(data - central_data, central_rule)
     n = zeta.dim
     for i in np.flatnonzero(data_slopes.np2d.any(axis=0)).tolist():
-        sizes = products.radii[i] * products.radii
+        sizes = radii[i] * radii
         picked = sp.coo_array((sizes, (np.arange(n), products.positions[i])), (n, lifted.dim))
         term = times(rule_slopes * Constant(to_cvxopt(picked)), lifted).reshaped(rule.shape)
         total += multiply(data_slopes[:, i].reshaped(data.shape), term)

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 from ctrlrobust.checks import as_array, as_count, as_flag, as_matrix
 from ctrlrobust.conic.backends.cvxopt_sparse import to_cvxopt
 from ctrlrobust.counterparts.conic_set import as_set
-from ctrlrobust.counterparts.lifting import Hinges, Lifting, Products
+from ctrlrobust.counterparts.lifting import Lifting, Magnitudes, Products
 from ctrlrobust.counterparts.sets import UncertaintySet
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.balancing import power_of_two
-from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.linalg.types import Matrix
 
 
 class DecisionRule:
@@ -39,12 +39,10 @@ class DecisionRule:
         With 2 the rule is quadratic. The set must then be an ellipsoid, a box, or an intersection
         of those with one center.
     separable : bool, optional
-        Whether a quadratic rule has only the squares of ζ's entries, and no mixed products. Its
-        counterpart is then exact on a box too.
-    breakpoints : int or array_like, optional
-        Makes the rule a sum of piecewise linear functions, one of each entry of ζ, on any bounded
-        set. Give their number, to space them evenly over each entry's range; a list of values for
-        all entries; or a list of such lists, one for each entry.
+        Makes the rule a sum of functions of one entry of ζ each. With ``degree=2`` they are
+        parabolas. With ``degree=1`` each has one slope above the set's center and another below,
+        and the set must be a `Budget`, a `NormBall`, a box, an ellipsoid that is given by its
+        semi-axes, or an intersection of those with one center.
 
     Attributes
     ----------
@@ -78,7 +76,6 @@ class DecisionRule:
         pattern: Any = None,
         degree: int = 1,
         separable: bool = False,
-        breakpoints: Any = None,
     ) -> None:
         import picos
 
@@ -87,7 +84,7 @@ class DecisionRule:
         self._shape = shape = as_count(size, "size", 1), zone.dimension
         seen = np.ones(shape) if pattern is None else as_matrix(pattern, "pattern", *shape)
         separable = as_flag(separable, "separable")
-        self._lifting = _lifting(uncertainty, as_count(degree, "degree", 1), breakpoints)
+        self._lifting = _lifting(uncertainty, as_count(degree, "degree", 1), separable)
         self.constant = picos.RealVariable(name, shape[0])
         # A semidefinite counterpart needs variables of one size, so a gain's is per radius of ζ.
         radii = power_of_two(zone._units) if zone._sections() else 1.0
@@ -138,45 +135,14 @@ def _coefficients(name: str, factors: Matrix) -> Any:
     return (picos.Constant("pattern", to_cvxopt(scatter)) * entries).reshaped(factors.shape)
 
 
-def _lifting(uncertainty: Any, degree: int, breakpoints: Any) -> Lifting | None:
+def _lifting(uncertainty: Any, degree: int, separable: bool) -> Lifting | None:
     if degree > 2:
-        raise ModelError(
-            f"degree must be 1 or 2, not {degree}. For more freedom, give breakpoints."
-        )
-    if degree == 1 and breakpoints is None:
+        raise ModelError(f"degree must be 1 or 2, not {degree}.")
+    if degree == 1 and not separable:
         return None
     if not isinstance(uncertainty, UncertaintySet):
         raise ModelError(
-            "A rule with degree=2 or breakpoints needs a set of this package, such as Box or "
-            "Ellipsoid, and not one of PICOS."
+            "A quadratic or separable rule needs a set of this package, such as Ellipsoid, and not "
+            "one of PICOS."
         )
-    if breakpoints is None:
-        return Products.over(uncertainty)
-    if degree == 2:
-        raise ModelError("Give degree=2 or breakpoints, not both.")
-    lists = _breakpoints(breakpoints, *uncertainty._limits)
-    entries = np.repeat(np.arange(len(lists)), list(map(len, lists)))
-    if not len(entries):
-        return None
-    return Hinges(entries, np.concatenate(lists), uncertainty._units[entries])
-
-
-def _breakpoints(given: Any, low: Vector, high: Vector) -> list[Vector]:
-    """Return the breakpoints of each entry of ζ, which lie strictly inside its range."""
-    if np.isscalar(given) or not np.iterable(given):
-        count = as_count(given, "breakpoints, unless it is a list of values,")
-        ranges = zip(low, high, strict=True)
-        return [np.linspace(a, b, count + 2 if a < b else 0)[1:-1] for a, b in ranges]
-    rows = list(given) if any(map(np.iterable, given)) else [given] * len(low)
-    if len(rows) != len(low):
-        raise ModelError(
-            f"breakpoints needs a list for each of the {len(low)} entries of ζ, not {len(rows)}."
-        )
-    lists = [np.unique(as_array(row, "breakpoints")) for row in rows]
-    for j, values in enumerate(lists):
-        if (outside := values[(values <= low[j]) | (values >= high[j])]).size:
-            raise ModelError(
-                f"The breakpoint {outside[0]:g} is not inside the range of ζ[{j}], which is "
-                f"{low[j]:g} to {high[j]:g}."
-            )
-    return lists
+    return Products(uncertainty) if degree == 2 else Magnitudes(uncertainty)

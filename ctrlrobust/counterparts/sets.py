@@ -12,12 +12,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from ctrlrobust.checks import as_array
 from ctrlrobust.conic.model import ConeModel
 from ctrlrobust.conic.sparse_affine import SparseAffine
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
+
+_FLAT = 1e-6  # a relative thickness that a solver's worst points cannot tell from zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,7 @@ class UncertaintySet(ABC):
 
     dimension: int
     _symmetric = False  # about its center
+    _unconditional = False  # whether each entry's deviation from the center may change sign alone
 
     def support(self, directions: Any) -> Any:
         """Return the largest ``ζ @ direction`` over the set, for a vector or for each row.
@@ -188,6 +192,22 @@ class UncertaintySet(ABC):
         """The corners of the bounding box."""
         low, high = np.split(self._extremes, 2)
         return np.diag(low), np.diag(high)
+
+    @cached_property
+    def _axes(self) -> Matrix:
+        """A basis, in columns, of the directions in which the set is not flat."""
+        points = self._extremes
+        while True:
+            spread = (points - points[0]) / self._units
+            flat = scipy.linalg.null_space(spread, rcond=_FLAT).T / self._units
+            if not len(flat):
+                return np.diag(self._units)
+            further = self._maximizers(np.vstack([flat, -flat]))
+            if np.abs((further - points[0]) @ flat.T).max() <= _FLAT * np.linalg.norm(spread, 2):
+                low, high = self._limits
+                basis = scipy.linalg.orth(spread.T, rcond=_FLAT)
+                return basis * (self._units * (high > low))[:, None]
+            points = np.vstack([points, further])
 
     @property
     def _units(self) -> Vector:

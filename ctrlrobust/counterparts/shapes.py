@@ -36,6 +36,10 @@ class _Ball(UncertaintySet):
         self._p = p
         self._dual = 1.0 if p == math.inf else math.inf if p == 1 else p / (p - 1)
 
+    @property
+    def _unconditional(self) -> bool:  # type: ignore[override]
+        return self._shape.nnz == self._shape.shape[1] == len(np.unique(self._shape.indices))
+
     def _points(self, program: ConeModel, count: int) -> SparseAffine:
         unit = program.variables(count, self._shape.shape[1])
         if self._p == math.inf:
@@ -186,7 +190,7 @@ class Budget(UncertaintySet):
     5.0
     """
 
-    _symmetric = True
+    _symmetric = _unconditional = True
 
     def __init__(
         self, dimension: int, budget: float, *, radius: Any = 1.0, center: Any = 0.0

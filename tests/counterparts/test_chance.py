@@ -215,7 +215,7 @@ def quadratic_bound(U, w, epsilon, **options):
     return least(lambda t: chance_constraint(-t, w, epsilon, **options))
 
 
-@pytest.mark.parametrize(("variance", "bound"), [(0.01, 0.3), (0.5, 3)])
+@pytest.mark.parametrize(("variance", "bound"), [(0.01, 0.3), ([0.01, 0.03, 0], 0.4), (0.5, 3)])
 def test_a_sum_of_squares_gets_markovs_bound_or_its_range(variance, bound):
     found = quadratic_bound(np.eye(3), [0, 0, 0], 0.1, covariance=variance)
     assert found == pytest.approx(bound, abs=1e-6)

@@ -99,7 +99,14 @@ def test_exact_measurements_leave_no_error():
     assert cp.robust_estimator(A, f, signal=cp.Ellipsoid(shape)).error < 1e-12
 
 
+def test_a_level_alone_perturbs_all_of_the_matrix():
+    found = cp.robust_estimator([[1]], [1], signal=cp.Ellipsoid([10]), level=0.3)
+    assert found.error == pytest.approx(3)
+
+
 def test_bad_input_is_named():
+    with pytest.raises(ModelError, match="left must be a matrix"):
+        cp.robust_estimator(np.eye(2), [1, 0], signal=cp.NormBall(2), left=[1, 2])
     with pytest.raises(ModelError, match="Use an Ellipsoid"):
         cp.robust_estimator(np.eye(2), [1, 0], signal=cp.Box(dimension=2))
     with pytest.raises(ModelError, match="A must have shape"):

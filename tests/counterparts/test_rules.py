@@ -55,45 +55,69 @@ def test_the_one_norm_on_a_ball(options, bound, center, radius):
 
 
 @pytest.mark.parametrize(
-    "zone", [cp.NormBall(4), cp.Budget(4, 1.5), cp.NormBall(4, 1), cp.Box(0, [1, 2, 3, 4])]
+    ("zone", "bound"),
+    [
+        (cp.NormBall(4, radius=3, center=10), 6),
+        (cp.Budget(4, 1.5, center=[1, 2, 3, 4]), 1.5),
+        (cp.NormBall(4, 1), 1),
+        (cp.Ellipsoid([3, 4, 0]), 5),
+        (cp.Box(0, [1, 2, 3, 4]), 5),
+        (cp.Box(dimension=4) & cp.NormBall(4, 1, radius=2.5), 2.5),
+    ],
 )
-def test_a_breakpoint_is_safe_on_any_set_and_no_worse_than_an_affine_rule(zone):
-    value, rule, tightness = one_norm(zone, breakpoints=1)
-    points = zone.maximizer(corners([-1] * 4, [1] * 4))
-    points = np.vstack([points, np.random.default_rng(0).dirichlet([0.2] * 16, 500) @ points])
-    assert (rule(points) >= np.abs(points - zone.center) - 1e-6).all()
-    assert rule(points).sum(axis=1).max() <= value + 1e-6 <= one_norm(zone)[0] + 2e-6
-    assert tightness == (1 if isinstance(zone, cp.Box) else None)
+def test_a_piecewise_linear_rule_finds_the_largest_one_norm(zone, bound):
+    value, rule, tightness = one_norm(zone, separable=True)
+    assert (value, tightness) == (pytest.approx(bound, rel=1e-6), 1)
+    rng = np.random.default_rng(0)
+    points = zone.maximizer(rng.normal(size=(20, zone.dimension)))
+    points = np.vstack([points, rng.dirichlet([0.2] * 20, 500) @ points])
+    assert (rule(points) >= np.abs(points - zone.center) - 1e-5).all()
+    assert rule(points).sum(axis=1).max() <= value + 1e-5
 
 
-@pytest.mark.parametrize("breakpoints", [1, 3, [0], [[-0.5, 0], [0, 0.3]]])
-def test_piecewise_linear_rules_match_a_program_on_the_grid_of_knots(breakpoints):
-    """On a box, a sum of piecewise linear terms peaks at a point of that grid."""
-    rng = np.random.default_rng(1)
-    zone, W, H = cp.Box(dimension=2), rng.normal(size=(8, 2)), rng.normal(size=(8, 2))
-    rule = cp.DecisionRule("y", 2, zone, breakpoints=breakpoints)
-    residual = picos.Constant(W) * rule.expression - picos.Constant(H) * zone.parameter
-    value = least(
-        lambda t: cp.for_all(residual <= t, rule.expression <= 0.3, rule.expression >= -1)
+@pytest.mark.parametrize("seed", range(3))
+def test_on_a_one_norm_ball_it_is_as_good_as_a_free_decision_at_each_vertex(seed):
+    rng = np.random.default_rng(seed)
+    W, H = picos.Constant(rng.normal(size=(8, 2))), picos.Constant(rng.normal(size=(8, 3)))
+    zone = cp.NormBall(3, 1)
+
+    def limits(y, zeta, t):
+        return [W * y - H * zeta <= t, y <= 1, y >= -1]
+
+    y = cp.DecisionRule("y", 2, zone, separable=True).expression
+    vertices = [
+        (picos.RealVariable(f"y{k}", 2), v) for k, v in enumerate([*np.eye(3), *-np.eye(3)])
+    ]
+    best = least(lambda t: [each for free, v in vertices for each in limits(free, v, t)])
+    assert least(lambda t: cp.for_all(limits(y, zone.parameter, t))) == pytest.approx(
+        best, abs=1e-6
     )
 
-    inner = np.linspace(-1, 1, breakpoints + 2) if isinstance(breakpoints, int) else breakpoints
-    knots = [np.union1d([-1, 1], each) for each in np.broadcast_to(inner, (2, np.shape(inner)[-1]))]
-    tables = [picos.RealVariable(f"table{j}", (2, len(knots[j]))) for j in range(2)]
 
-    def on_grid(t):
-        for a, b in np.ndindex(len(knots[0]), len(knots[1])):
-            y = tables[0][:, a] + tables[1][:, b]
-            yield from [
-                picos.Constant(W) * y - H @ [knots[0][a], knots[1][b]] <= t,
-                y <= 0.3,
-                y >= -1,
-            ]
-        yield tables[0][:, 0] == 0
+@pytest.mark.parametrize("options", [{}, {"degree": 2}, {"separable": True}])
+def test_a_balance_holds_for_every_load(options):
+    """The cheap unit is full at the largest load: 6 * 1 + (9 - 6) * 3."""
+    zone = cp.Box([8, 1], [10, 3])
+    load, wind = zone.parameter[0], zone.parameter[1]
+    rule = cp.DecisionRule("power", 2, zone, **options)
+    power = rule.expression
+    balance = picos.sum(power) + wind == load
+    value = least(lambda t: cp.for_all(balance, power >= 0, power <= 6, (power | [1, 3]) <= t))
+    assert value == pytest.approx(15, rel=1e-6)
+    points = np.random.default_rng(0).uniform(zone.low, zone.high, (50, 2))
+    assert rule(points).sum(axis=1) == pytest.approx(points @ [1, -1], abs=1e-6)
 
-    assert value == pytest.approx(least(lambda t: list(on_grid(t))), abs=1e-6)
-    points = rng.uniform(-1, 1, (1000, 2))
-    assert (rule(points) @ W.T - points @ H.T).max() <= value + 1e-6
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        cp.ScenarioSet(np.eye(3)),
+        cp.Polytope(np.vstack([-np.eye(3), [1] * 3, [-1] * 3]), [0, 0, 0, 1, -1]),
+        cp.Ellipsoid([[1, 1], [-1, 0], [0, -1]], center=1 / 3),
+    ],
+)
+def test_an_equation_need_hold_only_on_a_flat_set_itself(zone):
+    assert least(lambda t: cp.for_all(t == picos.sum(zone.parameter))) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -175,7 +199,7 @@ def test_solve_lmi_takes_such_a_model_in_any_unit(unit):
     assert solve_lmi(problem) == pytest.approx(4 / 3 * unit**2, rel=1e-4)
 
 
-@pytest.mark.parametrize("options", [{"degree": 2}, {"breakpoints": 2}])
+@pytest.mark.parametrize("options", [{"degree": 2}, {"separable": True}])
 def test_a_rule_does_not_see_what_its_pattern_hides(options):
     zone = cp.Box(1, 3, dimension=3)
     rule = cp.DecisionRule("order", 3, zone, pattern=np.tri(3, k=-1), **options)
@@ -198,7 +222,7 @@ def test_what_has_no_counterpart_is_refused_by_name():
     zone, x = cp.Box(dimension=2), picos.RealVariable("x")
     affine, quadratic, kinked = (
         cp.DecisionRule("y", 2, zone, **options).expression
-        for options in ({}, {"degree": 2}, {"breakpoints": 1})
+        for options in ({}, {"degree": 2}, {"separable": True})
     )
     refusals = {
         "only an affine rule": lambda: zone.parameter.T * quadratic,
@@ -208,8 +232,8 @@ def test_what_has_no_counterpart_is_refused_by_name():
         "one set only": lambda: cp.NormBall(2).parameter + affine <= 1,
         "do not mix": lambda: cp.for_all(quadratic <= kinked),
         "1 or 2": lambda: cp.DecisionRule("y", 2, zone, degree=3),
-        "not inside the range": lambda: cp.DecisionRule("y", 2, zone, breakpoints=[2]),
-        "not both": lambda: cp.DecisionRule("y", 2, zone, degree=2, breakpoints=1),
+        "Use a Budget": lambda: cp.DecisionRule("y", 2, cp.ScenarioSet(np.eye(2)), separable=True),
+        "Write abs": lambda: cp.for_all(abs(affine[0]) <= x),
     }
     for message, call in refusals.items():
         with pytest.raises(ModelError, match=message):
