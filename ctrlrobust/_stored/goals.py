@@ -8,7 +8,7 @@ MOVED: list[tuple[str, str, str]] = [
     ("tuning.measures.channel", "design.measures.channel", "Channel Realization"),
     ("tuning.measures.channel", "_stored.goals", "Leak"),
     ("tuning.measures.energy", "design.measures.energy", "Energy"),
-    ("tuning.measures.peak", "design.measures.peak", "DiskMargin PeakGain"),
+    ("tuning.measures.peak", "design.measures.peak", "DiskMargin PeakGain:HinfNorm"),
     (
         "tuning.measures.poles",
         "design.measures.poles",

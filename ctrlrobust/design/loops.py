@@ -9,11 +9,14 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from ctrlrobust.design.plants import Stack, continuous
+from ctrlrobust.linalg.balancing import rescale
 from ctrlrobust.linalg.modes import Eigensystem
+from ctrlrobust.linalg.spectrum import growth
 from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Matrix, Vector
 
 # A sum over modes loses this factor in accuracy. Beyond it, a Schur form takes over.
 _WORST_CONDITION = 1e8
+_SPLIT = 1e-6  # a gradient in time loses the square of the condition, and still keeps four digits
 
 
 def boundary(frequencies: Vector, dt: float) -> ComplexArray:
@@ -74,6 +77,26 @@ class Loops:
         vars(other).pop("_triangular", None)
         other._modal = B, C @ self._right + 0j, defective
         return other
+
+    def modal_form(self, i: int) -> tuple[ComplexArray, ComplexArray, ComplexArray, bool]:
+        """Return the eigenvalues of one loop, its modal B and C, and whether A had to be perturbed.
+
+        That splits a repeated pole, and changes the response by about a millionth.
+        """
+        if np.abs(self._left[i]).max(initial=0) < 1 / _SPLIT:
+            return self.eigenvalues[i], self._modal[0][i], self._modal[1][i], False
+        T, U = scipy.linalg.schur(self.A[i], "complex")
+        rates = np.abs(growth(np.diag(T), self.dt > 0))
+        # Units in which no coupling exceeds the rates, so that a small change stays small.
+        units = np.ones(len(T))
+        for j in range(1, len(T)):
+            couplings = np.abs(T[:j, j]) / np.maximum(rates[:j], rates[j])
+            units[j] = max((units[:j] / np.maximum(couplings, 1)).min(), 1e-100)
+        noise = np.tril(np.random.default_rng(0).uniform(-1, 1, T.shape), -1) / len(T)
+        change = _SPLIT * np.minimum(rates[:, None], rates) * noise
+        eigenvalues, right = np.linalg.eig(rescale(T, units) + change)
+        B = np.linalg.solve(right, U.conj().T @ self.B[i] / units[:, None])
+        return eigenvalues + 0j, B + 0j, self.C[i] @ U * units @ right + 0j, True
 
     def eigensystem(self, i: int) -> Eigensystem:
         """Return the modes of one loop, in the plant's own states and then the controller's."""

@@ -21,7 +21,7 @@ import scipy.linalg
 from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measures.base import Measure, Reading, Slopes
 from ctrlrobust.design.measures.channel import Channel, Realization
-from ctrlrobust.design.measures.peak import PeakGain
+from ctrlrobust.design.measures.peak import HinfNorm
 from ctrlrobust.design.plants import Ports, Stack, Wiring, continuous
 from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.gramians import cost_matrix
@@ -128,7 +128,7 @@ class StateFeedbackPeak(Measure):
     name: str = "H∞ norm"
 
     @cached_property
-    def _general(self) -> tuple[Ports, PeakGain]:
+    def _general(self) -> tuple[Ports, HinfNorm]:
         """The plants' ports if their inputs are u and w and their outputs x and z, and the norm."""
         (n, disturbances), (errors, m) = self.E.shape, self.D.shape
         wiring = Wiring.unnamed(m + disturbances, n + errors, self.dt)
@@ -138,7 +138,7 @@ class StateFeedbackPeak(Measure):
             ports.inputs(range(m, m + disturbances)),
         )
         channel = Channel(rows, columns, Realization.static(np.eye(1)))
-        return ports, PeakGain(name=self.name, limit=self.limit, channel=channel, dt=self.dt)
+        return ports, HinfNorm(name=self.name, limit=self.limit, channel=channel, dt=self.dt)
 
     def read(self, loops: Any, variables: Vector) -> Reading:
         return self.of(loops.stack, loops.K)

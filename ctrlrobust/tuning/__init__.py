@@ -14,6 +14,8 @@ from ctrlrobust.tuning.goals import (
     Margins,
     Poles,
     Sensitivity,
+    Step,
+    StepPeak,
     Tracking,
 )
 from ctrlrobust.tuning.results import GoalResult, TunedController, UnmetGoalsError
@@ -34,6 +36,8 @@ __all__ = [
     "Margins",
     "Poles",
     "Sensitivity",
+    "Step",
+    "StepPeak",
     "Tracking",
     "TunedController",
     "TuningCertificate",

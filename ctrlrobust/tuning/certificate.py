@@ -6,7 +6,7 @@ from typing import Any, Self
 from ctrlrobust.lmi.certificates.base import Certificate
 
 
-class Claim(str):
+class ProvedClaim(str):
     """A sentence that knows the proof from which it was written. Edited, it is a plain string."""
 
     proof: Certificate
@@ -17,7 +17,7 @@ class Claim(str):
         return claim
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Claim, (str(self), self.proof)
+        return ProvedClaim, (str(self), self.proof)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +52,7 @@ class TuningCertificate(Certificate):
         """
         pairs = zip(self.claims, self.proofs, strict=False)
         return 0 < len(self.claims) == len(self.proofs) and all(
-            isinstance(claim, Claim) and claim.proof is proof and proof.verify(exact=exact)
+            isinstance(claim, ProvedClaim) and claim.proof is proof and proof.verify(exact=exact)
             for claim, proof in pairs
         )
 
@@ -62,7 +62,7 @@ class TuningCertificate(Certificate):
     def __setstate__(self, state: Any) -> None:
         if isinstance(state, dict):  # version 0.2 stored plain strings
             state = (
-                tuple(map(Claim, state["claims"], state["proofs"], strict=True)),
+                tuple(map(ProvedClaim, state["claims"], state["proofs"], strict=True)),
                 state["proofs"],
             )
         vars(self).update(claims=state[0], proofs=state[1])

@@ -2,17 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Iterable, Iterator
+from itertools import product
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ctrlrobust.checks import as_band, as_choice, as_number
+from ctrlrobust.checks import as_band, as_choice, as_flag, as_number
 from ctrlrobust.design.measures.base import Measure
 from ctrlrobust.design.measures.channel import Channel, Realization
 from ctrlrobust.design.measures.energy import Energy
-from ctrlrobust.design.measures.peak import DiskMargin, PeakGain
+from ctrlrobust.design.measures.peak import DiskMargin, HinfNorm
 from ctrlrobust.design.measures.poles import LeastOfModes, UserPoles
+from ctrlrobust.design.measures.step import LargestValue, Overshoot, RiseTime, SettlingTime
 from ctrlrobust.design.plants import Ports, Signals, as_signals
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
@@ -38,6 +40,62 @@ def _in_band(band: tuple[float, float], dt: float) -> str:
     return "" if band == (0, math.inf) else f" from {low:.4g} to {high:.4g} rad/s"
 
 
+class _Signal(NamedTuple):
+    """An input or an output of the closed loop, which is ``sign`` times one of its ports."""
+
+    name: str
+    port: int
+    sign: float = 1.0
+
+
+def _inputs(ports: Ports, given: Signals) -> list[_Signal]:
+    """Find inputs of the plant. The name of a measurement stands for its reference."""
+    wiring = ports.wiring
+    measured = [wiring.outputs[i] for i in wiring.measurements]
+    return [
+        _Signal(wiring.inputs[i], ports.inputs([i])[0]) if is_own else _references(ports)[i]
+        for is_own, i in _among(given, wiring.inputs, measured, "input")
+    ]
+
+
+def _outputs(ports: Ports, given: Signals) -> list[_Signal]:
+    """Find outputs of the plant. The name of a control stands for what the controller sends."""
+    wiring = ports.wiring
+    controls = [wiring.inputs[i] for i in wiring.controls]
+    return [
+        _Signal(wiring.outputs[i], ports.outputs([i])[0])
+        if is_own
+        else _Signal(controls[i], ports.efforts[i])
+        for is_own, i in _among(given, wiring.outputs, controls, "output")
+    ]
+
+
+def _references(ports: Ports) -> list[_Signal]:
+    """Return r in ``u = K (r - y)``, for each measurement."""
+    names = [ports.wiring.outputs[i] for i in ports.wiring.measurements]
+    names = [f"the reference of {name}" for name in names] if names[1:] else ["the reference"]
+    return [_Signal(name, port, -1.0) for name, port in zip(names, ports.noises, strict=True)]
+
+
+def _among(
+    given: Signals, own: tuple[str, ...], others: list[str], kind: str
+) -> list[tuple[bool, int]]:
+    """Look each signal up among the plant's ``own`` of this kind, and then among the others."""
+    signals: Any = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    found: list[tuple[bool, int]] = []
+    for signal in signals or [given]:
+        is_other = isinstance(signal, str) and not _names(signal, own) and _names(signal, others)
+        indices = as_signals(signal, others if is_other else own, f"{kind}s", kind)
+        found += [(not is_other, i) for i in indices]
+    if len(set(found)) < len(found):
+        raise ModelError(f"{kind}s must name each {kind} only once: {given!r}.")
+    return found
+
+
+def _names(name: str, labels: Iterable[str]) -> bool:
+    return any(label.partition("[")[0] == name.partition("[")[0] for label in labels)
+
+
 class _Norm(Goal):
     """A weighted norm of a part of the closed loop."""
 
@@ -60,7 +118,7 @@ class _Norm(Goal):
         part, rows, columns = self._part(ports)
         weight, terms = fit_weight(self._weight, "weight", len(rows), dt, self._band)
         channel = Channel(rows, columns, weight, self._offset(len(rows), dt), self._band, terms)
-        kind, norm = (Energy, "H2 norm") if self._norm == "h2" else (PeakGain, "peak")
+        kind, norm = (Energy, "H2 norm") if self._norm == "h2" else (HinfNorm, "peak")
         part = "weighted " * (not is_one(self._weight)) + part + _in_band(self._band, dt)
         return [kind(name=f"{norm} of {part}", limit=self.at_most, channel=channel, dt=dt)]
 
@@ -83,9 +141,10 @@ class Hinf(_Norm):
     ----------
     inputs : name, index or list of them, optional
         By default the inputs that are not controls. A control stands for a disturbance that is
-        added to it.
+        added to it, and the name of a measurement for its reference.
     outputs : name, index or list of them, optional
-        By default the outputs that are not measurements.
+        By default the outputs that are not measurements. The name of a control stands for the
+        controller's output.
     weight : float, array_like or system
         Multiplies the outputs. A number or a single transfer function applies to each. It must be
         stable, but may have integrators and undamped poles, and may be improper. The loop has to
@@ -110,16 +169,18 @@ class Hinf(_Norm):
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
         wiring = ports.wiring
-        inputs = self._chosen(self._inputs, wiring.inputs, wiring.controls, "input")
-        outputs = self._chosen(self._outputs, wiring.outputs, wiring.measurements, "output")
-        name = f"{_listed(inputs, wiring.inputs)} -> {_listed(outputs, wiring.outputs)}"
-        return name, ports.outputs(outputs), ports.inputs(inputs)
+        inputs = _inputs(ports, self._chosen(self._inputs, wiring.inputs, wiring.controls, "input"))
+        outputs = _outputs(
+            ports, self._chosen(self._outputs, wiring.outputs, wiring.measurements, "output")
+        )
+        rows, columns = (np.array([each.port for each in side]) for side in (outputs, inputs))
+        return f"{_listed(inputs)} -> {_listed(outputs)}", rows, columns
 
     def _chosen(
         self, given: Signals, labels: tuple[str, ...], in_loop: list[int], kind: str
-    ) -> list[int]:
+    ) -> Signals:
         if given is not None:
-            return as_signals(given, labels, f"{kind}s", kind)
+            return given
         if len(in_loop) == len(labels):
             raise ModelError(
                 f"{type(self).__name__}() takes the {kind}s that the controller does not use, and "
@@ -129,8 +190,8 @@ class Hinf(_Norm):
         return [i for i in range(len(labels)) if i not in in_loop]
 
 
-def _listed(chosen: list[int], labels: tuple[str, ...]) -> str:
-    names = [labels[i] for i in chosen]
+def _listed(signals: list[_Signal]) -> str:
+    names = [signal.name for signal in signals]
     shown = ", ".join(names if len(names) <= 3 else [names[0], "...", names[-1]])
     return shown if len(names) == 1 else f"({shown})"
 
@@ -145,6 +206,13 @@ class H2(Hinf):
     """
 
     _norm = "h2"
+
+
+def _sized(name: str, ports: Ports, of_controls: bool = False) -> str:
+    """Say so if the loop's transfer function is a matrix, whose largest singular value counts."""
+    columns = len(ports.wiring.measurements)
+    rows = len(ports.wiring.controls) if of_controls else columns
+    return name if rows == columns == 1 else f"{name} ({rows}×{columns}, all loops at once)"
 
 
 class _LoopShape(_Norm):
@@ -162,7 +230,7 @@ class Sensitivity(_LoopShape):
     """
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
-        return "S", ports.noisy_measurements, ports.noises
+        return _sized("S", ports), ports.noisy_measurements, ports.noises
 
 
 class Complementary(_LoopShape):
@@ -175,7 +243,7 @@ class Complementary(_LoopShape):
     """
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
-        return "T", ports.outputs(ports.wiring.measurements), ports.noises
+        return _sized("T", ports), ports.outputs(ports.wiring.measurements), ports.noises
 
 
 class Effort(_LoopShape):
@@ -188,7 +256,7 @@ class Effort(_LoopShape):
     """
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
-        return "K S", ports.efforts, ports.noises
+        return _sized("K S", ports, of_controls=True), ports.efforts, ports.noises
 
 
 class Tracking(_Norm):
@@ -220,7 +288,7 @@ class Tracking(_Norm):
         self._norm = as_choice(norm, "norm", ("hinf", "h2"))
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
-        return "(T - model)", ports.outputs(ports.wiring.measurements), ports.noises
+        return _sized("(T - model)", ports), ports.outputs(ports.wiring.measurements), ports.noises
 
     def _offset(self, size: int, dt: float) -> Realization:
         model, terms = fit_weight(self._model, "model", size, dt)  # the loop's own part is -T
@@ -247,11 +315,16 @@ class Margins(Goal):
         The least phase margin in degrees. The disk covers the more demanding of the two.
     at : {"both", "input", "output"}
         Where the factors enter the plant. "both" asks for the margin at each in turn.
+    one_at_a_time : bool
+        With several loops, vary the factor of one while the others stay closed and nominal. Each
+        loop then has a figure of its own.
 
     References
     ----------
     Seiler, Packard and Gahinet, *An introduction to disk margins*.
     """
+
+    _one_at_a_time = False  # for a goal that was stored without it
 
     def __init__(
         self,
@@ -259,12 +332,14 @@ class Margins(Goal):
         phase: float | None = None,
         *,
         at: Literal["both", "input", "output"] = "both",
+        one_at_a_time: bool = False,
     ) -> None:
         self.gain = None if gain is None else as_number(gain, "gain (in dB)", above=0)
         self.phase = None
         if phase is not None:
             self.phase = as_number(phase, "phase (in degrees)", above=0, below=180)
         self._at = as_choice(at, "at", ("both", "input", "output"))
+        self._one_at_a_time = as_flag(one_at_a_time, "one_at_a_time")
 
     def _measures(self, ports: Ports, rate: float) -> list[Measure]:
         for_gain = 2 * math.tanh((self.gain or 0) * math.log(10) / 40)
@@ -274,22 +349,32 @@ class Margins(Goal):
             "input": (ports.efforts, ports.inputs(wiring.controls)),
             "output": (ports.outputs(wiring.measurements), ports.noises),
         }
+        names = {
+            "input": [wiring.inputs[i] for i in wiring.controls],
+            "output": [wiring.outputs[i] for i in wiring.measurements],
+        }
         is_single = len(wiring.controls) == len(wiring.measurements) == 1
         chosen = list(places) if self._at == "both" else [self._at]
-        measures: list[Measure] = []
+        parts = []
         for place in chosen[: 1 if is_single else 2]:
             rows, columns = places[place]  # this part is -T, and S - I / 2 = I / 2 - T
-            half = Realization.static(np.eye(len(rows)) / 2)
-            measures.append(
-                DiskMargin(
-                    name="disk margin" + ("" if is_single else f" at the {place}s"),
-                    limit=limit,
-                    variables=len(rows) - 1,
-                    channel=Channel(rows, columns, Realization.static(np.eye(1)), half),
-                    dt=wiring.dt,
-                )
+            if self._one_at_a_time and not is_single:
+                parts += [
+                    (f" at {name}", rows[[k]], columns[[k]]) for k, name in enumerate(names[place])
+                ]
+            else:
+                parts.append(("" if is_single else f" at the {place}s", rows, columns))
+        one = Realization.static(np.eye(1))
+        return [
+            DiskMargin(
+                name=f"disk margin{where}",
+                limit=limit,
+                variables=len(rows) - 1,
+                channel=Channel(rows, columns, one, Realization.static(np.eye(len(rows)) / 2)),
+                dt=wiring.dt,
             )
-        return measures
+            for where, rows, columns in parts
+        ]
 
     def __repr__(self) -> str:
         return f"Margins({_given(gain=self.gain, phase=self.phase)})"
@@ -353,6 +438,131 @@ class Poles(Goal):
 
     def __repr__(self) -> str:
         return f"Poles({_given(decay=self.decay, damping=self.damping)})"
+
+
+class Step(Goal):
+    """The overshoot, settling time and rise time of a step response.
+
+    They are relative to the response's final value, as in `control.step_info`, and hold at every
+    instant; in a sampled loop, at every sample. As the objective, ``Step()`` minimises the
+    settling time.
+
+    Parameters
+    ----------
+    inputs : name, index or list of them, optional
+        Where the step enters, as for `Hinf`. By default at the reference r of ``u = K (r - y)``.
+    outputs : name, index or list of them, optional
+        By default the measurements. Each output is paired with the input in its place, or with
+        the only one, and by default with its own reference.
+    overshoot : float, optional
+        The most, as a fraction: 0.05 is 5%. Less than 1e-6 counts as none.
+    settling : float, optional
+        The time from which the response must stay ``within`` its band.
+    rise : float, optional
+        The longest time from 10% to 90% of the final value.
+    within : float
+        The half width of that band, as a fraction of the final value.
+
+    Examples
+    --------
+    >>> Step(overshoot=0.05, settling=0.6)
+    Step(overshoot=0.05, settling=0.6)
+    """
+
+    def __init__(
+        self,
+        inputs: Signals = None,
+        outputs: Signals = None,
+        *,
+        overshoot: float | None = None,
+        settling: float | None = None,
+        rise: float | None = None,
+        within: float = 0.02,
+    ) -> None:
+        self._inputs, self._outputs = inputs, outputs
+        self.overshoot = None
+        if overshoot is not None:
+            self.overshoot = as_number(overshoot, "overshoot (a fraction)", at_least=0, below=1)
+        self.settling = None if settling is None else as_number(settling, "settling", above=0)
+        self.rise = None if rise is None else as_number(rise, "rise", above=0)
+        self._within = as_number(within, "within (a fraction)", at_least=1e-6, below=1)
+
+    def _measures(self, ports: Ports, rate: float) -> list[Measure]:
+        measures: list[Measure] = []
+        for where, path in _paths(ports, self._pairs(ports)):
+            if self.overshoot is not None:
+                measures.append(Overshoot(name=f"overshoot{where}", limit=self.overshoot, **path))
+            if self.settling is not None or (self.overshoot is None and self.rise is None):
+                name = f"settling time to {100 * self._within:g}%{where}"
+                measures.append(
+                    SettlingTime(name=name, limit=self.settling, within=self._within, **path)
+                )
+            if self.rise is not None:
+                measures.append(RiseTime(name=f"rise time{where}", limit=self.rise, **path))
+        return measures
+
+    def _pairs(self, ports: Ports) -> list[tuple[_Signal, _Signal]]:
+        measured = _outputs(ports, ports.wiring.measurements)
+        outputs = measured if self._outputs is None else _outputs(ports, self._outputs)
+        inputs = _references(ports) if self._inputs is None else _inputs(ports, self._inputs)
+        own = dict(zip(measured, _references(ports), strict=True))
+        if self._inputs is None and own.keys() >= set(outputs):
+            return [(own[output], output) for output in outputs]
+        if len(inputs) == 1 and (self._outputs is not None or len(outputs) == 1):
+            return list(product(inputs, outputs))
+        if None in (self._inputs, self._outputs) or len(inputs) != len(outputs):
+            raise ModelError(
+                f"{self!r} is ambiguous: it has the inputs {_listed(inputs)} and the outputs "
+                f"{_listed(outputs)}. Name one input, or one for each output, and the outputs."
+            )
+        return list(zip(inputs, outputs, strict=True))
+
+    def __repr__(self) -> str:
+        return f"Step({_given(overshoot=self.overshoot, settling=self.settling, rise=self.rise)})"
+
+
+class StepPeak(Goal):
+    """The largest magnitude that a signal reaches after a unit step, at any instant.
+
+    Each output has a figure for a step in each input.
+
+    Parameters
+    ----------
+    inputs : name, index or list of them, optional
+        Where the step enters, as for `Hinf`: at a control it is a load. By default at the
+        reference r of ``u = K (r - y)``.
+    outputs : name, index or list of them, optional
+        By default the measurements. The name of a control stands for the controller's output.
+    at_most : float, optional
+        The limit.
+    """
+
+    def __init__(
+        self, inputs: Signals = None, outputs: Signals = None, *, at_most: float | None = None
+    ) -> None:
+        self._inputs, self._outputs = inputs, outputs
+        self.at_most = None if at_most is None else as_number(at_most, "at_most", above=0)
+
+    def _measures(self, ports: Ports, rate: float) -> list[Measure]:
+        inputs = _references(ports) if self._inputs is None else _inputs(ports, self._inputs)
+        chosen = ports.wiring.measurements if self._outputs is None else self._outputs
+        return [
+            LargestValue(name=f"step peak{where}", limit=self.at_most, **path)
+            for where, path in _paths(ports, product(inputs, _outputs(ports, chosen)))
+        ]
+
+    def __repr__(self) -> str:
+        return f"StepPeak({_given(at_most=self.at_most)})"
+
+
+def _paths(
+    ports: Ports, pairs: Iterable[tuple[_Signal, _Signal]]
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the words and the ports of each path. A single loop's own response needs no words."""
+    usual = _references(ports), _outputs(ports, ports.wiring.measurements)
+    for source, target in pairs:
+        where = "" if ([source], [target]) == usual else f" of {source.name} -> {target.name}"
+        yield where, {"row": int(target.port), "column": int(source.port), "sign": source.sign}
 
 
 class PoleFunction(Goal):

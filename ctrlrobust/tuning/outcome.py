@@ -105,7 +105,8 @@ class Outcome:
 def shortfall(goal: GoalResult) -> str:
     """Say by how much a goal misses its limit."""
     if goal.limit is None or not math.isfinite(goal.value):
-        return f"the {goal.name} is {goal.value:.4g}"
+        remark = goal._measure.remark(goal.value)
+        return f"the {goal.name} is {goal.value:.4g}" + f" ({remark})" * bool(remark)
     gap = abs(goal.value - goal.limit)
     amount = f"{100 * gap / goal.limit:.3g}%" if goal.limit else f"{gap:.3g}"
     side = "above" if goal.value > goal.limit else "below"

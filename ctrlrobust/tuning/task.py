@@ -91,7 +91,7 @@ def formulate(
     ports = plants.ports
     corners = _corners(plants)
     rate = min(corners, default=1.0)
-    wanted = [measure for goal in objectives for measure in goal._measures(ports, rate)]
+    wanted = [each.as_objective() for goal in objectives for each in goal._measures(ports, rate)]
     required = []
     for goal in limits:
         required += goal._measures(ports, rate)

@@ -29,6 +29,29 @@ def is_stable(system):
     return bool((abs(poles) < 1 if system.dt else poles.real < 0).all())
 
 
+def step_figures(system, end, within=0.02):
+    """Return the overshoot, settling time, rise time and peak, from a fine simulation."""
+    system = control.ss(system)
+    time = np.arange(0, end, system.dt or end / 2**14)
+    step = system if system.dt else system.sample(time[1])
+    rest = np.linalg.solve(np.eye(step.nstates) - step.A, step.B[:, 0])
+    final, state, states = step.C[0] @ rest + step.D.item(), rest, []
+    for _ in time:
+        states.append(state)
+        state = step.A @ state
+    y = 1 - np.array(states) @ step.C[0] / final
+
+    def crossing(k, level):
+        if system.dt or not k:
+            return time[k]
+        return time[k] - time[1] * (y[k] - level) / (y[k] - y[k - 1])
+
+    last = np.flatnonzero(np.append(True, abs(y - 1) > within))[-1]
+    settling = crossing(last, 1 + np.copysign(within, y[last - 1] - 1))
+    rise = crossing(np.argmax(y >= 0.9), 0.9) - crossing(np.argmax(y >= 0.1), 0.1)
+    return max(y.max() - 1, 0), settling, rise, abs(final * y).max()
+
+
 def regular_plant(seed, states=3):
     """Return a plant with two disturbances and two errors, then one control and one measurement."""
     rng = np.random.default_rng(seed)

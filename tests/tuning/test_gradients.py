@@ -21,6 +21,8 @@ from ctrlrobust.tuning import (
     Margins,
     Poles,
     Sensitivity,
+    Step,
+    StepPeak,
     Tracking,
 )
 from ctrlrobust.tuning.goals import PoleFunction
@@ -61,6 +63,10 @@ GOALS = [
     Poles(decay=0.1, damping=0.5),
     Poles(damping=0.9, band=(1, 3)),
     Poles(damping=0.9, max_loss=0.01),
+    Step(overshoot=0.05, settling=2.5, rise=1),
+    Step(0, 1, overshoot=0.05),
+    StepPeak(),
+    StepPeak(2, "u[2]"),
     PoleFunction(lambda poles, _: (np.abs(poles) ** 2, 2 * poles.conj())),
 ]
 WITH_INTEGRATORS = [Sensitivity(weight=1 / s), Tracking(LAG, weight=1 / s, norm="h2")]
@@ -117,10 +123,13 @@ def test_each_measure_has_the_gradient_of_its_score(name, dt):
     form, ports, stack, values = set_up(name, dt)
     goals = GOALS + WITH_INTEGRATORS * (name in INTEGRATING)
     measures = [measure for goal in goals for measure in goal._measures(ports, 1.0)]
+    measures += [measure.as_objective() for measure in Step()._measures(ports, 1.0)]
     measures.append(Growth(name="growth", limit=0.0, scale=0.1))
     if name in ("FixedOrder", "LeadLag"):
         measures.append(ControllerDecay(name="own decay", limit=0.0, states=[0, 1], scale=1.0))
     for measure in measures:
+        if name == "LeadLag" and measure.name.startswith(("overshoot", "settling", "rise")):
+            continue  # behind a washout, the response returns to zero
         check(measure, form, stack, values)
 
 

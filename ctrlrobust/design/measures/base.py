@@ -104,6 +104,7 @@ class Measure(ABC):
     norm: ClassVar[Literal["h2", "hinf"] | None] = None  # the synthesis that gives good starts
     has_dynamics: ClassVar[bool] = False  # whether it allows for all unmodelled dynamics
     depends_on_plant: ClassVar[bool] = True
+    needs_model: ClassVar[bool] = True  # whether a frequency response is not enough
 
     @abstractmethod
     def read(self, loops: Loops, variables: Vector) -> Reading:
@@ -136,6 +137,10 @@ class Measure(ABC):
         plot.poles(ax, [loop.poles[0] for loop in loops])
 
     # What the problem and the starts are set up from.
+
+    def as_objective(self) -> "Measure":
+        """Return the measure with the score that is best lowered, and not only kept below zero."""
+        return self
 
     def frequencies(self) -> list[float]:
         """Return frequencies that matter to it, near which a search may start."""

@@ -49,7 +49,7 @@ _COUPLING = 1e-30  # of the squared norm, added between all blocks, so that ever
 
 
 @dataclass(eq=False, kw_only=True)
-class PeakGain(ChannelNorm):
+class HinfNorm(ChannelNorm):
     """The largest singular value over the band.
 
     The ``variables`` are logarithms of a diagonal similarity, whose first entry is 1. ``pinned``
@@ -134,7 +134,7 @@ def _beside(gain: Matrix, system: Realization) -> Realization:
 
 
 @dataclass(eq=False, kw_only=True)
-class DiskMargin(PeakGain):
+class DiskMargin(HinfNorm):
     """One over the peak of ``S - I / 2``."""
 
     larger_is_better: bool = True
@@ -181,7 +181,7 @@ def leading_singular_vectors(
 class PeakReading(Reading):
     """The local peaks of each loop's gain."""
 
-    def __init__(self, measure: PeakGain, loops: Loops, variables: Vector) -> None:
+    def __init__(self, measure: HinfNorm, loops: Loops, variables: Vector) -> None:
         self._measure, self._channel, self._loops = measure, measure.channel, loops
         self._units = np.exp(np.concatenate([[0], variables])) if len(variables) else None
         self._variables, self._poles = variables, loops.poles
@@ -400,7 +400,7 @@ def _may_cross(
 
 
 @dataclass(eq=False, kw_only=True)
-class StructuredPeak(PeakGain):
+class StructuredPeak(HinfNorm):
     """Scores ``level + log μ``, with ``γ = scale · exp(level)``. At μ = 1 that is the worst gain's.
 
     ``row_blocks`` and ``column_blocks`` number the block of each of the channel's signals. The

@@ -26,7 +26,6 @@ from ctrlrobust.models.lft.transformation import LFT, product, total
 from ctrlrobust.models.systems import state_space
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
-from ctrlrobust.tuning.robust.cancellation import cancelled
 from ctrlrobust.tuning.robust.worst_cases import WorstCases
 
 # The Chebyshev filter that stands for a band in an H2 norm. It lets a fifth more white noise pass
@@ -118,15 +117,7 @@ class UncertainLoop:
             units = np.exp(np.append(0, scalings))
             part = np.diag(units) * part * np.diag(1 / units)
         weight = channel.proper_weight(ports.wiring.dt)
-        count = len(weight.A) - len(channel.weight.A)
-        if weight.D.size == 1:
-            if count and (
-                found := cancelled(
-                    part * state_space(*weight.repeated(part.ninputs), dt), count * part.ninputs
-                )
-            ):
-                return found
-            weight, count = weight.repeated(len(channel.rows)), count * len(channel.rows)
+        weight = weight.repeated(len(channel.rows)) if weight.D.size == 1 else weight
         for term in channel.full_terms:
             if term.is_polynomial:
                 part = _with_derivatives(part, term.coefficients.real)
@@ -134,8 +125,7 @@ class UncertainLoop:
                     B=np.pad(weight.B, [(0, 0), (0, len(weight.D))]),
                     D=np.hstack([weight.D, np.eye(len(weight.D))]),
                 )
-        part = state_space(*weight, dt) * part
-        return (count and cancelled(part, count)) or part
+        return state_space(*weight, dt) * part
 
     def _band(self, channel: Channel) -> tuple[float, float]:
         (low, high), dt = channel.band, self._ports.wiring.dt

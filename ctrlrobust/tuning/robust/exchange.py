@@ -36,7 +36,7 @@ _NEW_PROBLEM = 1.0  # a level that has moved this far may favour another start
 _STABILITY_MU = 0.8
 
 
-class Case(NamedTuple):
+class ModelPlant(NamedTuple):
     """One plant of one of the models."""
 
     model: WorstCases
@@ -60,7 +60,9 @@ class Exchange:
                     f"Plants 0 and {label} differ in the number or the shapes of their unmodelled "
                     "dynamics. Give them the same blocks; the weights may differ."
                 )
-        self._cases = [Case(model, each) for model in self.models for each in model.screened()]
+        self._cases = [
+            ModelPlant(model, each) for model in self.models for each in model.screened()
+        ]
         self._plants = Plants.of((model.plant(each) for model, each in self._cases), ports)
         self.problem = task.formulate(form, self._plants)
         searched = _with_dynamics(self.problem, self.models[0].dynamics)
@@ -88,14 +90,14 @@ class Exchange:
         outcome.require_met(deadline.expired, self._name, may_discard=is_doubtful)
         return outcome
 
-    def _worst_cases(self, deadline: Deadline) -> list[Case]:
+    def _worst_cases(self, deadline: Deadline) -> list[ModelPlant]:
         """Return a locally worst plant of each model for each measure."""
         judge, found = self.problem.judge(self._best.x), []
         for model in self.models:
             loop = UncertainLoop(model, judge)
             for measure, variables in zip(judge.measures, judge.variables, strict=True):
                 if measure.depends_on_plant and model.model.blocks and not deadline.expired:
-                    found.append(Case(model, measure.worst_case(loop, variables, deadline)))
+                    found.append(ModelPlant(model, measure.worst_case(loop, variables, deadline)))
         return found
 
     def outcome(self) -> Outcome:
@@ -104,7 +106,7 @@ class Exchange:
         scores = self.problem.judge(x).assess(self._plants, None, exact=True)
         return Outcome(self.problem, x, self._plants, scores, self._search.converged)
 
-    def add(self, cases: list[Case]) -> bool:
+    def add(self, cases: list[ModelPlant]) -> bool:
         """Keep some plants. Tell whether any does worse than the search knew, and so joins it."""
         search, objectives = self._search, self.problem.objectives
         systems = (model.plant(each) for model, each in cases)

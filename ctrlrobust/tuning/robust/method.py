@@ -8,11 +8,11 @@ import numpy as np
 from ctrlrobust.design.measures.base import Proof
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
-from ctrlrobust.tuning.certificate import Claim, TuningCertificate
+from ctrlrobust.tuning.certificate import ProvedClaim, TuningCertificate
 from ctrlrobust.tuning.outcome import Outcome, shortfall
 from ctrlrobust.tuning.results import TunedController, UnmetGoalsError
 from ctrlrobust.tuning.robust.analyses import UncertainLoop
-from ctrlrobust.tuning.robust.exchange import SLACK, Case, Exchange
+from ctrlrobust.tuning.robust.exchange import SLACK, Exchange, ModelPlant
 from ctrlrobust.tuning.task import Task
 
 _ATTEMPTS = 4  # at a proof, each with more plants or more room than the last
@@ -66,7 +66,9 @@ class _Attempt:
             if not proofs:  # any other proof includes this one
                 proofs = [loop.bound_poles(0.0, False, deadline)]
                 self._stability += proofs
-            cases += [Case(model, p.perturbation) for p in proofs if p.perturbation is not None]
+            cases += [
+                ModelPlant(model, p.perturbation) for p in proofs if p.perturbation is not None
+            ]
         has_worse = exchange.add(cases)
         self._outcome = exchange.outcome()
         self._unproved = [row for row in rows if row not in self._proofs]
@@ -91,7 +93,7 @@ class _Attempt:
             values = (float(measure.value(np.array(proof.bound))) for proof in proofs)
             stated.append(list(zip(map(measure.claim, values), proofs, strict=True)))
         claims = tuple(
-            Claim(text + f" on model {number}" * (len(group) > 1), proof.certificate)
+            ProvedClaim(text + f" on model {number}" * (len(group) > 1), proof.certificate)
             for group in stated
             for number, (text, proof) in enumerate(group)
         )
