@@ -1,30 +1,49 @@
 """State feedback that is guaranteed for every plant of an uncertain system or a polytope."""
 
 import math
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlrobust.checks import Seed, as_count, as_number, as_rng
-from ctrlrobust.errors import ModelError
+from ctrlrobust.checks import Seed, as_count, as_flag, as_number, as_rng
+from ctrlrobust.design.ascent import worst_plant
+from ctrlrobust.errors import CtrlRobustError, InconclusiveError, ModelError
 from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.lmi.certificates.constant_feedback import ConstantFeedbackCertificate, as_parametric
 from ctrlrobust.lmi.certificates.performance import FeedbackCertificate
-from ctrlrobust.lmi.certificates.specification import as_specification
+from ctrlrobust.lmi.certificates.specification import FeedbackSpecification, as_specification
 from ctrlrobust.lmi.lft.plant import Model, dynamic_blocks
+from ctrlrobust.lmi.performance.lower_bounds import h2_and_slope
 from ctrlrobust.lmi.plot import plot_poles
 from ctrlrobust.lmi.riccati.default_weights import default_weights, natural_level
-from ctrlrobust.lmi.synthesis.design import FeedbackSynthesis
-from ctrlrobust.lmi.synthesis.max_radius import max_radius_design
-from ctrlrobust.models.systems import SystemLike
-from ctrlrobust.models.uncertain import as_uncertain, closed_like
-from ctrlrobust.runtime.limits import blas_threads
+from ctrlrobust.lmi.synthesis.constant import ConstantSynthesis
+from ctrlrobust.lmi.synthesis.design import (
+    FeedbackSynthesis,
+    max_radius_design,
+    require_movable_modes,
+    require_suitable,
+)
+from ctrlrobust.models.cost_loop import cost_loop
+from ctrlrobust.models.systems import SystemLike, state_space
+from ctrlrobust.models.uncertain import PolytopicSystem, as_uncertain, closed_like, require_may_vary
+from ctrlrobust.runtime.limits import Deadline, blas_threads
 from ctrlrobust.runtime.notices import counted_deadline, warn
 from ctrlrobust.runtime.results import Result, Table
+from ctrlrobust.scenario.feedback.results import Validation
+from ctrlrobust.scenario.feedback.validation import validate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Up to this many states, one Lyapunov matrix is so cheap that it is tried for constant parameters
+# too. Beyond, only if their own bound is this far above a cost that is attained.
+_FEW_STATES, _LOOSE = 12, 1.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,20 +55,43 @@ class RobustFeedback(Result):
     K : numpy.ndarray
         The gain of ``u = -K x``.
     cost : float
-        A bound on the cost of every plant, however its perturbation varies in time.
+        A bound on the cost of every plant.
     level : float
         The size of the uncertainty that is covered.
-    certificate : FeedbackCertificate
-        The Lyapunov matrix ``certificate.P``, and ``certificate.verify()``.
+    certificate : FeedbackCertificate or ConstantFeedbackCertificate
+        The proof, with ``verify()``. The first kind has one Lyapunov matrix, ``certificate.P``.
+    time_varying : bool
+        Whether the guarantee is for perturbations that vary in time, or for constant ones.
     """
 
     K: Matrix
     cost: float
     level: float
-    certificate: FeedbackCertificate
+    certificate: FeedbackCertificate | ConstantFeedbackCertificate
+    _: KW_ONLY
+    time_varying: bool = True
+
+    @property
+    def controller(self) -> control.StateSpace:
+        """K as a static system from the states to the inputs, for negative feedback."""
+        plant, (m, n) = self.certificate.system.nominal, self.K.shape
+        empty = np.zeros((0, 0)), np.zeros((0, n)), np.zeros((m, 0))
+        names = {"inputs": plant.state_labels, "outputs": plant.input_labels}
+        return state_space(*empty, self.K, plant.dt, **names)
+
+    @cached_property
+    def attained(self) -> float:
+        """The largest cost that a search finds among constant plants. ``cost`` is no lower."""
+        with blas_threads(self.K.shape[1]):
+            return worst_plant(self.cost_loop(), h2_and_slope, Deadline(), self.level).value ** 2
 
     def __repr__(self) -> str:
-        return f"<RobustFeedback: cost at most {self.cost:.6g} at level {self.level:.6g}>"
+        claim = f"cost at most {self.cost:.6g} at level {self.level:.6g}"
+        return f"<RobustFeedback: {claim}{self._proviso}>"
+
+    @property
+    def _proviso(self) -> str:
+        return "" if self.time_varying else ", for constant parameters"
 
     def _table(self) -> Table:
         wanted = self.certificate.specification
@@ -61,7 +103,9 @@ class RobustFeedback(Result):
             ("H∞ norm below", wanted.hinf),
             ("input limit", wanted.input_limit),
         ]
-        return Table(f"Robust feedback u = -K x, proved at level {self.level:.4g}", rows)
+        return Table(
+            f"Robust feedback u = -K x, proved at level {self.level:.4g}{self._proviso}", rows
+        )
 
     def closed_loop(self, sys: SystemLike | Model | None = None) -> Any:
         """Close the loop ``u = r - K x`` around any plant with the same states.
@@ -84,6 +128,72 @@ class RobustFeedback(Result):
         )
         return closed_like(sys, np.pad(self.K, [(0, 0), (0, max(hidden, 0))]))
 
+    def cost_loop(self, sys: SystemLike | Model | None = None) -> Any:
+        """Return the closed loop whose squared H2 norm is the cost.
+
+        Parameters
+        ----------
+        sys : system, UncertainSystem or PolytopicSystem, optional
+            As in `closed_loop`.
+
+        Returns
+        -------
+        control.StateSpace, UncertainSystem or PolytopicSystem
+            From the disturbance, which enters through E, to z with ``z' z = x' Q x + u' R u``.
+        """
+        wanted, sys = (
+            self.certificate.specification,
+            self.certificate.system if sys is None else sys,
+        )
+        return cost_loop(sys, self.K, wanted.Q, wanted.R, wanted.disturbance)
+
+    def validate(
+        self,
+        plants: Any = None,
+        *,
+        samples: int | None = None,
+        beta: float = 1e-6,
+        rng: Seed = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> Validation:
+        """Count the plants on which the gain is unstable, or misses its cost, decay or damping.
+
+        On the plants that it was designed for, the proof says that there are none. This is for
+        others: wider ranges, recorded plants, or a more detailed model with the same states.
+
+        Parameters
+        ----------
+        plants : sequence of systems, callable, UncertainSystem or PolytopicSystem, optional
+            By default those of the design, at its level.
+        samples, beta, rng, executor, progress
+            As in `ctrlrobust.scenario.validate`.
+
+        Returns
+        -------
+        ctrlrobust.scenario.Validation
+            The number of violations, exact limits on the risk, and each plant's cost.
+        """
+        wanted, model = self.certificate.specification, self.certificate.system
+        if plants is None:
+            plants = model if self.level == 1 else _at_level(model, self.level)
+        found: Validation = validate(
+            self.K,
+            plants,
+            wanted.Q,
+            wanted.R,
+            cost=self.cost,
+            samples=samples,
+            beta=beta,
+            disturbance=wanted.disturbance,
+            decay=wanted.decay,
+            damping=wanted.damping,
+            rng=rng,
+            executor=executor,
+            progress=progress,
+        )
+        return found
+
     def plot(self, ax: "Axes | None" = None, *, samples: int = 200, rng: Seed = 0) -> "Axes":
         """Draw the closed-loop poles of sampled plants, and the region proved to hold them all.
 
@@ -101,7 +211,8 @@ class RobustFeedback(Result):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        return plot_poles(self.certificate, as_count(samples, "samples"), as_rng(rng), ax)
+        proof: Any = self.certificate
+        return plot_poles(proof, as_count(samples, "samples"), as_rng(rng), ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,6 +243,7 @@ def robust_feedback(
     R: ArrayLike,
     *,
     level: float = 1.0,
+    time_varying: bool = True,
     decay: float = 0.0,
     damping: float = 0.0,
     hinf: float | None = None,
@@ -144,10 +256,10 @@ def robust_feedback(
 ) -> RobustFeedback:
     """Design the state feedback ``u = -K x`` with the least guaranteed quadratic cost.
 
-    One Lyapunov matrix P covers every perturbation up to ``level``, even one that varies in time.
-    From any state x, the integral (or sum) of ``x' Q x + u' R u`` is at most ``x' P x``. The gain
-    minimises ``cost = trace(E' P E)``, where E is ``disturbance``. With no uncertainty and no
-    options it is the gain of `control.lqr` or `control.dlqr`.
+    From the state x, the integral (or sum) of ``x' Q x + u' R u`` is at most ``x' P x``. The gain
+    minimises ``cost``, a bound on ``trace(E' P E)`` for every perturbation up to ``level``, where E
+    is ``disturbance``. With no uncertainty and no options it is the gain of `control.lqr` or
+    `control.dlqr`.
 
     Parameters
     ----------
@@ -158,9 +270,12 @@ def robust_feedback(
         multiple of the identity.
     level : float
         The bound on each block's norm, or the scaling of a polytope about its centre.
+    time_varying : bool
+        If true, one matrix P covers all the plants, however they vary in time. If false, the
+        parameters are constant and each plant has its own P, which often costs far less.
     decay : float
         The state decays at least as fast as ``exp(-decay t)``, where ``t = k dt`` in discrete
-        time. The cost is then bounded even with the weight ``exp(2 decay t)``.
+        time. With ``time_varying``, the cost is bounded even with the weight ``exp(2 decay t)``.
     damping : float
         The least damping ratio of the poles, for every constant perturbation.
     hinf : float, optional
@@ -170,11 +285,11 @@ def robust_feedback(
         Makes ``C x + D u`` the output that ``hinf`` bounds.
     input_limit : float or array_like, optional
         A bound on the size of each input at all times, in the undisturbed response from
-        ``x0``. An entry may be infinite.
+        ``x0``. An entry may be infinite. It needs one P, whatever ``time_varying`` says.
     x0 : array_like, optional
         A state; or a matrix S, for every state ``S v`` with ``‖v‖ <= 1``. By default E.
-    disturbance : array_like, optional
-        The matrix E, with a row for each state. By default the identity.
+    disturbance : float or array_like, optional
+        The matrix E, with a row for each state, or a multiple of the identity. 1 by default.
     time_limit : float, optional
         Seconds after which the best design so far is returned. It is checked between solves.
     progress : bool, optional
@@ -211,9 +326,14 @@ def robust_feedback(
     True
     >>> bool(design.closed_loop().at([1, -1]).poles().real.max() < -0.5)
     True
+    >>> robust_feedback(plant, 1, 1, decay=0.5, time_varying=False).cost < design.cost
+    True
     """
     model = as_uncertain(sys)
     level = as_number(level, "level", at_least=0)
+    time_varying = as_flag(time_varying, "time_varying")
+    if time_varying:
+        require_may_vary(model, signals=True)
     wanted = as_specification(
         model.nominal,
         Q,
@@ -230,8 +350,48 @@ def robust_feedback(
         blas_threads(2 * model.nominal.nstates),
         counted_deadline(time_limit, progress, "Gain") as deadline,
     ):
-        proof = FeedbackSynthesis(model, wanted, deadline).design(level)
-    return RobustFeedback(proof.K, proof.cost, level, proof)
+        if time_varying:
+            proof: Any = FeedbackSynthesis(model, wanted, deadline).design(level)
+        else:
+            proof = _for_constant_parameters(model, level, wanted, deadline)
+    return RobustFeedback(proof.K, proof.cost, level, proof, time_varying=time_varying)
+
+
+def _for_constant_parameters(
+    model: Model, level: float, wanted: FeedbackSpecification, deadline: Deadline
+) -> FeedbackCertificate | ConstantFeedbackCertificate:
+    """Design for the worst plants. One Lyapunov matrix serves too, where it proves a lower cost."""
+
+    def quadratic() -> FeedbackCertificate:
+        return FeedbackSynthesis(model, wanted, deadline).design(level)
+
+    require_suitable(model, level, wanted)
+    require_movable_modes(model, level, wanted)
+    parametric = as_parametric(model, level) if level and wanted.input_limit is None else None
+    if parametric is None or (wanted.is_riccati and not wanted.decay and not parametric[0].blocks):
+        return quadratic()
+    synthesis = ConstantSynthesis(*parametric, wanted, deadline.share(0.9))
+    try:
+        found = synthesis.design(model, level)
+    except InconclusiveError:
+        with suppress(CtrlRobustError):
+            return quadratic()
+        raise
+    if model.nominal.nstates <= _FEW_STATES or found.cost > _LOOSE * synthesis.attained:
+        with suppress(CtrlRobustError):
+            if (other := quadratic()).cost < found.cost:
+                return other
+    return found
+
+
+def _at_level(model: Model, level: float) -> Model:
+    """Return the model whose own ranges are those of a level."""
+    if isinstance(model, PolytopicSystem):
+        count = len(model.vertices)
+        return PolytopicSystem(map(model.at, level * np.eye(count) + (1 - level) / count))
+    parts = model._partition()
+    scaled = {name: level * getattr(parts, name) for name in ("left", "left_output", "feedthrough")}
+    return model._rebuilt(parts._replace(**scaled))
 
 
 def max_radius_feedback(
@@ -293,6 +453,7 @@ def max_radius_feedback(
     True
     """
     model = as_uncertain(sys)
+    require_may_vary(model, signals=True)
     tolerance = as_number(tolerance, "tolerance", at_least=1e-4, below=1)
     if hinf is not None and regulated is None and (Q is None or R is None):
         raise ModelError("hinf needs an output to bound. Give Q and R, or regulated.")

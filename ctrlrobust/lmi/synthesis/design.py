@@ -1,5 +1,7 @@
 """The search for a checked state feedback: Riccati equations first, a cone solver if need be."""
 
+import math
+
 from ctrlrobust.conic.lmi import is_affordable, require_solvable
 from ctrlrobust.errors import InconclusiveError, InfeasibleError, ModelError
 from ctrlrobust.linalg.spectrum import name_eigenvalue
@@ -17,7 +19,8 @@ from ctrlrobust.runtime.limits import Deadline
 
 _ADVICE = (
     "Without damping, hinf and input_limit, an UncertainSystem needs only Riccati equations, "
-    "which take hundreds of states. For many plants of this size, use scenario_feedback."
+    "which take hundreds of states. If the parameters are constant, pass "
+    "time_varying=False. For many plants of this size, use scenario_feedback."
 )
 
 
@@ -37,7 +40,7 @@ class FeedbackSynthesis:
     def design(self, level: float) -> FeedbackCertificate:
         """Return the checked design of least cost, or raise the reason why there is none."""
         self.require_possible(level)
-        _require_movable_modes(self.system, level, self.wanted)
+        require_movable_modes(self.system, level, self.wanted)
         game = self._game(level)
         saddle = self._highest_saddle(level)
         reached = self.polytope or saddle.level == level
@@ -79,7 +82,7 @@ class FeedbackSynthesis:
 
     def require_possible(self, level: float) -> None:
         """Refuse at once a design that the theory does not cover, or whose program is too large."""
-        _require_suitable(self.system, level, self.wanted)
+        require_suitable(self.system, level, self.wanted)
         if not self._is_riccati(level):
             require_solvable(*self._size(level), self.deadline, _ADVICE)
 
@@ -161,11 +164,47 @@ class FeedbackSynthesis:
         return InfeasibleError(
             f"At level {level:g}, the LMIs for {asked or 'stability'} have no solution."
             f"{self._progress(level)} {advice} They ask for one Lyapunov matrix for all plants and "
-            f"requirements; for constant parameters, scenario_feedback is less conservative."
+            f"requirements; if the parameters are constant, pass time_varying=False."
         )
 
 
-def _require_suitable(system: Model, level: float, wanted: FeedbackSpecification) -> None:
+def max_radius_design(
+    synthesis: FeedbackSynthesis, top: float, tolerance: float
+) -> tuple[FeedbackCertificate, float]:
+    """Return the design at the largest level up to ``top``, and the least level that is refuted.
+
+    The Riccati route says where to look first. From there the steps widen until the limit is
+    bracketed, and then the bracket is halved.
+    """
+    synthesis.require_possible(top)
+    best = synthesis.design(0)
+    ceiling = math.inf
+    failed = math.inf
+    level, step = top, 4.0
+    if synthesis.polytope:
+        level = min(top, 1.0)
+    elif (stall := synthesis.continue_in_level(top)) < top:
+        level = stall * (1 if synthesis.deadline.expired else 1 - tolerance / 2) or top
+        step = tolerance
+    for _ in range(100):
+        try:
+            best = synthesis.design(level)
+        except InfeasibleError:
+            failed = ceiling = level
+        except InconclusiveError:
+            failed = level
+        if best.level >= min(top, failed * (1 - tolerance)) or synthesis.deadline.expired:
+            break
+        if math.isinf(failed):
+            level = min(top, level * (1 + step))
+        else:
+            level = math.sqrt(best.level * failed) or level / (1 + step)
+        step = min(8 * step, 9)
+    return best, ceiling
+
+
+def require_suitable(system: Model, level: float, wanted: FeedbackSpecification) -> None:
+    """Refuse limits on the poles if a block may have any stable poles of its own."""
     if wanted.suits(system, level) or isinstance(system, PolytopicSystem):
         return
     first = dynamic_blocks(system)[0]
@@ -177,7 +216,7 @@ def _require_suitable(system: Model, level: float, wanted: FeedbackSpecification
     )
 
 
-def _require_movable_modes(system: Model, level: float, wanted: FeedbackSpecification) -> None:
+def require_movable_modes(system: Model, level: float, wanted: FeedbackSpecification) -> None:
     """Name a mode of the nominal plant, or of a vertex, that rules the specification out."""
     plants = {"The plant": system.nominal}
     if isinstance(system, PolytopicSystem):
