@@ -9,7 +9,7 @@ It proves neither infeasibility nor unboundedness. It gives up early instead, an
 programs, and badly conditioned ones, to CVXOPT.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from ctrlrobust.conic.solution import Solution
 from ctrlrobust.linalg.types import Matrix, Vector
 
 _MOST_ITERATIONS = 30  # a well-scaled program takes 10 to 20
+_RIDGE = 1e-13  # a few hundred roundings
 _DIVERGED = 1e6  # growth of the duality gap; iterates run away when there is no optimum
 # The share of the way to the boundary that a step goes. Short steps signal poor centring, and
 # stop further from it.
@@ -34,30 +35,48 @@ def solve_stacked_lmis(
 
     The data and the solution should be of order one. The status is "optimal" or "unknown".
     """
+    for iteration, point in enumerate(central_path(c, lmis)):
+        value = float(c @ point.x)
+        if max(point.gap / max(abs(value), 1), point.infeasibility) <= tolerance:
+            return Solution(
+                "optimal",
+                point.x,
+                value=value,
+                bound=point.bound,
+                semidefinite_duals=tuple(
+                    Z[: len(F0), : len(F0)] for Z, (F0, _) in zip(point.duals, lmis, strict=True)
+                ),
+                reason=f"converged in {iteration} iterations",
+            )
+    return Solution("unknown", reason="the iteration on the stacked LMIs did not converge")
+
+
+class Iterate(NamedTuple):
+    """A point on the way, with the dual's value and the larger of the two infeasibilities."""
+
+    x: Vector
+    duals: Matrix
+    bound: float
+    gap: float
+    infeasibility: float
+
+
+def central_path(c: Vector, lmis: Sequence[tuple[Matrix, Matrix]]) -> Iterator[Iterate]:
+    """Yield the iterates of `solve_stacked_lmis`, for a caller that knows when it has enough."""
     program = _Stack.of(c, lmis)
     count, order, _ = program.H.shape
     identities = np.tile(np.eye(order), (count, 1, 1))
     point = _Point(np.zeros(len(c)), identities, identities)
     first_gap = point.gap
-    for iteration in range(_MOST_ITERATIONS):
-        if program.error(point) <= tolerance:
-            return Solution(
-                "optimal",
-                point.x,
-                value=float(c @ point.x),
-                bound=-float(np.vdot(program.H, point.Z)),
-                semidefinite_duals=tuple(
-                    Z[: len(F0), : len(F0)] for Z, (F0, _) in zip(point.Z, lmis, strict=True)
-                ),
-                reason=f"converged in {iteration} iterations",
-            )
+    for _ in range(_MOST_ITERATIONS):
+        bound = -float(np.vdot(program.H, point.Z))
+        yield Iterate(point.x, point.Z, bound, point.gap, program.infeasibility(point))
         try:
             point = _predict_and_correct(program, point)
         except np.linalg.LinAlgError:
-            break
+            return
         if not point.gap < _DIVERGED * first_gap:
-            break
-    return Solution("unknown", reason="the iteration on the stacked LMIs did not converge")
+            return
 
 
 class _Point(NamedTuple):
@@ -115,11 +134,9 @@ class _Stack:
     def residual(self, point: _Point) -> Matrix:
         return self.H - self.apply(point.x) - point.S
 
-    def error(self, point: _Point) -> float:
-        """Return the largest of the relative duality gap and the two infeasibilities."""
-        gap = point.gap / max(abs(float(self.c @ point.x)), 1)
+    def infeasibility(self, point: _Point) -> float:
         dual = np.abs(self.adjoint(point.Z) + self.c).max()
-        return float(max(gap, dual, np.abs(self.residual(point)).max()))
+        return float(max(dual, np.abs(self.residual(point)).max()))
 
 
 class _NewtonSystem:
@@ -137,7 +154,11 @@ class _NewtonSystem:
         self._inverse_S = self._transposed[:count] @ whitening
         # The Schur complement, tr(G[i] Z G[j] S⁻¹), as a Gram matrix so that it stays definite.
         scaled = program.between(whitening, roots[count:])
-        self._schur = np.linalg.cholesky(scaled @ scaled.T).T
+        schur = scaled @ scaled.T
+        try:
+            self._schur = np.linalg.cholesky(schur).T
+        except np.linalg.LinAlgError:  # near an optimum that is not unique
+            self._schur = np.linalg.cholesky(schur + _RIDGE * np.diag(np.diag(schur))).T
 
     def step(self, target: Matrix | float) -> _Point:
         """Return the step that removes both infeasibilities, and brings ``Z S`` to ``target``."""

@@ -106,13 +106,13 @@ def delay(
     if rate is not None and not cover:
         raise ModelError("A delay with a rate needs cover=True: the approximant alone has no rate.")
     if dt and rate is None:
-        return operations.system_of(_delay_line(_whole_samples(low, high, dt), dt), **names)
+        return operations.system_of(delay_line(_whole_samples(low, high, dt), dt), **names)
     if not high:
         return operations.system_of(LFT.constant(1.0), **names)
-    lft = _covered_line(theta, rate, dt) if dt else _approximant(theta, order, cover, rate)
+    lft = _covered_line(theta, rate, dt) if dt else approximant(theta, order, cover, rate)
     system = UncertainSystem._of_lft(lft, lft.unknowns, **names)
     if cover:
-        system._exact = operations.system_of(replace(_true_delay(theta, rate), dt=lft.dt))
+        system._exact = operations.system_of(replace(_true_delay(theta, rate, order), dt=lft.dt))
     return system
 
 
@@ -131,7 +131,7 @@ def with_delay_order(system: UncertainSystem, order: int) -> UncertainSystem | N
         return None
     exact, minus_one = system._exact._lft(), LFT.constant(-1.0)
     approximants = {
-        unknown: total([_approximant(length_of(law), order, True, law.rate), minus_one])
+        unknown: total([approximant(length_of(law), order, True, law.rate), minus_one])
         for unknown in exact.unknowns
         if (law := unknown.delay)
     }
@@ -234,13 +234,14 @@ def _named(theta: Expression, rate: float | None, order: int = 4) -> tuple[str, 
     return f"delay({text})", Delay(theta._terms, tuple(theta._unknowns.values()), rate)
 
 
-def _true_delay(theta: Expression, rate: float | None) -> LFT:
+def _true_delay(theta: Expression, rate: float | None, order: int) -> LFT:
     name, law = _named(theta, rate)
-    block = LFT.of_unknown(Unknown(DelayBlock, name, delay=law))
+    block = LFT.of_unknown(Unknown(DelayBlock, name, delay=law._replace(order=order)))
     return total([LFT.constant(1.0), block])
 
 
-def _approximant(theta: Expression, order: int, cover: bool, rate: float | None) -> LFT:
+def approximant(theta: Expression, order: int, cover: bool, rate: float | None) -> LFT:
+    """Return a Padé approximant, with or without the dynamics that cover its error."""
     low, high = extent(theta, 1.0)
     shift = max(_SHIFT / order * high - low, 0.0)
     lft = _pade(theta + shift, order)
@@ -337,7 +338,8 @@ def _whole_samples(low: float, high: float, dt: Timebase) -> int:
     return round(samples)
 
 
-def _delay_line(count: int, dt: Timebase) -> LFT:
+def delay_line(count: int, dt: Timebase) -> LFT:
+    """Return a delay of so many samples."""
     if count > _LONGEST_LINE:
         raise ModelError(
             f"A delay of {count} samples needs as many states; the limit is {_LONGEST_LINE}."
@@ -361,4 +363,4 @@ def _covered_line(theta: Expression, rate: float | None, dt: Timebase) -> LFT:
     weight = LFT.constant([[pole, 1], [gain * (pole - 1), gain]]).with_states([None], dt)
     name, law = _named(theta, rate)
     error = LFT.of_unknown(Unknown(DynamicBlock, f"{name} error", delay=law))
-    return product(_delay_line(nominal, dt), total([LFT.constant(1.0), product(error, weight)]))
+    return product(delay_line(nominal, dt), total([LFT.constant(1.0), product(error, weight)]))

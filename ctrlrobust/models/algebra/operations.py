@@ -14,7 +14,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.spectrum import name_eigenvalue, unstable_eigenvalue
 from ctrlrobust.models.lft import transformation as lfts
 from ctrlrobust.models.lft.assembly import lft_of_system
-from ctrlrobust.models.lft.reduction import reduced
+from ctrlrobust.models.lft.reduction import reduced, without_equal_copies
 from ctrlrobust.models.lft.transformation import LFT
 from ctrlrobust.models.lft.unknowns import Unknown
 from ctrlrobust.models.operators import ALGEBRA
@@ -182,7 +182,7 @@ def connected(
 
 def system_of(lft: LFT, operands: Sequence[Operand] = (), **names: Any) -> UncertainSystem:
     """Return an LFT as a system with few repetitions, its blocks in the order of the operands."""
-    lft = reduced(lft)
+    lft = reduced(without_equal_copies(lft))
     written = [unknown for operand in operands for unknown in operand.unknowns]
     order = dict.fromkeys([*written, *sorted(lft.unknowns, key=lambda unknown: str(unknown.name))])
     return UncertainSystem._of_lft(

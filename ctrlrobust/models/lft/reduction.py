@@ -3,9 +3,10 @@
 This is the Kalman decomposition, block by block, of D'Andrea and Khatri. States count as inputs
 and outputs, so all of them stay: a mode that cancels at the nominal values, or even at all values,
 may be unstable somewhere in the ranges. Copies of a linear unknown may be combined, as in
-``Δ a + Δ b = Δ (a + b)``. A copy of a nonlinearity can only be kept or dropped.
+``Δ a + Δ b = Δ (a + b)``. A copy of a nonlinearity is kept or dropped whole.
 """
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +29,22 @@ def reduced(lft: LFT) -> LFT:
     if len(matrix.diagonal) + len(lft.states) == len(lft.diagonal):
         return lft
     return matrix.with_states(lft.labels, lft.dt)
+
+
+def without_equal_copies(lft: LFT) -> LFT:
+    """Merge the copies of a nonlinearity that read the very same signal."""
+    for unknown, places in lft.copies.items():
+        if unknown.bounds:
+            w, z = lft.channels(places)
+            inputs = np.hstack([lft.A[z], lft.B[z]])
+            for i, j in itertools.combinations(range(len(places)), 2):
+                if np.array_equal(inputs[i], inputs[j]):
+                    A, C = lft.A.copy(), lft.C.copy()
+                    A[:, w[i]] += A[:, w[j]]
+                    C[:, w[i]] += C[:, w[j]]
+                    kept = [k for k in range(len(lft.diagonal)) if k != places[j]]
+                    return without_equal_copies(replace(lft, A=A, C=C).restricted(kept))
+    return lft
 
 
 def minimal_factors(matrix: Matrix, noise: Matrix, states: int) -> tuple[Matrix, Matrix]:

@@ -77,6 +77,7 @@ class Delay(NamedTuple):
     terms: Any
     parameters: tuple["Unknown", ...]
     rate: float | None = None
+    order: int = 4  # of the approximant that was asked for
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""Integral quadratic constraints: proofs for nonlinearities, bounded rates and varying delays."""

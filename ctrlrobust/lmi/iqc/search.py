@@ -1,0 +1,333 @@
+"""The search for multipliers: cutting planes in frequency, and then a Riccati equation.
+
+By the KYP lemma, a storage function exists if the multipliers' form is negative at every frequency.
+That is a small program in the coefficients on a few frequencies. Those where its answer fails are
+added, first from a grid and then from a Hamiltonian matrix, which misses none.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ctrlrobust.conic.backends.stacked_lmis import central_path
+from ctrlrobust.errors import InconclusiveError
+from ctrlrobust.linalg.balancing import balance, power_of_two, rescale
+from ctrlrobust.linalg.hinf import Response, between, bilinear, crossings
+from ctrlrobust.linalg.lyapunov import Lyapunov
+from ctrlrobust.linalg.riccati import hamiltonian, solve_riccati
+from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector, symmetric
+from ctrlrobust.linalg.verified import Enclosure
+from ctrlrobust.lmi.iqc.certificate import IQCCertificate
+from ctrlrobust.lmi.iqc.loop import OperatorLoop
+from ctrlrobust.lmi.iqc.multipliers import Basis, FilteredPlant
+from ctrlrobust.models.uncertain import UncertainSystem
+from ctrlrobust.runtime.limits import Deadline
+
+_BEYOND_POLES = 20.0  # the filters reach so far beyond the plant's slowest and fastest poles
+_GRID_PER_DECADE = 25
+_FIRST_CUTS = 600  # divided by the squared order of a frequency's inequality, but at least 12
+_ROUNDS = 25  # most searches take under five
+_NO_MARGIN = 1e-9  # the solver's accuracy
+_FREE_RANGE = 100.0  # of a coefficient of either sign, where the others are about 1
+_MOST_ENTRIES = 3e7  # in the program's matrices; it then takes seconds for each iteration
+
+
+class Prover:
+    """Proves levels and gains of one model. It remembers the frequencies that mattered."""
+
+    def __init__(self, system: UncertainSystem, time_varying: bool, deadline: Deadline) -> None:
+        self.system, self.time_varying, self.deadline = system, time_varying, deadline
+        self.reason = "No multiplier was found."
+        self._cuts: dict[int, Vector] = {}
+
+    def prove(
+        self, level: float, gain: float | None = None, *, quickly: bool = False
+    ) -> IQCCertificate | None:
+        """Try ever richer multipliers; if ``quickly``, only static ones. Time may run out."""
+        loop = OperatorLoop.of(self.system, level, self.time_varying, performance=gain is not None)
+        schur = Lyapunov(loop.A, loop.discrete)
+        if schur.unstable_eigenvalue is not None:
+            self.reason = "The loop is not stable with its blocks at their nominal values."
+            return None
+        algebraic = None
+        if (instant := loop.algebraic_part()) is not None:
+            found = _CuttingPlanes(FilteredPlant(instant, Basis(), None, Enclosure), np.zeros(0))
+            if (solution := next(found.solutions(self.deadline), None)) is None:
+                self.reason = "An algebraic loop could not be proved to have one solution."
+                return None
+            algebraic = solution.coefficients
+        self.reason = "No multiplier was found."
+        units = 1 / schur.scaling
+        open_loop = schur.observability(np.diag(units**2))
+        sizes = set()
+        for tier, basis in enumerate(_bases(schur)[: 1 if quickly else None]):
+            plant = FilteredPlant(loop, basis, gain, Enclosure)
+            if (plant.states, plant.count) in sizes:
+                continue
+            sizes.add((plant.states, plant.count))
+            planes = _CuttingPlanes(plant, self._cuts.get(tier, np.zeros(0)))
+            for coefficients, P in planes.solutions(self.deadline):
+                certificate = IQCCertificate(
+                    system=self.system,
+                    level=level,
+                    time_varying=self.time_varying,
+                    bound=gain,
+                    poles=np.array(basis.poles),
+                    chain=basis.chain,
+                    taps=basis.taps,
+                    degree=basis.degree,
+                    coefficients=coefficients,
+                    P=P,
+                    open_loop=open_loop,
+                    algebraic=algebraic,
+                )
+                if certificate._holds():
+                    self._cuts[tier] = planes.binding
+                    return certificate
+            self._cuts[tier] = planes.binding
+        return None
+
+
+def _bases(schur: Lyapunov) -> list[Basis]:
+    """Return the choices of filters, cheapest first. They follow the plant's own time scales."""
+    poles = schur.eigenvalues.astype(complex)
+    speeds = np.abs(np.log(poles[np.abs(poles) > 1e-3]) if schur.discrete else poles)
+    if not speeds.size:
+        return [Basis(), Basis(taps=8, degree=2), Basis(taps=30, degree=2)]
+
+    def spread(reach: float, ratio: float, most: int) -> tuple[float, ...]:
+        low, high = speeds.min() / reach, speeds.max() * reach
+        if schur.discrete:
+            low, high = min(low, 0.5), min(high, 1.0)
+        rates = np.geomspace(low, high, min(math.ceil(math.log(high / low, ratio)) + 1, most))
+        return tuple((np.exp(-rates) if schur.discrete else rates).tolist())
+
+    return [
+        Basis(),
+        Basis(spread(_BEYOND_POLES / 4, 3, 8), chain=1, taps=8, degree=2),
+        Basis(spread(_BEYOND_POLES, 2, 14), chain=1 if schur.discrete else 4, taps=30, degree=2),
+    ]
+
+
+class _Solution(NamedTuple):
+    coefficients: Vector
+    P: Matrix
+
+
+class _CuttingPlanes:
+    """One filtered plant, in units in which its signals and coefficients are all about 1.
+
+    Frequencies are those of `Response`. ``binding`` holds the ones that limited the last answer.
+    """
+
+    def __init__(self, plant: FilteredPlant[Enclosure], known: Vector) -> None:
+        self.plant, self.binding = plant, known
+        n, discrete = plant.states, plant.loop.discrete
+        self._A, self._B = np.hsplit(plant.change.value + discrete * plant.x.value, [n])
+        d = balance(self._A)
+        schur = Lyapunov(rescale(self._A, d), discrete)
+        self._response = Response(schur, self._B / d[:, None], np.diag(d), np.zeros(self._B.shape))
+        self._grid = np.union1d(self._first_grid(), known)
+        self._inputs = np.ones(plant.inputs)
+        signals = self._signals(self._grid)
+        self._inputs = self._input_sizes(signals)
+        self._on_grid = signals * self._inputs
+        sizes = np.abs(plant.rows.value @ self._on_grid).max(axis=(0, 2), initial=0)
+        self._units = self._coefficient_units(sizes)
+        spaced = np.linspace(
+            0, len(self._grid) - 1, max(_FIRST_CUTS // (2 * plant.inputs or 1) ** 2, 12)
+        )
+        self._cuts = np.union1d(self._grid[spaced.astype(int)], known)
+
+    def solutions(self, deadline: Deadline) -> Iterator[_Solution]:
+        """Yield what may be proofs, until the program has no answer or the rounds are used up."""
+        plant = self.plant
+        for _ in range(_ROUNDS):
+            deadline.check()
+            deadline.tick()
+            if (coefficients := self._optimized()) is None:
+                return
+            Q = symmetric(plant.form(coefficients).value)
+            if not plant.states:
+                yield _Solution(coefficients, np.zeros((0, 0)))
+                return
+            if self._cut_where_positive(Q):
+                continue
+            for share in 0.3, 0.01:
+                P, suspects = self._storage(Q, share)
+                if P is not None:
+                    yield _Solution(coefficients, P)
+                elif len(suspects):
+                    self._extend_grid(suspects)
+                    if self._cut_where_positive(Q):
+                        break
+            else:
+                return
+
+    def _first_grid(self) -> Vector:
+        poles = self._response.poles
+        if not poles.size:
+            return np.zeros(1)
+        low, high = np.abs(poles).min() / 100, np.abs(poles).max() * 100
+        parts = [
+            [0, math.inf],
+            np.geomspace(low, high, int(_GRID_PER_DECADE * math.log10(high / low))),
+        ]
+        sharp = poles[poles.imag > -5 * poles.real]
+        parts += [np.abs(sharp.imag + offset * sharp.real) for offset in (-2, -0.7, 0, 0.7, 2)]
+        if self.plant.loop.discrete:
+            parts.append(np.tan(np.linspace(0, np.pi / 2, 8 * self.plant.basis.taps + 16)[:-1]))
+        return np.unique(np.concatenate(parts))
+
+    def _signals(self, frequencies: Vector) -> ComplexArray:
+        """Return the states and the free inputs in terms of the latter, at each frequency."""
+        response, m = self._response, self.plant.inputs
+        modes = np.array([response.resolve(frequency, response.B) for frequency in frequencies])
+        states = np.tensordot(modes, response.C, (1, 1)).swapaxes(1, 2)
+        identities = np.broadcast_to(np.eye(m), (len(frequencies), m, m))
+        return np.concatenate([states, identities], axis=1) * self._inputs
+
+    def _input_sizes(self, signals: ComplexArray) -> Vector:
+        """Return sizes of the free inputs at which none is far below what the others make of it."""
+        gains = np.zeros((self.plant.inputs,) * 2)
+        for places, source in self.plant.sources:
+            gains[places] = np.abs(source.value @ signals).max(axis=(0, 1), initial=0)
+        sizes = balance(gains)
+        radius = np.abs(np.linalg.eigvals(rescale(gains, sizes))).max(initial=1.0)
+        for _ in sizes:
+            sizes = np.maximum(sizes, gains @ sizes / radius)
+        return power_of_two(sizes)
+
+    def _coefficient_units(self, sizes: Vector) -> Vector:
+        """Return the size of each coefficient at which its form is about 1."""
+        k, a, b, sign = self.plant.terms
+        largest, positive = np.zeros((2, self.plant.count))
+        np.maximum.at(largest, k, sizes[a] * sizes[b])
+        np.maximum.at(positive, k, sizes[a] * sizes[b] * sign)
+        largest = np.where(positive > 0, positive, largest)
+        units = 1 / np.where(largest > 0, largest, 1.0)
+        for block in self.plant.definite:
+            roots = np.sqrt(units[np.diag(block)])
+            units[block] = np.outer(roots, roots)
+        for plus, minus in self.plant.inequalities:  # what is bounded by another is no larger
+            units[minus] = np.minimum(units[minus], units[plus[0]])
+        return units
+
+    def _weights(self, rows: ComplexArray) -> Matrix:
+        """Return at each frequency a scale for each free input, so that margins are relative."""
+        k, a, b, _ = self.plant.terms
+        sizes = np.abs(rows)
+        largest = (sizes[:, a] * sizes[:, b] * self._units[k, None]).max(axis=1, initial=1e-12)
+        return np.asarray(1 / np.sqrt(largest))
+
+    def _forms(self, frequencies: Vector) -> Matrix:
+        """Return the real form of each scaled coefficient, as (frequencies, coefficients, ...)."""
+        k, a, b, sign = self.plant.terms
+        rows = self.plant.rows.value @ self._signals(frequencies)
+        rows = rows * self._weights(rows)[:, None]
+        m = self.plant.inputs
+        forms = np.zeros((self.plant.count, len(frequencies), m, m), complex)
+        products = rows[:, a, :, None].conj() * rows[:, b, None]
+        np.add.at(forms, k, products.swapaxes(0, 1) * (sign * self._units[k])[:, None, None, None])
+        forms = (forms + forms.conj().mT).swapaxes(0, 1) / 2
+        if m == 1:
+            return forms.real
+        return np.block([[forms.real, -forms.imag], [forms.imag, forms.real]])
+
+    def _optimized(self) -> Vector | None:
+        """Return coefficients with about the largest margin at the cuts; None if there is none."""
+        plant, count = self.plant, self.plant.count
+        if not plant.inputs:
+            return np.ones(count)
+        order = max([plant.inputs * (1 + (plant.inputs > 1)), *map(len, plant.definite)])
+        if not count or count * order * (order * len(self._cuts) + 2 * count) > _MOST_ENTRIES:
+            return None
+        forms = self._forms(self._cuts)
+        margin = np.broadcast_to(np.eye(forms.shape[-1]), (len(forms), 1, *forms.shape[2:]))
+        lmis = [(np.zeros(F.shape[1:]), F) for F in np.concatenate([forms, margin], axis=1)]
+        lmis += self._cone(order)
+        coefficients = None
+        for point in central_path(-np.eye(count + 1)[-1], lmis):
+            value = point.x[-1]
+            if point.infeasibility <= 100 * _NO_MARGIN and value + point.gap < _NO_MARGIN:
+                break
+            if value > _NO_MARGIN and point.gap < 10 * value:
+                tops = np.linalg.eigvalsh(np.tensordot(point.x[:-1], forms, (0, 1)))
+                if tops.max() < -value / 2 and plant.admits(point.x[:-1] * self._units):
+                    coefficients = point.x[:-1] * self._units
+                    if point.gap < value / 2:
+                        break
+        pressure = np.trace(point.duals[: len(forms)], axis1=1, axis2=2)
+        self.binding = self._cuts[pressure > 1e-3 * pressure.max()]
+        return coefficients
+
+    def _cone(self, order: int) -> list[tuple[Matrix, Matrix]]:
+        """Return the cone, and bounds that fix the coefficients' scale, as LMIs of this order."""
+        plant, count = self.plant, self.plant.count
+        unit = np.eye(count + 1)
+        lmis = [(np.zeros(block.shape), -unit[:, block]) for block in plant.definite]
+        mass = sum((unit[np.diag(block)].sum(axis=0) for block in plant.definite), 0 * unit[0])
+        is_free = np.arange(count + 1) < count
+        rows = []
+        for block in plant.definite:
+            is_free[block] = False
+        for plus, minus in plant.inequalities:
+            rows.append(
+                (0.0, self._units[minus] @ unit[minus] / self._units[plus[0]] - unit[plus[0]])
+            )
+            mass = mass + unit[plus[0]] * (not minus)
+            is_free[plus] = False
+        scale = math.sqrt(mass.sum())
+        rows += [(-1.0, mass / scale), (0.5, -mass / scale), (-1.0, unit[-1])]
+        rows += [(-1.0, sign * row / _FREE_RANGE) for row in unit[is_free] for sign in (-1, 1)]
+        for start in range(0, len(rows), order):
+            constants, slopes = zip(*rows[start : start + order], strict=True)
+            lmis.append(
+                (np.diag(constants), np.transpose(slopes)[:, :, None] * np.eye(len(slopes)))
+            )
+        return lmis
+
+    def _cut_where_positive(self, Q: Matrix) -> bool:
+        """Add the grid's local peaks at which the form is not negative. Tell whether any is."""
+        weighted = self._on_grid * self._weights(self.plant.rows.value @ self._on_grid)[:, None]
+        tops = np.linalg.eigvalsh(weighted.conj().mT @ (Q @ weighted))[:, -1]
+        limit = tops[np.isin(self._grid, self._cuts)].max() / 4  # keep some of the margin
+        padded = np.pad(tops, 1, constant_values=-np.inf)
+        is_peak = (tops >= padded[:-2]) & (tops >= padded[2:]) & (tops > limit)
+        worst = np.argsort(-np.where(is_peak, tops, -np.inf), kind="stable")[: is_peak.sum()]
+        new = np.setdiff1d(self._grid[worst[: len(self._cuts)]], self._cuts)
+        self._cuts = np.union1d(self._cuts, new)
+        return bool(len(new))
+
+    def _extend_grid(self, frequencies: Vector) -> None:
+        new = np.setdiff1d(frequencies, self._grid)
+        if len(new):
+            order = np.argsort(np.concatenate([self._grid, new]))
+            self._grid = np.concatenate([self._grid, new])[order]
+            self._on_grid = np.concatenate([self._on_grid, self._signals(new)])[order]
+
+    def _storage(self, Q: Matrix, share: float) -> tuple[Matrix | None, Vector]:
+        """Return P with a share of the margin to spare, or else frequencies that may forbid it."""
+        n = self.plant.states
+        sizes = np.abs(self._on_grid).max(axis=(0, 2))
+        diagonal = np.abs(np.diag(Q))
+        unreached = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        d = power_of_two(np.where(sizes > 0, sizes, unreached))
+        signals, Q = self._on_grid / d[:, None], Q * d * d[:, None]
+        with suppress(np.linalg.LinAlgError, InconclusiveError):
+            roots = np.linalg.inv(np.linalg.cholesky(signals.conj().mT @ signals))
+            forms = roots @ signals.conj().mT @ (Q @ signals) @ roots.conj().mT
+            Q = Q - share * np.linalg.eigvalsh(forms).max() * np.eye(len(Q))
+            A, B = rescale(self._A, d[:n]), self._B * d[n:] / d[:n, None]
+            if self.plant.loop.discrete:
+                A, B, C, D = bilinear(A, B, *np.hsplit(np.eye(len(Q)), [n]))
+                Q = np.hstack([C, D]).T @ Q @ np.hstack([C, D])
+            weights = Q[:n, :n], Q[n:, n:], Q[:n, n:]
+            if (found := solve_riccati(A, B, *weights)) is not None:
+                return symmetric(found.P / d[:n] / d[:n, None]), np.zeros(0)
+            ends = crossings(hamiltonian(A, B, *weights))
+            return None, np.array([*ends, *between(np.unique([0, *ends, math.inf]))])
+        return None, np.zeros(0)
