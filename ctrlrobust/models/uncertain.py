@@ -344,6 +344,8 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
             raise ModelError(
                 "This system has no named parameters. Build it with Parameter or from_parameters."
             )
+        if isinstance(deltas, Mapping):  # such as a periodic witness, which is physical already
+            return dict(deltas)
         values = substitution.as_values(deltas, self.blocks, self.nominal)
         return substitution.by_names(values, self.blocks, self._ranges, self._gains, self.dt)
 

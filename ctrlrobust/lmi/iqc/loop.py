@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.parts import coupled_parts
 from ctrlrobust.linalg.types import Indices, Matrix
 from ctrlrobust.models.algebra.delays import (
@@ -68,7 +69,7 @@ class OperatorLoop:
     def of(
         cls, system: UncertainSystem, level: float, time_varying: bool, *, performance: bool
     ) -> Self:
-        """Extract the loop. Raise ValueError if the model has none at this level."""
+        """Extract the loop. Raise ModelError if the model has none at this level."""
         lft, lengths = _with_varying_delays(system, level)
         if not performance:
             lft = lft.between(np.zeros((0, lft.shape[0])), np.zeros((lft.shape[1], 0)))
@@ -161,7 +162,7 @@ def exact_form(system: UncertainSystem) -> UncertainSystem:
     """Return the model with true delays, as far as it knows them. It must know those that vary."""
     exact = system._exact or system
     if any(u.covers_delay and u.needs_multipliers for u in exact._unknowns):
-        raise ValueError(
+        raise ModelError(
             "The model no longer knows where its varying delay is, since the states of the "
             "delay's approximant were fed back. Feed back outputs instead."
         )
@@ -198,7 +199,7 @@ def _least_and_rest(law: Delay, level: float, dt: float) -> tuple[LFT, float]:
     theta = length_of(law)
     low, high = extent(theta, level)
     if not math.isfinite(high):
-        raise ValueError("At this level a delay has no bound.")
+        raise ModelError("At this level a delay has no bound.")
     if dt:
         samples = samples_within(theta, level, dt) or range(round(low / dt), round(low / dt) + 1)
         return delay_line(samples[0], dt), float(len(samples) - 1)

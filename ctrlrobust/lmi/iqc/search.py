@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctrlrobust.conic.backends.stacked_lmis import central_path
-from ctrlrobust.errors import InconclusiveError
+from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.balancing import balance, power_of_two, rescale
 from ctrlrobust.linalg.hinf import Response, between, bilinear, crossings
 from ctrlrobust.linalg.lyapunov import Lyapunov
@@ -43,11 +43,14 @@ class Prover:
         self.reason = "No multiplier was found."
         self._cuts: dict[int, Vector] = {}
 
-    def prove(
-        self, level: float, gain: float | None = None, *, quickly: bool = False
-    ) -> IQCCertificate | None:
-        """Try ever richer multipliers; if ``quickly``, only static ones. Time may run out."""
-        loop = OperatorLoop.of(self.system, level, self.time_varying, performance=gain is not None)
+    def prove(self, level: float, gain: float | None = None) -> IQCCertificate | None:
+        """Try ever richer multipliers. Raise `OutOfTime` at the deadline."""
+        has_gain = gain is not None
+        try:
+            loop = OperatorLoop.of(self.system, level, self.time_varying, performance=has_gain)
+        except ModelError as error:
+            self.reason = str(error)
+            return None
         schur = Lyapunov(loop.A, loop.discrete)
         if schur.unstable_eigenvalue is not None:
             self.reason = "The loop is not stable with its blocks at their nominal values."
@@ -63,7 +66,7 @@ class Prover:
         units = 1 / schur.scaling
         open_loop = schur.observability(np.diag(units**2))
         sizes = set()
-        for tier, basis in enumerate(_bases(schur)[: 1 if quickly else None]):
+        for tier, basis in enumerate(_bases(schur)):
             plant = FilteredPlant(loop, basis, gain, Enclosure)
             if (plant.states, plant.count) in sizes:
                 continue
@@ -202,7 +205,10 @@ class _CuttingPlanes:
         return power_of_two(sizes)
 
     def _coefficient_units(self, sizes: Vector) -> Vector:
-        """Return the size of each coefficient at which its form is about 1."""
+        """Return the size of each coefficient at which its form is about 1.
+
+        The positive part counts, if there is one: a free input makes the other look too large.
+        """
         k, a, b, sign = self.plant.terms
         largest, positive = np.zeros((2, self.plant.count))
         np.maximum.at(largest, k, sizes[a] * sizes[b])

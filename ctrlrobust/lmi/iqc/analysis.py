@@ -1,0 +1,196 @@
+"""Stability, its radius and the worst gain, for models with nonlinear or varying blocks."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from ctrlrobust.lmi.iqc.certificate import IQCCertificate
+from ctrlrobust.lmi.iqc.loop import exact_form, rate_of
+from ctrlrobust.lmi.iqc.search import Prover
+from ctrlrobust.lmi.iqc.witness import Witness, largest_gain, periodic_member, unstable_member
+from ctrlrobust.lmi.lft.plant import Model
+from ctrlrobust.lmi.performance.results import WorstCaseNorm
+from ctrlrobust.lmi.performance.worst_plant import peak_of
+from ctrlrobust.lmi.results import RobustStability, StabilityRadius
+from ctrlrobust.models.uncertain import UncertainSystem, require_may_vary
+from ctrlrobust.runtime.limits import Deadline, OutOfTime, blas_threads
+
+_TOLERANCE = 1.002  # between a level or a gain that is proved, and one that is not
+_ROUGH = 1.03  # likewise for periodic witnesses, which are dear and seldom the worst
+_WIDEST = 1e9  # levels and gains are sought within this factor of the first guess
+_PROOF_SHARE = 0.8  # of the time: the proof matters more than the witness
+
+
+def with_one_speed(model: Model, time_varying: bool) -> tuple[Model, bool] | None:
+    """Return a model and a ``time_varying`` that say the same without rates, if there are any.
+
+    None means that it takes integral quadratic constraints.
+    """
+    if not isinstance(model, UncertainSystem):
+        return model, time_varying
+    unknowns = model._unknowns
+    if any(u.bounds or (u.delay and u.delay.rate) for u in unknowns):
+        return None
+    if all(u.rate is None and not (u.delay and u.delay.rate == 0) for u in unknowns):
+        return model, time_varying
+    rates = {rate_of(unknown, model, time_varying) for unknown in unknowns}
+    if rates in ({0.0}, {math.inf}):
+        return model.frozen(), rates == {math.inf}
+    return None
+
+
+def iqc_stability(
+    system: UncertainSystem, level: float, time_varying: bool, deadline: Deadline
+) -> RobustStability:
+    """Decide whether a model is stable up to a level."""
+    prover = _prover(system, time_varying, deadline, signals=False)
+    answer = partial(RobustStability, level=level)
+    with blas_threads(system.nstates):
+        try:
+            if proof := prover.prove(level):
+                return answer(status="stable", certificate=proof, reason="The proof was checked.")
+        except OutOfTime:
+            prover.reason = "time_limit ran out."
+        found = unstable_member(system, level, deadline)
+        found = found or periodic_member(system, level, time_varying, deadline)
+    if found:
+        perturbation, frequency, reason, _ = found
+        return answer(
+            status="unstable", perturbation=perturbation, frequency=frequency, reason=reason
+        )
+    reason = f"{prover.reason} No member was found to be unstable. "
+    if any(unknown.bounds and unknown.bounds.limits for unknown in system._unknowns):
+        reason += "With an integrating or unstable plant, no proof covers every state: see "
+        return answer(status="unknown", reason=reason + "attraction_region.")
+    return answer(status="unknown", reason=reason + "stability_radius shows what can be proved.")
+
+
+def iqc_radius(system: UncertainSystem, time_varying: bool, deadline: Deadline) -> StabilityRadius:
+    """Bound the level at which a model loses stability."""
+    prover = _prover(system, time_varying, deadline, signals=False)
+    with blas_threads(system.nstates):
+        if found := unstable_member(system, 0.0, deadline):
+            proofs, witnesses = _Bracket[IQCCertificate](), _Bracket(0.0, found)
+        else:
+            proofs = _Bracket()
+            with suppress(OutOfTime):
+                proofs.widen(prover.prove, 1.0, larger=True)
+                proofs.narrow(prover.prove, _TOLERANCE)
+            witnesses = _least_unstable(system, proofs.value or 0.0, time_varying, deadline)
+    found = witnesses.best
+    lower, upper = proofs.value or 0.0, math.inf if witnesses.value is None else witnesses.value
+    return StabilityRadius(
+        lower=lower,
+        upper=upper,
+        certificate=proofs.best,
+        perturbation=found and found.perturbation,
+        frequency=found and found.frequency,
+        time_varying=time_varying,
+        converged=upper <= 1.01 * lower or proofs.is_within(1.01),
+        labels=tuple(block.name or f"block {k}" for k, block in enumerate(system.blocks)),
+    )
+
+
+def iqc_gain(
+    system: UncertainSystem, level: float, time_varying: bool, deadline: Deadline
+) -> WorstCaseNorm:
+    """Bound the gain in energy from rest, over all members up to a level."""
+    verdict = iqc_stability(system, level, time_varying, deadline)
+    prover = _prover(system, time_varying, deadline, signals=True)
+    proofs, reason = _Bracket[IQCCertificate](), ""
+    with blas_threads(system.nstates):
+        worst = Witness(verdict.perturbation, None)
+        if verdict.status != "unstable":
+            found = largest_gain(system, level, deadline.share(1 - _PROOF_SHARE))
+            worst = found or Witness(None, None, gain=0.0)
+        if verdict:
+            proofs.failed = worst.gain or None
+            with suppress(OutOfTime):
+                proofs.widen(
+                    partial(prover.prove, level), _TOLERANCE * worst.gain or 1.0, larger=False
+                )
+                proofs.narrow(partial(prover.prove, level), _TOLERANCE)
+        nominal = peak_of(system.nominal).norm
+    if not verdict:
+        reason = f"No bound, since stability is not proved. {verdict.reason}"
+    elif proofs.best is None and deadline.expired:
+        reason = "No bound, since time_limit ran out. The system is stable."
+    elif proofs.best is None:
+        reason = (
+            "No bound, since no multiplier was found. The system is stable. A delay that varies at "
+            "a rate of 1 or more has a finite gain only behind a filter."
+        )
+    return WorstCaseNorm(
+        upper=proofs.value or math.inf,
+        lower=worst.gain,
+        nominal=nominal,
+        norm="H∞",
+        level=level,
+        certificate=proofs.best,
+        perturbation=worst.perturbation,
+        reason=reason,
+        time_varying=time_varying,
+        frequency=worst.frequency,
+        system=system,
+    )
+
+
+def _prover(
+    system: UncertainSystem, time_varying: bool, deadline: Deadline, *, signals: bool
+) -> Prover:
+    exact_form(system)
+    if time_varying:
+        require_may_vary(system, signals=signals)
+    return Prover(system, time_varying, deadline.share(_PROOF_SHARE))
+
+
+def _least_unstable(
+    system: UncertainSystem, proved: float, time_varying: bool, deadline: Deadline
+) -> "_Bracket[Witness]":
+    """Search upwards from the proved level, where the answer often is."""
+    constant = partial(unstable_member, system, deadline=deadline)
+    periodic = partial(periodic_member, system, time_varying=time_varying, deadline=deadline)
+    found = _Bracket[Witness](failed=proved or None)
+    found.widen(constant, _TOLERANCE**2 * proved or 1.0, larger=False)
+    found.narrow(constant, _TOLERANCE)
+    top = min((found.value or math.inf) / _ROUGH, 4 * proved)
+    if top > proved and (pumped := periodic(top)) is not None:
+        found = _Bracket(top, pumped, proved)
+        found.narrow(periodic, _ROUGH)
+    return found
+
+
+class _Bracket[Found]:
+    """A positive ``value`` at which something was found, and one at which the search ``failed``."""
+
+    def __init__(
+        self, value: float | None = None, best: Found | None = None, failed: float | None = None
+    ) -> None:
+        self.value, self.best, self.failed = value, best, failed
+
+    def is_within(self, factor: float) -> bool:
+        """Tell whether both ends are known, and are this close."""
+        return bool(self.value and self.failed and 1 / factor <= self.value / self.failed <= factor)
+
+    def widen(self, search: Callable[[float], Found | None], start: float, *, larger: bool) -> None:
+        """Step from ``start`` until both ends are known. ``larger`` says which way is harder."""
+        value, factor = start, 1.02 if self.failed else 2.0
+        while 1 / _WIDEST < value / start < _WIDEST:
+            is_found = self._try(search, value)
+            if self.value is not None and self.failed is not None:
+                return
+            value = value * factor if is_found == larger else value / factor
+            factor = min(factor**3 if factor < 2 else factor**2, 256.0)
+
+    def narrow(self, search: Callable[[float], Found | None], factor: float) -> None:
+        """Bisect until the ends are this close."""
+        while self.value and self.failed and not self.is_within(factor):
+            self._try(search, math.sqrt(self.value * self.failed))
+
+    def _try(self, search: Callable[[float], Found | None], value: float) -> bool:
+        if (found := search(value)) is None:
+            self.failed = value
+        else:
+            self.value, self.best = value, found
+        return found is not None
