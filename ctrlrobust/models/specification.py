@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctrlrobust.checks import as_matrix, as_number, as_symmetric
+from ctrlrobust.checks import as_array, as_matrix, as_number, as_symmetric
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.types import Matrix, Vector
@@ -32,9 +32,9 @@ def as_quadratic(
     states: int, inputs: int, Q: Any, R: Any, disturbance: Any, decay: Any, damping: Any
 ) -> QuadraticSpecification:
     """Check the user's weights and limits against the size of the plant."""
-    E = np.eye(states) if disturbance is None else disturbance
+    E = as_array(1 if disturbance is None else disturbance, "disturbance")
     return QuadraticSpecification(
-        disturbance=as_directions(E, "disturbance", states),
+        disturbance=as_directions(E if E.ndim else E * np.eye(states), "disturbance", states),
         Q=as_symmetric(Q, "Q", states, "semidefinite"),
         R=as_symmetric(R, "R", inputs, "definite"),
         decay=as_number(decay, "decay", at_least=0),
