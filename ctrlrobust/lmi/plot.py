@@ -1,7 +1,7 @@
 """Pictures of a stability radius and of a robust feedback."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,20 @@ from ctrlrobust.runtime.imports import axes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ctrlrobust.lmi.results import StabilityRadius
-
 _POINTS = 300  # smooth on a page; the resonances are added to these
 
 
-def plot_radius(radius: "StabilityRadius", ax: "Axes | None" = None) -> "Axes":
+class RadiusBounds(NamedTuple):
+    """The fields of a `StabilityRadius` that its picture shows."""
+
+    lower: float
+    upper: float
+    frequency: float | None
+    time_varying: bool
+    certificate: Any
+
+
+def plot_radius(radius: RadiusBounds, ax: "Axes | None" = None) -> "Axes":
     """Draw both bounds, and the level that the proof allows at each frequency."""
     ax = axes(ax)
     certificate = radius.certificate

@@ -10,7 +10,7 @@ from ctrlrobust.linalg.types import Vector
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.certificates.performance import PolytopeCertificate
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
-from ctrlrobust.lmi.plot import plot_radius
+from ctrlrobust.lmi.plot import RadiusBounds, plot_radius
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 
@@ -55,6 +55,8 @@ class StabilityRadius(StoresFields, Result):
         `lower` by about its share of 1%.
     labels : tuple of str
         The blocks' names.
+    reason : str
+        Why `lower` is 0, if it is; or that the time ran out.
     """
 
     lower: float
@@ -68,6 +70,17 @@ class StabilityRadius(StoresFields, Result):
     converged: bool = False
     sensitivity: Vector = field(default_factory=lambda: np.zeros(0))
     labels: tuple[str, ...] = ()
+    reason: str = ""
+
+    @property
+    def proved(self) -> float:
+        """The level up to which stability is proved: another name for ``lower``."""
+        return self.lower
+
+    @property
+    def attained(self) -> float:
+        """The level that destabilises: another name for ``upper``."""
+        return self.upper
 
     @property
     def limiting(self) -> tuple[int, ...]:
@@ -85,7 +98,7 @@ class StabilityRadius(StoresFields, Result):
             shown = [f"{self.labels[k]} {self.sensitivity[k]:.0%}" for k in limiting]
             more = ["..."] if len(shown) > _BLOCKS_SHOWN else []
             parts.append("limited by " + ", ".join(shown[:_BLOCKS_SHOWN] + more))
-        return f"<StabilityRadius: {'; '.join(parts)}>"
+        return f"<StabilityRadius: {'; '.join(parts)}{self.reason and '. '}{self.reason}>"
 
     def _table(self) -> Table:
         rows = [
@@ -93,6 +106,7 @@ class StabilityRadius(StoresFields, Result):
             ("unstable at", None if self.perturbation is None else self.upper),
             ("frequency", self.frequency),
             ("converged", self.converged),
+            ("reason", self.reason or None),
             *((f"share of {self.labels[k]}", f"{self.sensitivity[k]:.0%}") for k in self.limiting),
         ]
         kind = "time-varying" if self.time_varying else "constant"
@@ -115,7 +129,9 @@ class StabilityRadius(StoresFields, Result):
         --------
         mu_bounds : Both bounds on μ at each frequency.
         """
-        return plot_radius(self, ax)
+        return plot_radius(
+            RadiusBounds(*(getattr(self, name) for name in RadiusBounds._fields)), ax
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -187,6 +203,27 @@ class DecayRate(StoresFields, Result):
     certificate: LyapunovCertificate | PolytopeCertificate | None = None
     perturbation: Any = None
     conditional_lower: float | None = None
+
+    @property
+    def proved(self) -> float:
+        """The guaranteed rate: another name for ``lower``."""
+        return self.lower
+
+    @property
+    def attained(self) -> float:
+        """The slowest rate found: another name for ``upper``."""
+        return self.upper
+
+    @property
+    def reason(self) -> str:
+        """Why no decay is proved, if none is."""
+        if self.lower > 0:
+            return ""
+        if self.upper <= 0:
+            return "The state does not decay under the perturbation."
+        if self.certificate is not None and self.conditional_lower is not None:
+            return "Unknown dynamics can be arbitrarily slow: see conditional_lower."
+        return "No Lyapunov function was found that serves blocks which vary in time."
 
     def __repr__(self) -> str:
         proved = "no decay proved" if self.certificate is None else f"{self.lower:.4g} proved"

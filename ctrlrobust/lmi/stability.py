@@ -13,7 +13,7 @@ from ctrlrobust.lmi.results import DecayRate, RobustStability, StabilityRadius
 from ctrlrobust.lmi.verdicts import radius_of, stability_of
 from ctrlrobust.models.polytope import PolytopicSystem
 from ctrlrobust.models.systems import SystemLike
-from ctrlrobust.models.uncertain import UncertainSystem, as_uncertain
+from ctrlrobust.models.uncertain import UncertainSystem, as_uncertain, require_may_vary
 from ctrlrobust.runtime.limits import Deadline, blas_threads
 from ctrlrobust.runtime.notices import counted_deadline
 
@@ -63,7 +63,8 @@ def stability_radius(
     2.0
     """
     system = as_uncertain(sys, "sys")
-    time_varying = as_flag(time_varying, "time_varying")
+    if time_varying := as_flag(time_varying, "time_varying"):
+        require_may_vary(system, signals=False)
     with counted_deadline(time_limit, progress, "Stability radius") as deadline:
         return radius_of(system, time_varying, deadline)
 
@@ -108,7 +109,8 @@ def robust_stability(
     """
     system = as_uncertain(sys, "sys")
     level = as_number(level, "level", at_least=0)
-    time_varying = as_flag(time_varying, "time_varying")
+    if time_varying := as_flag(time_varying, "time_varying"):
+        require_may_vary(system, signals=False)
     with counted_deadline(time_limit, progress, "Robust stability") as deadline:
         return stability_of(system, level, time_varying, deadline)
 
@@ -152,6 +154,7 @@ def decay_rate(
     deadline = Deadline(time_limit)
     system = as_uncertain(sys, "sys")
     level = as_number(level, "level", at_least=0)
+    require_may_vary(system, signals=False)
     if isinstance(system, PolytopicSystem):
         return polytope_decay(system, level, deadline)
     loop = MDelta.of(system).conditioned()

@@ -1,9 +1,8 @@
 """Worst-case H2 and H∞ norms of an uncertain system or a polytope, and robust performance."""
 
-import math
 from typing import Any, Literal
 
-from ctrlrobust.checks import as_flag, as_number, as_vector
+from ctrlrobust.checks import as_band, as_flag, as_number
 from ctrlrobust.conic.lmi import require_solvable
 from ctrlrobust.errors import ModelError
 from ctrlrobust.lmi.lft.plant import Model
@@ -14,7 +13,7 @@ from ctrlrobust.lmi.performance.results import RobustPerformance, WorstCaseNorm
 from ctrlrobust.lmi.performance.upper_bounds import program_size
 from ctrlrobust.models import PolytopicSystem, UncertainSystem
 from ctrlrobust.models.systems import SystemLike, sampling_time
-from ctrlrobust.models.uncertain import as_uncertain
+from ctrlrobust.models.uncertain import as_uncertain, require_may_vary
 from ctrlrobust.runtime.limits import Deadline, blas_threads
 from ctrlrobust.runtime.notices import counted_deadline
 
@@ -159,7 +158,8 @@ def robust_performance(
             "robust_performance needs blocks, but sys is a PolytopicSystem. Use worst_case_hinf."
         )
     gain = None if gain is None else as_number(gain, "gain", above=0)
-    time_varying = as_flag(time_varying, "time_varying")
+    if time_varying := as_flag(time_varying, "time_varying"):
+        require_may_vary(model, signals=True)
     with (
         blas_threads(2 * model.nominal.nstates),
         counted_deadline(time_limit, progress, "Robust performance") as deadline,
@@ -176,18 +176,15 @@ def _worst_case(
     deadline: Deadline,
 ) -> WorstCaseNorm:
     level = as_number(level, "level", at_least=0)
-    time_varying = as_flag(time_varying, "time_varying")
+    if time_varying := as_flag(time_varying, "time_varying"):
+        require_may_vary(model, signals=True)
     if isinstance(model, PolytopicSystem) and level:
         require_solvable(*program_size(model, level), deadline, _ADVICE)
     return bound_norm(model, norm, level, time_varying, deadline, band)
 
 
 def _as_band(band: Any, model: Model, time_varying: bool) -> Band:
-    low, high = as_vector(band, "band", 2, infinite=True).tolist()
-    step = sampling_time(model.nominal)
-    if not 0 <= low < high or low * step >= math.pi:
-        below = f", and low below the Nyquist frequency {math.pi / step:g}" if step else ""
-        raise ModelError(f"band must be (low, high) with 0 <= low < high{below}, not {band!r}.")
+    low, high = as_band(band, step=sampling_time(model.nominal))
     if time_varying or isinstance(model, PolytopicSystem):
         raise ModelError(
             "band needs an UncertainSystem and time_varying=False: a plant that varies in time has "

@@ -1,6 +1,7 @@
 """The stability radius of an M-Δ loop, and its stability at one level."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ _CONVERGED = 1.01  # the 1% that `StabilityRadius.converged` promises
 _TIGHT = 1.003  # bounds this close leave nothing to search for, beside a proof's own back-off
 _WORTH_SPLITTING = 1.02  # the gap that is promised for a few constant parameters
 _COMFORTABLE = 1.05  # a level with this much room is easy to prove
+OUT_OF_TIME = "The time ran out."
 _ILL_CONDITIONED = (
     "No proof survives rounding: the poles are too near the stability boundary, or too sensitive. "
     "A better conditioned realisation, such as a modal one, may help."
@@ -92,6 +94,7 @@ def bound_radius(
         lyapunov_upper=min(max(factor * quadratic.unprovable, quadratic.level), upper),
         converged=bound.unprovable <= _CONVERGED * bound.level,
         sensitivity=bound.search.sensitivity() if bound.search.scanned else np.zeros(len(labels)),
+        reason=OUT_OF_TIME if analysis.deadline.expired else "",
         **_destabilized(loop, analysis.perturbations.best),
     )
     return _unproved(radius) if bound.certificate is None else radius
@@ -136,14 +139,7 @@ def decide_stability(analysis: MuAnalysis, level: float, time_varying: bool) -> 
     if not analysis.is_stable:
         if perturbations.poles.is_only_stiff():
             return answer(status="unknown", reason=_ILL_CONDITIONED)
-        pole = loop.schur.unstable_eigenvalue or 0j
-        reason = f"The nominal system has a pole at {name_eigenvalue(pole)}."
-        if abs(pole - loop.discrete) < _INTEGRATOR:
-            reason += (
-                " If that is a weight's integrator, leave the weight out to test stability. A norm "
-                "is finite only if the loop cancels the integrator for every plant."
-            )
-        return answer(status="unstable", reason=reason, **_nominal(loop))
+        return answer(status="unstable", **_nominal(loop))
     if level and loop.D.size:
         analysis.optimize(shares.scalings, enough=_COMFORTABLE * level)
         if proof := analysis.prove_level(level):
@@ -178,7 +174,7 @@ def _best_proof(analysis: MuAnalysis, level: float, time_varying: bool) -> Stabi
 
 def _why_unknown(analysis: MuAnalysis, proof: StabilityProof | None, time_varying: bool) -> str:
     if proof is None:
-        return "The time ran out." if analysis.deadline.expired else _ILL_CONDITIONED
+        return OUT_OF_TIME if analysis.deadline.expired else _ILL_CONDITIONED
     best = analysis.perturbations.best
     found = f"only at {best.level:.4g}" if best else "at no level"
     reason = f"Stability is proved up to {proof.level:.4g}; instability was found {found}."
@@ -200,9 +196,15 @@ def _destabilized(loop: MDelta, found: Perturbation | None) -> dict[str, Any]:
 def _nominal(loop: MDelta) -> dict[str, Any]:
     """Return those fields for a loop that is unstable with no perturbation at all."""
     pole = loop.schur.unstable_eigenvalue or 0j
-    return _destabilized(loop, Perturbation(0.0, np.zeros(loop.D.shape), pole))
+    reason = f"The nominal system has a pole at {name_eigenvalue(pole)}."
+    if abs(pole - loop.discrete) < _INTEGRATOR:
+        reason += (
+            " If that is a weight's integrator, leave the weight out to test stability. A norm "
+            "is finite only if the loop cancels the integrator for every plant."
+        )
+    return _destabilized(loop, Perturbation(0.0, np.zeros(loop.D.shape), pole)) | {"reason": reason}
 
 
 def _unproved(radius: StabilityRadius) -> StabilityRadius:
     warn(f"The lower bound is 0, although the nominal poles look stable. {_ILL_CONDITIONED}")
-    return radius
+    return replace(radius, reason=_ILL_CONDITIONED)

@@ -1,7 +1,9 @@
 """Both bounds on the level of uncertainty at which performance is lost."""
 
 import math
+from dataclasses import replace
 
+from ctrlrobust.lmi.approximants import UNCONFIRMED, is_false_alarm, portable, refinements
 from ctrlrobust.lmi.certificates.performance import GainCertificate
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
@@ -12,7 +14,7 @@ from ctrlrobust.lmi.performance.quadratic import in_own_states
 from ctrlrobust.lmi.performance.results import RobustPerformance
 from ctrlrobust.lmi.performance.upper_bounds import margin_by_frequency
 from ctrlrobust.lmi.performance.worst_plant import WorstPlant, WorstPlantSearch
-from ctrlrobust.lmi.verdicts import stability_of
+from ctrlrobust.lmi.verdicts import model_stability
 from ctrlrobust.models import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
 
@@ -28,6 +30,19 @@ def bound_margin(
 
     If ``gain`` is None, the norm is held against the reciprocal of the level.
     """
+    for finer in refinements(system, deadline):
+        found = _bound(finer, gain, time_varying, deadline)
+        if finer is not system:
+            found = replace(found, perturbation=portable(found.perturbation, finer))
+        if not is_false_alarm(system, found.system, found.perturbation, _TIGHT * found.upper):
+            return found
+    reason = "" if found.certificate else UNCONFIRMED
+    return replace(found, upper=math.inf, perturbation=None, reason=reason)
+
+
+def _bound(
+    system: UncertainSystem, gain: float | None, time_varying: bool, deadline: Deadline
+) -> RobustPerformance:
     system, is_provable = without_integrators(system, 1.0, time_varying)
     model = ConditionedSystem.of(system)
     search = LeastLevelSearch(WorstPlantSearch(model), gain)
@@ -67,5 +82,5 @@ def _why_unproved(system: UncertainSystem, worst: WorstPlant | None, deadline: D
         cause = "time_limit ran out" if deadline.expired else "no proof survived rounding"
         return f"Nothing is proved, since {cause}."
     if math.isinf(worst.gain):
-        return stability_of(system, 0.0, True, deadline).reason
+        return model_stability(system, 0.0, True, deadline).reason
     return f"The nominal system has a gain of {worst.gain:.4g} already."

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Literal
 
 from ctrlrobust.design.ascent import climb, worst_plant
+from ctrlrobust.lmi.approximants import UNCONFIRMED, is_false_alarm, portable, refinements
 from ctrlrobust.lmi.certificates.cover import Ranges
 from ctrlrobust.lmi.certificates.h2_pieces import H2Piece
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
@@ -25,7 +26,7 @@ from ctrlrobust.lmi.performance.quadratic import in_own_states, quadratic_proofs
 from ctrlrobust.lmi.performance.results import NormCertificate, WorstCaseNorm
 from ctrlrobust.lmi.performance.worst_plant import WorstPlantSearch, peak_of
 from ctrlrobust.lmi.results import RobustStability
-from ctrlrobust.lmi.verdicts import stability_of
+from ctrlrobust.lmi.verdicts import model_stability
 from ctrlrobust.models import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline, blas_threads
 
@@ -34,7 +35,7 @@ _PIECES_SHARE = 0.8  # of the time: the rest is for the quadratic bound, should 
 _TIGHT = 1.02  # the gap that is promised for a few constant parameters
 _TIGHT_H2 = 1.01  # a quadratic bound this close leaves nothing to the boxes
 _PROMISED_H2 = 1.03  # the gap that is promised for up to four parameters
-_LOOSE_H2 = 1.1  # a bound beyond this is worth a try in bands, which seldom come nearer
+_LOOSE = 1.1  # a gap that is worth another route, or a higher order for a delay
 
 
 def bound_norm(
@@ -52,6 +53,35 @@ def bound_norm(
     With a ``tolerance``, an H2 bound for constant parameters is wanted only within that share of
     an attained norm, which is quicker.
     """
+    best: WorstCaseNorm | None = None
+    for finer in refinements(model, deadline):
+        found = _bound(finer, norm, level, time_varying, deadline, band, tolerance)
+        if finer is not model and isinstance(finer, UncertainSystem):
+            found = replace(found, perturbation=portable(found.perturbation, finer))
+        if math.isfinite(found.lower) or not is_false_alarm(
+            model, found.system, found.perturbation, level
+        ):
+            if finer is model or math.isinf(found.upper):
+                return best or found
+            # The first order that is stable at all is seldom accurate, so go on while that gains.
+            if best is not None and best.upper < _LOOSE * found.upper:
+                return min(best, found, key=lambda each: each.upper)
+            best = found
+    if best is not None:
+        return best
+    lower = found.nominal if math.isfinite(found.nominal) else 0.0
+    return replace(found, lower=lower, perturbation=None, reason=f"No bound. {UNCONFIRMED}")
+
+
+def _bound(
+    model: Model,
+    norm: Literal["H2", "H∞"],
+    level: float,
+    time_varying: bool,
+    deadline: Deadline,
+    band: Band,
+    tolerance: float | None,
+) -> WorstCaseNorm:
     with blas_threads(2 * model.nominal.nstates):
         model, is_provable = without_integrators(model, level, time_varying)
         analysis = _NormAnalysis(model, norm == "H2", level, deadline)
@@ -172,7 +202,7 @@ class _NormAnalysis:
             self._keep_pieces(model, search.pieces(), stability)
         self._why_infinite = ""
         is_vector = min(system.nominal.D.shape) == 1 and any(system._structure.is_complex)
-        is_wanted = self.proof is None or (is_vector and not self._is_within(_LOOSE_H2))
+        is_wanted = self.proof is None or (is_vector and not self._is_within(_LOOSE))
         if is_wanted and math.isfinite(self.lower):
             plants = [self.rounded.nominal, self.rounded.at(self.perturbation)]
             self._keep(bound_h2_by_bands(system, self.level, plants, stability, self.deadline))
@@ -217,14 +247,14 @@ class _NormAnalysis:
         if self._why_infinite:
             return f"No bound, since {self._why_infinite}"
         if math.isinf(self.lower):
-            if not (nominal := stability_of(self.rounded, 0.0, True, self.deadline)):
+            if not (nominal := model_stability(self.rounded, 0.0, True, self.deadline)):
                 return f"No bound. {nominal.reason}"
             return "No bound, since the perturbation makes the system unstable or ill posed."
         cause = "time_limit ran out" if self.deadline.expired else "no proof was found"
         return f"No bound, since {cause}. The system is stable."
 
     def _stability(self, model: Model, time_varying: bool) -> RobustStability:
-        found = stability_of(model, self.level, time_varying, self.deadline)
+        found = model_stability(model, self.level, time_varying, self.deadline)
         self._why_unstable = "" if found else found.reason
         if found.status == "unstable":
             self.lower, self.perturbation = math.inf, found.perturbation

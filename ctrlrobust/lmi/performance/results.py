@@ -62,7 +62,7 @@ class _WorstCase(StoresFields):
             The axes that were drawn on.
         """
         band = getattr(self, "band", (0.0, math.inf))
-        return plot_gains(self._family(samples, rng), self._proved()[1], band, omega, ax)
+        return plot_gains(self._family(samples, rng), self._claim()[1], band, omega, ax)
 
     def plot_step(
         self,
@@ -98,7 +98,7 @@ class _WorstCase(StoresFields):
         """
         return plot_steps(self._family(samples, rng), input, output, duration, ax)
 
-    def _proved(self) -> tuple[float, float]:
+    def _claim(self) -> tuple[float, float]:
         """Return the level, and the bound on the gain there: infinite if there is none."""
         raise NotImplementedError
 
@@ -106,7 +106,7 @@ class _WorstCase(StoresFields):
         if self.system is None:
             raise ModelError("Version 0.1 stored this result without its system. Compute it again.")
         count = as_count(samples, "samples")
-        return Family.of(self.system, self._proved()[0], self.perturbation, count, as_rng(rng))
+        return Family.of(self.system, self._claim()[0], self.perturbation, count, as_rng(rng))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -139,7 +139,8 @@ class WorstCaseNorm(_WorstCase, Result):
         For a finite H∞ norm, where the gain under ``perturbation`` peaks, in radians per unit of
         time.
     system : UncertainSystem or PolytopicSystem
-        The plants. None in a result that version 0.1 stored.
+        The plants, in a realisation without the integrators that the loop cancels, and with delays
+        of the order that was needed. None in a result that version 0.1 stored.
     band : (float, float)
         The frequencies that count, in radians per unit of time.
     """
@@ -156,6 +157,16 @@ class WorstCaseNorm(_WorstCase, Result):
     frequency: float | None = None
     system: Model | None = None
     band: tuple[float, float] = (0.0, math.inf)
+
+    @property
+    def proved(self) -> float:
+        """The proved bound: another name for ``upper``."""
+        return self.upper
+
+    @property
+    def attained(self) -> float:
+        """The norm of the worst plant found: another name for ``lower``."""
+        return self.lower
 
     def __repr__(self) -> str:
         bounds = f"{self.lower:.5g} attained, at most {self.upper:.5g} (nominal {self.nominal:.5g})"
@@ -182,7 +193,7 @@ class WorstCaseNorm(_WorstCase, Result):
         """The norm's name, in letters that every console has."""
         return "H2" if self.norm == "H2" else "Hinf"
 
-    def _proved(self) -> tuple[float, float]:
+    def _claim(self) -> tuple[float, float]:
         return self.level, math.inf if self.norm == "H2" else self.upper
 
 
@@ -226,6 +237,16 @@ class RobustPerformance(_WorstCase, Result):
     reason: str = ""
 
     @property
+    def proved(self) -> float:
+        """The level up to which performance is proved: another name for ``lower``."""
+        return self.lower
+
+    @property
+    def attained(self) -> float:
+        """The level at which it is lost: another name for ``upper``."""
+        return self.upper
+
+    @property
     def mu(self) -> tuple[float, float]:
         """The bounds on the peak of μ, or of skewed μ with a ``gain``: attained, then proved."""
         return _reciprocal(self.upper), _reciprocal(self.lower)
@@ -249,7 +270,7 @@ class RobustPerformance(_WorstCase, Result):
         kind = "time-varying" if self.time_varying else "constant"
         return Table(f"Robust performance, gain below {goal}, {kind}", rows)
 
-    def _proved(self) -> tuple[float, float]:
+    def _claim(self) -> tuple[float, float]:
         bound = self.certificate.bound if self.certificate else None
         return self.lower, bound or math.inf
 

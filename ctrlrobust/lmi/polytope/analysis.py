@@ -40,6 +40,7 @@ def polytope_radius(system: PolytopicSystem, deadline: Deadline) -> StabilityRad
             converged=True,
             perturbation=rays.weights(0, 0).tolist(),
             frequency=rays.frequency(pole),
+            reason=f"The nominal system has a pole at {name_eigenvalue(pole)}.",
         )
     if proof := _prove_every_level(system):
         return StabilityRadius(
@@ -63,6 +64,7 @@ def polytope_radius(system: PolytopicSystem, deadline: Deadline) -> StabilityRad
         lyapunov_upper=ceiling,
         tightness=1.0,
         converged=ceiling <= 1.01 * lower,
+        reason="The time ran out." if deadline.expired else "" if best else "No proof was found.",
         **perturbation_fields,
     )
 
