@@ -6,8 +6,9 @@ need not: it may be a value of the cover that no delay has, or a pole of the app
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import control
@@ -31,6 +32,7 @@ UNCONFIRMED = (
 
 _HIGHEST_ORDER = 64  # good up to a lag of about 100 rad
 _MOST_CHANNELS = 24  # an uncertain delay takes one for each order, and a proof then takes minutes
+_WORTH_AN_ORDER = 1.1  # the factor on a bound that repays a model twice the size
 _STARTS = 6  # of the least stable poles, for Newton's method
 _NEWTON_STEPS = 50  # a double root gains only one bit with each
 _ACCURACY = 1e-10  # of a root
@@ -70,6 +72,34 @@ def refinements[M: Model](system: M, deadline: Deadline) -> Iterator[M | Uncerta
         yield UncertainSystem._of_lft(finer._lft(), unknowns, **names_of(finer.nominal))
 
 
+def bound_with_true_delays[R: Any](
+    model: Model,
+    analyse: Callable[[Any], R],
+    level: Callable[[R], float],
+    looseness: Callable[[R], float],
+    deadline: Deadline,
+) -> tuple[R, bool]:
+    """Analyse performance at the order that is needed, and tell whether the perturbation stands.
+
+    A result has the fields ``system`` and ``perturbation``. If that destabilises, a witness must
+    lie within ``level(result)``. The less its ``looseness``, the better it is.
+    """
+    best: R | None = None
+    for finer in refinements(model, deadline):
+        found = analyse(finer)
+        if finer is not model and isinstance(finer, UncertainSystem):
+            found = replace(found, perturbation=portable(found.perturbation, finer))
+        if _is_false_alarm(model, found.system, found.perturbation, level(found)):
+            continue
+        if finer is model or math.isinf(looseness(found)):
+            return best or found, True
+        # The first order that is stable at all is seldom accurate, so go on while that gains.
+        if best is not None and looseness(best) < _WORTH_AN_ORDER * looseness(found):
+            return min(best, found, key=looseness), True
+        best = found
+    return best or found, best is not None
+
+
 def portable(perturbation: Any, model: UncertainSystem) -> Any:
     """Give each real scalar as a number, which suits the model at every order."""
     if perturbation is None:
@@ -90,7 +120,7 @@ def size_of(system: UncertainSystem, perturbation: Any) -> float:
     return float(max(sizes, default=0))
 
 
-def is_false_alarm(given: Model, analysed: Any, perturbation: Any, level: float) -> bool:
+def _is_false_alarm(given: Model, analysed: Any, perturbation: Any, level: float) -> bool:
     """Tell whether a perturbation destabilises a model, but leads to no witness within a level."""
     if not (isinstance(given, UncertainSystem) and has_covers(given)) or perturbation is None:
         return False

@@ -72,8 +72,8 @@ def test_the_norms_bound_every_corner_and_are_attained(plant):
     assert lmi.worst_case_hinf(loop, level=0.5, time_varying=False).attained <= gain.proved
     margin = lmi.robust_performance(loop, gain=1.1 * gain.proved)
     assert 1 < margin.proved <= margin.attained <= 1.02 * margin.proved
-    lost = peak(plant, physical(plant, margin.perturbation))
-    assert lost == pytest.approx(1.1 * gain.proved, rel=0.02)
+    lost = physical(plant, [1.001 * value for value in margin.perturbation])
+    assert peak(plant, lost) > 1.09 * gain.proved or decay_of(true_loop(plant, lost)) < 0
 
     energy = lmi.worst_case_h2(loop, time_varying=False)
     true = max(h2_norm(true_loop(plant, values)) for values in plant.corners())

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from ctrlrobust.lmi.approximants import UNCONFIRMED, is_false_alarm, portable, refinements
+from ctrlrobust.lmi.approximants import UNCONFIRMED, bound_with_true_delays
 from ctrlrobust.lmi.certificates.performance import GainCertificate
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
@@ -30,12 +30,15 @@ def bound_margin(
 
     If ``gain`` is None, the norm is held against the reciprocal of the level.
     """
-    for finer in refinements(system, deadline):
-        found = _bound(finer, gain, time_varying, deadline)
-        if finer is not system:
-            found = replace(found, perturbation=portable(found.perturbation, finer))
-        if not is_false_alarm(system, found.system, found.perturbation, _TIGHT * found.upper):
-            return found
+    found, stands = bound_with_true_delays(
+        system,
+        lambda finer: _bound(finer, gain, time_varying, deadline),
+        lambda result: _TIGHT * result.upper,
+        lambda result: result.mu[1],
+        deadline,
+    )
+    if stands:
+        return found
     reason = "" if found.certificate else UNCONFIRMED
     return replace(found, upper=math.inf, perturbation=None, reason=reason)
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, Literal
 
 from ctrlrobust.design.ascent import climb, worst_plant
-from ctrlrobust.lmi.approximants import UNCONFIRMED, is_false_alarm, portable, refinements
+from ctrlrobust.lmi.approximants import UNCONFIRMED, bound_with_true_delays
 from ctrlrobust.lmi.certificates.cover import Ranges
 from ctrlrobust.lmi.certificates.h2_pieces import H2Piece
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
@@ -35,7 +35,7 @@ _PIECES_SHARE = 0.8  # of the time: the rest is for the quadratic bound, should 
 _TIGHT = 1.02  # the gap that is promised for a few constant parameters
 _TIGHT_H2 = 1.01  # a quadratic bound this close leaves nothing to the boxes
 _PROMISED_H2 = 1.03  # the gap that is promised for up to four parameters
-_LOOSE = 1.1  # a gap that is worth another route, or a higher order for a delay
+_LOOSE = 1.1  # a bound beyond this is worth a try in bands, which seldom come nearer
 
 
 def bound_norm(
@@ -53,22 +53,15 @@ def bound_norm(
     With a ``tolerance``, an H2 bound for constant parameters is wanted only within that share of
     an attained norm, which is quicker.
     """
-    best: WorstCaseNorm | None = None
-    for finer in refinements(model, deadline):
-        found = _bound(finer, norm, level, time_varying, deadline, band, tolerance)
-        if finer is not model and isinstance(finer, UncertainSystem):
-            found = replace(found, perturbation=portable(found.perturbation, finer))
-        if math.isfinite(found.lower) or not is_false_alarm(
-            model, found.system, found.perturbation, level
-        ):
-            if finer is model or math.isinf(found.upper):
-                return best or found
-            # The first order that is stable at all is seldom accurate, so go on while that gains.
-            if best is not None and best.upper < _LOOSE * found.upper:
-                return min(best, found, key=lambda each: each.upper)
-            best = found
-    if best is not None:
-        return best
+    found, stands = bound_with_true_delays(
+        model,
+        lambda finer: _bound(finer, norm, level, time_varying, deadline, band, tolerance),
+        lambda _: level,
+        lambda result: result.upper,
+        deadline,
+    )
+    if stands:
+        return found
     lower = found.nominal if math.isfinite(found.nominal) else 0.0
     return replace(found, lower=lower, perturbation=None, reason=f"No bound. {UNCONFIRMED}")
 
