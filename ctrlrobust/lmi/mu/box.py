@@ -34,6 +34,7 @@ _NEW_PEAKS = 4  # in each round
 _TEMPER = 1e-3  # of its diagonal, added to a repeated block's S at each new start
 _FITS = 4  # from the last scalings, while those move a long way
 _FAR = 10.0  # the condition number of a change of T that may have been stopped by its limit
+_DRIFT = 40  # decades between scalings: where a channel is idle, they drift until they overflow
 _AMPLE = 2.0  # the level beyond which more room only makes a proof's margins too large
 _SMALL = 60  # the order up to which an exact check costs less than another attempt
 
@@ -72,6 +73,8 @@ class Box:
         The piece that is returned may reach further along the sweep.
         """
         band = sweep.trial(self.width)
+        if start is not None and np.ptp(np.log10(np.abs(np.diag(dense(start.T))))) > _DRIFT:
+            start = None
         search = self._scanned(band, start or self.responses.first_multipliers(), deadline)
         frequencies = np.array(band)
         shares = np.ones(2)
