@@ -8,7 +8,7 @@ from functools import partial
 import control
 import numpy as np
 
-from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measured import closed_loops
 from ctrlrobust.design.measures.base import Measure
 from ctrlrobust.design.measures.channel import Realization
 from ctrlrobust.design.plants import Plants, Ports, Stack
@@ -89,7 +89,7 @@ class Judge:
     def sharpen(self, plants: Plants) -> None:
         """Teach the measures what their quick readings miss on some stable plants."""
         for _, stack in plants.stacks:
-            loops = Loops(stack, self.K)
+            loops = closed_loops(stack, self.K)
             for measure, variables in zip(self.measures, self.variables, strict=True):
                 measure.read(loops, variables).sharpen()
 
@@ -97,18 +97,18 @@ class Judge:
         table = np.full((len(self.measures), len(stack)), np.inf)
         with blas_threads(stack.states), np.errstate(all="ignore"):
             try:
-                loops = Loops(stack, self.K)
+                loops = closed_loops(stack, self.K)
             except np.linalg.LinAlgError:  # some loop is not well posed
                 if len(stack) == 1:
                     return Scores(table, np.full(1, np.inf))
                 return Scores.join([self._score(exact, stack[[i]]) for i in range(len(stack))])
-            growths = loops.growths
+            growths = np.abs(loops.growths) if exact and loops.doubt() else loops.growths
             usable = np.arange(len(stack))
             if any(measure.needs_stability for measure in self.measures) and growths.max() >= 0:
                 usable = np.flatnonzero(growths < 0)
                 if not usable.size:
                     return Scores(table, growths)
-                loops = Loops(stack[usable], self.K)
+                loops = closed_loops(stack[usable], self.K)
             for row, measure, variables in zip(table, self.measures, self.variables, strict=True):
                 reading = measure.read(loops, variables)
                 row[usable] = reading.exact() if exact else reading.scores

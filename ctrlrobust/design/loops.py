@@ -69,6 +69,10 @@ class Loops:
     def __len__(self) -> int:
         return len(self.A)
 
+    def doubt(self) -> str:
+        """Say why the ``growths`` cannot be trusted, as those of a measured plant may not be."""
+        return ""
+
     def with_outputs(self, C: Matrix, D: Matrix) -> "Loops":
         """Return the same loops with other outputs, for their `response`."""
         B, _, defective = self._modal
@@ -153,7 +157,7 @@ class Loops:
         for i in defective.tolist():
             T, inputs, outputs = self._triangular[i]
             chosen = which == i
-            solved = _back_substitute(T, inputs[:, columns], points[chosen].ravel())
+            solved = back_substitute(T, inputs[:, columns], points[chosen].ravel())
             G[chosen] = (outputs[rows] @ solved).reshape(G[chosen].shape)
         return G + self.D[:, rows[:, None], columns][which, None]
 
@@ -167,7 +171,7 @@ def _sum_over_modes(C: ComplexArray, resolvent: ComplexArray, B: ComplexArray) -
     return (C[:, None] * resolvent[:, :, None, :]).reshape(count, frequencies * C.shape[1], n) @ B
 
 
-def _back_substitute(T: ComplexArray, B: ComplexArray, points: ComplexArray) -> ComplexArray:
+def back_substitute(T: ComplexArray, B: ComplexArray, points: ComplexArray) -> ComplexArray:
     """Return ``(s I - T)⁻¹ B`` at each point s, for upper triangular T."""
     n, width = B.shape
     X = np.empty((n, len(points) * width), dtype=complex)

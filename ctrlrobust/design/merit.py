@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measured import closed_loops
 from ctrlrobust.design.measures.base import Measure, Reading, Slopes
 from ctrlrobust.design.plants import Plants
 from ctrlrobust.design.problem import Problem
@@ -83,7 +84,7 @@ class Point:
             self.value = self.objective + self.price + merit.penalty * self.excess
 
     def _close(self, plants: Plants, K: Matrix) -> list[Any]:
-        return [Loops(stack, K) for _, stack in plants.stacks]
+        return [closed_loops(stack, K) for _, stack in plants.stacks]
 
     @cached_property
     def _speeds(self) -> ComplexArray:

@@ -14,14 +14,15 @@ import control
 import numpy as np
 
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix
-from ctrlrobust.models.systems import sampling_time
+from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix
+from ctrlrobust.models.systems import as_system, sampling_time
 from ctrlrobust.runtime.parallel import map_chunks
 from ctrlrobust.runtime.storage import StoresFields
 
 type Signals = int | str | Iterable[int | str] | None
 
 _LARGEST_STACK = 128  # enough to batch well, and a usual design still has several tasks
+_FEWEST_FREQUENCIES = 8  # to show a slope at the low end, and a crossover
 _STACK_WORK = 2e6  # in states cubed
 
 
@@ -54,7 +55,8 @@ def as_signals(chosen: Signals, labels: Sequence[str], name: str, kind: str) -> 
 class Wiring:
     """The signals that all the plants share, and those that the controller uses.
 
-    ``timebase`` is python-control's ``dt``, which may be True or None.
+    ``timebase`` is python-control's ``dt``, which may be True or None. ``unstable_poles`` counts
+    those of each measured plant.
     """
 
     inputs: tuple[str, ...]
@@ -62,6 +64,7 @@ class Wiring:
     controls: list[int]
     measurements: list[int]
     timebase: float | None
+    unstable_poles: int = 0
 
     @classmethod
     def of(cls, sys: control.StateSpace, controls: Signals, measurements: Signals) -> "Wiring":
@@ -166,7 +169,7 @@ class Ports(StoresFields):
         source_rows = np.r_[:n, measurements, n : systems.shape[1]]
         source_columns = np.r_[:n, controls, n : systems.shape[2]]
         height, width = self.efforts[-1] + self.open_outputs, self.noises[-1] + self.open_inputs
-        M = np.zeros((len(systems), total + height + 1, total + width + 1))
+        M = np.zeros((len(systems), total + height + 1, total + width + 1), systems.dtype)
         M[:, rows[:, None], columns] = systems[:, source_rows[:, None], source_columns]
         own = np.arange(self.order)
         M[:, n + own, total + len(controls) + own] = 1
@@ -188,6 +191,16 @@ class Stack:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether it is one frequency response, as `packed` writes that, in place of models."""
+        return np.iscomplexobj(self.systems)
+
+    @cached_property
+    def derived(self) -> dict[object, Any]:
+        """What the loops and the measures have worked out from the plants alone."""
+        return {}
 
     @property
     def A(self) -> Matrix:
@@ -283,14 +296,23 @@ class Plants:
     @cached_property
     def states(self) -> Indices:
         outputs = len(self.ports.wiring.outputs) + self.ports.open_outputs
-        return np.array([len(M) for M in self.matrices], dtype=int) - outputs
+        orders = np.array([len(M) for M in self.matrices], dtype=int) - outputs
+        return np.where(self.measured, 0, orders)
+
+    @cached_property
+    def measured(self) -> Mask:
+        """Which of the plants are frequency responses."""
+        return np.array([M.dtype.kind == "c" for M in self.matrices], dtype=bool)
 
     @cached_property
     def stacks(self) -> list[tuple[Indices, Stack]]:
         """Each stack with its plants' places in the list. No executor has a say in the split."""
-        stacks: list[tuple[Indices, Stack]] = []
-        for states in np.unique(self.states).tolist():
-            alike = np.flatnonzero(self.states == states)
+        stacks: list[tuple[Indices, Stack]] = [
+            (np.array([i]), Stack(self.matrices[i][None], 0, self.labels[[i]], self.ports))
+            for i in np.flatnonzero(self.measured)
+        ]
+        for states in np.unique(self.states[~self.measured]).tolist():
+            alike = np.flatnonzero((self.states == states) & ~self.measured)
             size = int(np.clip(_STACK_WORK / (states + 1) ** 3, 1, _LARGEST_STACK))
             for places in np.split(alike, range(size, len(alike), size)):
                 systems = np.array([self.matrices[i] for i in places])
@@ -298,8 +320,35 @@ class Plants:
         return stacks
 
 
+def as_plant(sys: Any, name: str) -> Any:
+    """Return a state-space model, or a measured frequency response, once it is checked."""
+    if not isinstance(sys, control.FrequencyResponseData):
+        return as_system(sys, name)
+    omega, step = np.asarray(sys.omega, dtype=float), sampling_time(sys)
+    if not (np.isfinite(sys.frdata).all() and np.isfinite(omega).all() and (omega >= 0).all()):
+        raise ModelError(f"{name} must have finite responses, at frequencies of at least 0 rad/s.")
+    if len(np.unique(omega)) < len(omega) or np.count_nonzero(omega) < _FEWEST_FREQUENCIES:
+        raise ModelError(
+            f"The data of {name} are too few or repeated: stability can be judged only from "
+            f"at least {_FEWEST_FREQUENCIES} positive frequencies, each given once."
+        )
+    if omega.max() * step > math.pi * (1 + 1e-9):
+        raise ModelError(
+            f"{name} has data at {omega.max():.4g} rad/s, above its Nyquist frequency of "
+            f"{math.pi / step:.4g} rad/s. Give the frequencies in rad/s, and leave those out."
+        )
+    return sys
+
+
 def packed(sys: control.StateSpace) -> Matrix:
-    """Return ``[[A, B], [C, D]]``."""
+    """Return ``[[A, B], [C, D]]``.
+
+    A measured response becomes a complex table, with a row for each positive frequency in
+    ascending order: that frequency, and then the entries of the response.
+    """
+    if isinstance(sys, control.FrequencyResponseData):
+        table = np.column_stack([sys.omega + 0j, sys.frdata.reshape(-1, len(sys.omega)).T])
+        return np.asarray(table[np.argsort(sys.omega)[np.count_nonzero(sys.omega == 0) :]])
     n = sys.nstates
     M = np.empty((n + sys.noutputs, n + sys.ninputs))
     M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:] = sys.A, sys.B, sys.C, sys.D

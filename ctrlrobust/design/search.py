@@ -38,6 +38,7 @@ INSIDE = 1e-4
 
 _PENALTIES = (4.0, 40.0, 400.0, 4000.0)  # the least that is exact conditions the search best
 _STABILIZING_STEPS = 60
+_BLIND = 100  # guesses for a measured plant: one in fifty may stabilise an unstable one
 _CHEAP_STATES = 40  # a larger plant gets fewer starts, as each costs more
 _FEW = 4  # plants that all take part in the multistart
 
@@ -324,6 +325,9 @@ class Search:
 
     def _stabilize(self, point: Point, plants: Plants) -> Vector:
         """Lower the largest real part of the poles until it is negative."""
+        if plants.measured.any():  # data show no poles to move, so try other starts
+            tried = (self._evaluate(point.merit, plants, x) for x in islice(self._guesses, _BLIND))
+            return next((each.x for each in tried if each.growth < 0), point.x)
         scale = max(point.growth, 0.01 * self.problem.span[0])
         growth = Growth(name="growth", limit=0.0, scale=scale)
         evaluate = partial(

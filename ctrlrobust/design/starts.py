@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ctrlrobust.design.forms import FullForm, Hint
-from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measured import closed_loops
 from ctrlrobust.design.plants import Plants
 from ctrlrobust.design.problem import Problem
 from ctrlrobust.linalg.types import Vector
@@ -27,7 +27,7 @@ def given_start(problem: Problem, guess: Vector) -> Vector | None:
 def guesses(problem: Problem, plants: Plants, rng: np.random.Generator) -> Iterator[Vector]:
     """Yield controllers without end, each for a random crossover on the first plant."""
     ports, (controls, measurements) = problem.ports, problem.form.shape
-    open_loop = Loops(plants[[0]].stacks[0][1], np.zeros((ports.driven, ports.sensed)))
+    open_loop = closed_loops(plants[[0]].stacks[0][1], np.zeros((ports.driven, ports.sensed)))
     low, high = problem.span[0] / 3, problem.span[1] * (1 if ports.wiring.dt else 3)
     gains = _MATRIX_GAINS if isinstance(problem.form, FullForm) else _GAINS
     while True:

@@ -8,7 +8,7 @@ import control
 import numpy as np
 
 from ctrlrobust.checks import Seed, as_count, as_flag, as_number, as_probability, as_rng
-from ctrlrobust.design.plants import Plants, Signals
+from ctrlrobust.design.plants import Plants, Signals, as_plant
 from ctrlrobust.design.search import SearchEffort
 from ctrlrobust.errors import ModelError
 from ctrlrobust.models.systems import SystemLike, as_system, is_system
@@ -34,6 +34,7 @@ def tune(
     subject_to: Goal | Iterable[Goal] = (),
     controls: Signals = None,
     measurements: Signals = None,
+    unstable_poles: int = 0,
     epsilon: float | Literal["auto"] | None = None,
     beta: float = 1e-6,
     robust: bool = False,
@@ -58,7 +59,7 @@ def tune(
         a list holds independent records of a random plant. A function from a
         `numpy.random.Generator` to a system is sampled, and so is an uncertain model, unless
         ``robust`` is set. The plants need the same inputs, outputs and ``dt``, but may differ in
-        their states.
+        their states. A plant may also be a measured response, from `control.frd`.
     controller : PI, PID, LeadLag, FixedOrder, Diagonal or Custom
         The structure, with any bounds, fixed values and starting values.
     minimize : goal, list of goals or None
@@ -69,6 +70,9 @@ def tune(
     controls, measurements : name, index or list of them, optional
         The plant's inputs that the controller drives, and the outputs that it reads. By default
         all. A name such as ``"u"`` also stands for ``"u[0]"``, ``"u[1]"`` and so on.
+    unstable_poles : int
+        How many poles each measured plant has in the open right half-plane, or outside the unit
+        circle. Integrators do not count: they are read from the slope of the data.
     epsilon : float or "auto", optional
         The risk of the guarantee: the probability that a new plant is unstable, misses a limit or
         does worse than ``value``. It is 0.05 by default for a sampler. "auto" takes the least that
@@ -156,8 +160,18 @@ def tune(
             "recorded plants with epsilon, or an UncertainSystem without robust=True."
         )
     progress = None if progress is None else as_flag(progress, "progress")
-    executor = as_executor(executor)
-    task = Task(controller, objectives, limits, controls, measurements, effort, executor, progress)
+    executor, unstable_poles = as_executor(executor), as_count(unstable_poles, "unstable_poles")
+    task = Task(
+        controller,
+        objectives,
+        limits,
+        controls,
+        measurements,
+        unstable_poles,
+        effort,
+        executor,
+        progress,
+    )
     with (
         counted_deadline(time_limit, progress, "Tuning") as deadline,
         blas_threads(),
@@ -214,7 +228,7 @@ def _named(plants: Any) -> list[tuple[Any, str]]:
 
 def _as_known(sys: Any, name: str) -> control.StateSpace:
     if not isinstance(sys, UncertainSystem):
-        return as_system(sys, name)
+        return as_plant(sys, name)
     if sys.blocks:
         raise ModelError(f"{name} is uncertain. A list of uncertain systems needs robust=True.")
     return sys.nominal
@@ -223,6 +237,11 @@ def _as_known(sys: Any, name: str) -> control.StateSpace:
 def _as_models(plants: Any) -> list[UncertainSystem]:
     if isinstance(plants, UncertainSystem):
         return [plants]
+    if isinstance(plants, control.FrequencyResponseData):
+        raise ModelError(
+            "robust=True needs an UncertainSystem, and a measured response has no model to prove "
+            "anything about. Pass a list of responses to cover them all, and ask for Margins."
+        )
     if isinstance(plants, PolytopicSystem) or (callable(plants) and not is_system(plants)):
         raise ModelError(
             "robust=True needs an UncertainSystem, such as ctrlrobust.tf builds from Parameters. "

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from ctrlrobust.design.assessment import Scores
+from ctrlrobust.design.measured import closed_loops
 from ctrlrobust.design.plants import Plants
 from ctrlrobust.design.problem import Problem
 from ctrlrobust.design.search import Search, Standing
-from ctrlrobust.errors import InfeasibleError
+from ctrlrobust.errors import InfeasibleError, ModelError
 from ctrlrobust.linalg.spectrum import name_eigenvalue
-from ctrlrobust.linalg.types import Vector
+from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.models.fixed_modes import fixed_mode
 from ctrlrobust.models.regions import PoleRegion
 from ctrlrobust.tuning.results import PLOTTED, GoalResult, TunedController, UnmetGoalsError
@@ -80,11 +82,18 @@ class Outcome:
         name = name or ("plant {}".format if len(plants) > 1 else lambda _: "the plant")
         unstable = np.argsort(-growths, kind="stable")[: np.count_nonzero(growths >= 0)]
         if unstable.size and self.problem.needs_stability:
+            worst = plants[unstable[:_EXAMINED]]
+            _refuse_scant_data(
+                worst[np.flatnonzero(worst.measured)], self.problem.gain(self.x), name
+            )
             if not may_discard:
-                _refuse_fixed_modes(plants[unstable[:_EXAMINED]], name)
+                _refuse_fixed_modes(worst[np.flatnonzero(~worst.measured)], name)
+            left = f"a pole of real part {growths[unstable[0]]:.3g}"
+            if worst.measured[0]:
+                left = f"{growths[unstable[0]]:.0f} of the poles unstable, by Nyquist's count,"
             finding = (
-                "No stabilising controller was found. The best leaves a pole of real part "
-                f"{growths[unstable[0]]:.3g} on {name(plants.labels[unstable[0]])}"
+                "No stabilising controller was found. The best leaves "
+                f"{left} on {name(plants.labels[unstable[0]])}"
             )
             remedy = "Try a controller of higher order, wider bounds"
         else:
@@ -111,6 +120,17 @@ def shortfall(goal: GoalResult) -> str:
     amount = f"{100 * gap / goal.limit:.3g}%" if goal.limit else f"{gap:.3g}"
     side = "above" if goal.value > goal.limit else "below"
     return f"the {goal.name} is {goal.value:.4g}, {amount} {side} its limit of {goal.limit:.4g}"
+
+
+def _refuse_scant_data(plants: Plants, K: Matrix, name: Callable[[int], str]) -> None:
+    """Raise if a measured response cannot show whether its loop is stable."""
+    for _, stack in plants.stacks:
+        with suppress(np.linalg.LinAlgError):
+            if doubt := closed_loops(stack, K).doubt():
+                raise ModelError(
+                    "Stability cannot be judged for the best controller found. The data of "
+                    f"{name(stack.labels[0])} {doubt}."
+                )
 
 
 def _refuse_fixed_modes(plants: Plants, name: Callable[[int], str]) -> None:

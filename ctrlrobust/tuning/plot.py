@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctrlrobust.design.assessment import Judge
-from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measured import closed_loops
 from ctrlrobust.design.plants import Plants
 from ctrlrobust.runtime.imports import axes
 
@@ -27,7 +27,7 @@ def panels(count: int) -> "list[Axes]":
 def goal(ax: "Axes | None", judge: Judge, row: int, plants: Plants, title: str) -> "Axes":
     """Draw one measure of a controller on some plants, of which the first is the worst."""
     ax = axes(ax)
-    loops = [Loops(plants[[i]].stacks[0][1], judge.K) for i in range(len(plants))]
+    loops = [closed_loops(plants[[i]].stacks[0][1], judge.K) for i in range(len(plants))]
     with np.errstate(all="ignore"):
         judge.measures[row].plot(ax, loops, judge.variables[row])
     ax.set_title(title, fontsize="medium", parse_math=False)  # it holds the user's names

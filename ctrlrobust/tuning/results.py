@@ -9,6 +9,7 @@ import control
 
 from ctrlrobust.checks import Seed
 from ctrlrobust.design.assessment import Judge
+from ctrlrobust.design.measured import closed_response
 from ctrlrobust.design.measures.base import Measure
 from ctrlrobust.design.plants import Plants
 from ctrlrobust.errors import InconclusiveError
@@ -158,6 +159,9 @@ class TunedController(StoresFields, Result):
             Of the same kind, with the same inputs and outputs. The inputs at the controls are r.
         """
         wiring = self._judge.ports.wiring
+        if isinstance(sys, control.FrequencyResponseData):
+            wiring.require(sys, "sys")
+            return closed_response(sys, self.controller, wiring)
         wiring.require(as_uncertain(sys).nominal, "sys")
         return closed_like(
             sys, self.controller, inputs=wiring.controls, outputs=wiring.measurements
@@ -212,6 +216,12 @@ class TunedController(StoresFields, Result):
 
     def _remarks(self) -> list[str]:
         promises = [str(each) for each in (self.guarantee, self.certificate) if each is not None]
+        if any(goal._plants.measured.any() for goal in self.goals):
+            unstable = self._judge.ports.wiring.unstable_poles
+            promises.append(
+                "The figures hold at the measured frequencies. Stability is Nyquist's test on "
+                f"those, for a plant with unstable_poles={unstable}."
+            )
         return promises + ["The search was cut short."] * (not self.converged)
 
     def __str__(self) -> str:

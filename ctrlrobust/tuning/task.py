@@ -12,6 +12,7 @@ import numpy as np
 
 from ctrlrobust.design.forms import Form
 from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measured import closed_loops
 from ctrlrobust.design.measures.poles import ControllerDecay
 from ctrlrobust.design.plants import Plants, Ports, Signals, Wiring, continuous
 from ctrlrobust.design.problem import Problem
@@ -33,6 +34,7 @@ class Task:
     limits: list[Goal]
     controls: Signals
     measurements: Signals
+    unstable_poles: int
     effort: SearchEffort
     executor: Executor | None
     progress: bool | None
@@ -40,6 +42,7 @@ class Task:
     def fit(self, sys: control.StateSpace) -> tuple[Form, Ports]:
         """Fit the controller to a plant, which gives the names of the signals."""
         wiring = Wiring.of(sys, self.controls, self.measurements)
+        wiring = replace(wiring, unstable_poles=self.unstable_poles)
         form = fit(self.controller, wiring)
         return form, Ports(wiring, form.order)
 
@@ -98,6 +101,12 @@ def formulate(
         if required[-1].limit is None:
             raise ModelError(f"{goal!r} in subject_to sets no limit. Give it one, such as at_most.")
     measures = wanted + required
+    for measure in measures if plants.measured.any() else ():
+        if measure.needs_model:
+            raise ModelError(
+                f"The {measure.name} needs a model: a measured response shows neither poles nor "
+                "transients. Use Sensitivity, Tracking, Margins or another goal on frequencies."
+            )
     corners += [w for measure in measures for w in measure.frequencies() if w > 1e-7 * rate]
     span = min(corners, default=1.0), max(corners, default=1.0)
     if ports.wiring.dt:
@@ -112,6 +121,8 @@ def formulate(
 
 def _corners(plants: Plants) -> list[float]:
     """Return the frequencies of the first plant's poles, but for its integrators."""
+    if plants.measured[0]:  # the data were taken around its dynamics
+        return sorted((plants.matrices[0][[0, -1], 0].real * [3, 1 / 3]).tolist())
     states, dt = plants.states[0], plants.ports.wiring.dt
     A = plants.matrices[0][:states, :states]
     sizes = np.abs(continuous(np.linalg.eigvals(A), dt))
@@ -124,7 +135,7 @@ def _make_finite(problem: Problem, plants: Plants) -> None:
     """Give a free controller the zeros in D and the integrators that the norms need."""
     form, ports, measures = problem.form, problem.ports, problem.measures
     for _, stack in plants.stacks:
-        open_loops = Loops(stack, np.zeros((ports.driven, ports.sensed)))
+        open_loops = closed_loops(stack, np.zeros((ports.driven, ports.sensed)))
         for measure in measures:
             if (entries := measure.feedthrough(open_loops)) is not None:
                 form.close_feedthrough(entries, measure.name)
@@ -142,7 +153,7 @@ def _typical_loops(problem: Problem, plants: Plants) -> list[Loops]:
     loops, stack = [], plants[[0]].stacks[0][1]
     for x in islice(guesses(problem, plants, np.random.default_rng(0)), _TYPICAL):
         with suppress(np.linalg.LinAlgError):
-            loop = Loops(stack, problem.gain(x))
+            loop = closed_loops(stack, problem.gain(x))
             if (np.abs(loop.poles) > loop.rounding).all():  # else a gain was clipped to zero
                 loops.append(loop)
     return loops

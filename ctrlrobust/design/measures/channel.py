@@ -9,14 +9,17 @@ import numpy as np
 import scipy.linalg
 
 from ctrlrobust.design.loops import Loops, boundary
+from ctrlrobust.design.measured import MeasuredLoop
 from ctrlrobust.design.measures.unbounded import Term, cancels
 from ctrlrobust.design.plants import continuous
+from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
 from ctrlrobust.runtime.storage import StoresFields
 
 # Closer to a weight's unbounded pole than this share of the loop's nearest one, the plain product
 # of the two responses is rounding. At this distance it is within about 1e-6 of its limit.
 _CLEARANCE = 1e-3
+_ROUNDING = 1e-13  # of a measured loop's largest gain: a response below this is a zero
 
 
 class Realization(NamedTuple):
@@ -125,7 +128,38 @@ class Channel(StoresFields):
 
     def is_finite(self, loops: Loops) -> Mask:
         """Mark the loops that cancel the weight's unbounded terms."""
-        return self._cancelled(loops).is_finite if self.terms else np.ones(len(loops), dtype=bool)
+        if not self.terms:
+            return np.ones(len(loops), dtype=bool)
+        if not isinstance(loops, MeasuredLoop):
+            return self._cancelled(loops).is_finite
+        # A gain that an integrator is left in rises tenfold in a decade, far below the data.
+        frequencies, G = loops.far_below(self.rows, self.columns)
+        points = boundary(frequencies, loops.dt)
+        G = G if self.offset is None else G + self.offset.response(points)
+        cleaned = np.where(np.abs(G) > _ROUNDING * np.abs(self.sweep(loops, False)[1]).max(), G, 0)
+        lower, upper = np.linalg.norm(self._weighted(cleaned, points), axis=(1, 2))
+        return np.array([lower <= 5 * upper])
+
+    def sweep(self, loop: MeasuredLoop, weighted: bool = True) -> tuple[Vector, ComplexArray]:
+        """Return the measured frequencies that lie in the band, and the response there."""
+        if (self, weighted) not in loop.derived:
+            inside = (self.band[0] <= loop.frequencies) & (loop.frequencies <= self.band[1])
+            if not inside.any():
+                raise ModelError(
+                    f"The band from {self.band[0]:.4g} to {self.band[1]:.4g} rad/s holds none of "
+                    f"the measured frequencies, which run from {loop.frequencies[0]:.4g} to "
+                    f"{loop.frequencies[-1]:.4g} rad/s."
+                )
+            frequencies, G = loop.frequencies[inside], loop.sweep(self.rows, self.columns)[inside]
+            points = boundary(frequencies, loop.dt)
+            if self not in loop.stack.derived:
+                offset = 0 if self.offset is None else self.offset.response(points)
+                loop.stack.derived[self] = self.weight_response(points), offset
+            W, offset = loop.stack.derived[self]
+            loop.derived[self, False] = frequencies, G + offset
+            loop.derived[self, True] = frequencies, self._apply(W, G + offset)
+        found: tuple[Vector, ComplexArray] = loop.derived[self, weighted]
+        return found
 
     def response(self, loops: Loops, which: Indices, frequencies: Matrix) -> ComplexArray:
         """Return the response of loop ``which[i]`` at each of ``frequencies[i]``.
@@ -176,7 +210,7 @@ class Channel(StoresFields):
 
     def clear_of_poles(self, loops: Loops, which: Indices, frequencies: Matrix) -> Matrix:
         """Move the frequencies of loop ``which[i]`` away from those of the unbounded terms."""
-        for term in self.terms:
+        for term in () if loops.stack.is_measured else self.terms:
             share = _CLEARANCE ** (2 / max(term.order, 2))
             poles = loops.poles[which]
             if term.is_polynomial:
@@ -184,7 +218,9 @@ class Channel(StoresFields):
                 frequencies = np.minimum(frequencies, top)
                 continue
             centre = continuous(np.array(term.pole), loops.dt).imag
-            nearest = np.abs(poles - 1j * centre).min(axis=1, keepdims=True, initial=1e100)
+            nearest = np.abs(poles - 1j * centre).min(
+                axis=1, keepdims=True, initial=1.0 / (loops.dt or 1e-100)
+            )
             away, least = frequencies - centre, share * nearest
             frequencies = np.where(
                 np.abs(away) < least, centre + np.copysign(least, away), frequencies

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measured import MeasuredLoop
 from ctrlrobust.design.measures.base import Reading, Slopes
 from ctrlrobust.design.measures.norm import ChannelNorm
 from ctrlrobust.errors import ModelError
@@ -24,11 +25,13 @@ class Energy(ChannelNorm):
     norm = "h2"
 
     def read(self, loops: Loops, variables: Vector) -> Reading:
+        if isinstance(loops, MeasuredLoop):
+            return _Trapezoids(self, loops)
         has_gramians = self.channel.is_whole_axis and not self.channel.terms
         return _Gramians(self, loops) if has_gramians else _Quadrature(self, loops)
 
     def feedthrough(self, open_loops: Loops) -> Mask | None:
-        if self.dt or self.channel.band[1] < math.inf:
+        if self.dt or self.channel.band[1] < math.inf or open_loops.stack.is_measured:
             return None
         driven, sensed = open_loops.K.shape
         powers = tuple(term for term in self.channel.terms if term.is_polynomial)
@@ -118,6 +121,21 @@ class _Quadrature(_EnergyReading):
         weights = np.where(clear < nodes / 2, 0, weights)
         G, left, right = self._channel.factors(self._loops, np.full(len(nodes), i), nodes)
         return np.tensordot(weights, (left.mT @ G.conj() @ right.mT).real, axes=1)
+
+
+class _Trapezoids(_Quadrature):
+    """The integral over the measured frequencies."""
+
+    _loops: MeasuredLoop
+
+    def _rule(self, i: int) -> tuple[Vector, Vector]:
+        nodes, _ = self._channel.sweep(self._loops)
+        edges = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
+        return nodes, np.diff(edges) * (self._loops.dt or 1) / math.pi
+
+    def _square(self, i: int) -> float:
+        _, G = self._channel.sweep(self._loops)
+        return float(self._rule(i)[1] @ (np.abs(G) ** 2).sum(axis=(1, 2)))
 
 
 def _panels(poles: ComplexArray, low: float, high: float) -> Vector:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 import numpy as np
 
 from ctrlrobust.design.loops import Loops
+from ctrlrobust.design.measured import MeasuredLoop
 from ctrlrobust.design.measures import plot
 from ctrlrobust.design.measures.base import Analyses, Measure, Proof
 from ctrlrobust.design.measures.channel import Channel
@@ -25,6 +26,7 @@ class ChannelNorm(Measure):
     dt: float
 
     norm: ClassVar[Literal["h2", "hinf"]]
+    needs_model = False
 
     def remark(self, value: float) -> str:
         if value < math.inf or not self.channel.terms:
@@ -56,7 +58,10 @@ class ChannelNorm(Measure):
         return proof._replace(bound=float(self.score(np.array(proof.bound))))
 
     def plot(self, ax: "Axes", loops: list[Loops], variables: Vector) -> None:
-        frequencies = plot.frequencies(loops[0], self.frequencies(), self.channel.band)
+        if isinstance(loops[0], MeasuredLoop):
+            frequencies = loops[0].frequencies
+        else:
+            frequencies = plot.frequencies(loops[0], self.frequencies(), self.channel.band)
         units = np.exp(np.append(0, variables))
         gains = []
         for loop in loops:

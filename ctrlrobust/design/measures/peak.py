@@ -22,6 +22,7 @@ import numpy as np
 import scipy.linalg
 
 from ctrlrobust.design.loops import Loops, boundary
+from ctrlrobust.design.measured import MeasuredLoop
 from ctrlrobust.design.measures import plot
 from ctrlrobust.design.measures.base import Analyses, Perturbation, Reading, Slopes
 from ctrlrobust.design.measures.channel import Channel, Realization
@@ -42,6 +43,7 @@ _SHOULDERS = 12  # grid points near the top, which show the step where a flat pe
 _RUNNER_UP = 0.7  # a singular value below this share of the largest seldom overtakes it in a step
 _MOST_MISSED = 20  # frequencies that join the grid: a safeguard, as one or two is usual
 _ACCURACY = 1e-6  # of the scores of many loops, which one Hamiltonian matrix each confirms
+_MOST_MEASURED = 40  # peaks of a measured response that a step watches: noise makes hundreds
 _EQUAL = 1e-9  # a gain this close to its limit equals it, as far as any norm is computed
 _NEAR_END = 1e-3  # as a factor on the frequency: there a pinned gain has left its limit by 1e-6
 _SWEEPS = 8  # of balancing, for three or more blocks: what is left then changes no gradient much
@@ -62,6 +64,8 @@ class HinfNorm(ChannelNorm):
     norm = "hinf"
 
     def read(self, loops: Loops, variables: Vector) -> "PeakReading":
+        if isinstance(loops, MeasuredLoop):
+            return _MeasuredReading(self, loops, variables)
         return (_PinnedReading if any(self.pinned) else PeakReading)(self, loops, variables)
 
     def value(self, scores: Vector) -> Vector:
@@ -69,7 +73,9 @@ class HinfNorm(ChannelNorm):
         return np.exp(-scores if self.larger_is_better else scores) * (self.limit or 1.0)
 
     def prepare(self, loops: list[Loops]) -> None:
-        if self.limit is None or not loops or not all(map(self.can_be_finite, loops)):
+        if self.limit is None or not loops or loops[0].stack.is_measured:
+            return
+        if not all(map(self.can_be_finite, loops)):
             return
         top = math.pi / self.dt if self.dt else 1e12 * np.abs(loops[0].poles).max(initial=1e-100)
         first, ends = np.zeros(1, dtype=int), np.array([[0, top]])
@@ -277,7 +283,8 @@ class PeakReading(Reading):
         self, which: Indices, frequencies: Vector, is_peak: Mask
     ) -> tuple[Indices, Indices, Vector, Matrix]:
         G, left, right = self._channel.factors(self._loops, which, frequencies)
-        if self._channel.terms and not self._measure.has_dynamics:
+        is_plain = self._loops.stack.is_measured or self._measure.has_dynamics
+        if self._channel.terms and not is_plain:
             G = self._channel.response(self._loops, which, frequencies[:, None])[:, 0]
         return self._differentiate(G, left, right, is_peak)
 
@@ -325,6 +332,33 @@ class PeakReading(Reading):
             doubtful[self._norms.argmax()] = True
         for i in np.flatnonzero(doubtful & self._finite).tolist():
             yield i, hinf_norm(A[i], B[i], C[i], D[i], discrete=loops.dt > 0, band=(low, high))
+
+
+class _MeasuredReading(PeakReading):
+    """The local peaks among the measured frequencies, which are all that is known."""
+
+    def __init__(self, measure: HinfNorm, loop: MeasuredLoop, variables: Vector) -> None:
+        self._measure, self._channel, self._loops = measure, measure.channel, loop
+        self._units = np.exp(np.append(0, variables)) if len(variables) else None
+        frequencies, G = self._channel.sweep(loop)
+        gains = self._sizes(G)
+        is_peak = np.append(True, gains[1:] > gains[:-1]) & np.append(gains[:-1] >= gains[1:], True)
+        peaks = np.flatnonzero(is_peak)
+        peaks = peaks[np.argsort(-gains[peaks])[:_MOST_MEASURED]]
+        self._which, self._peaks, self._heights = 0 * peaks, frequencies[peaks], gains[peaks]
+        # Where a peak is flat, a step moves it: to a neighbour, or along a coarser lattice.
+        lattice = np.geomspace(frequencies[0], frequencies[-1], _MOST_MEASURED)
+        others = np.r_[np.searchsorted(frequencies, lattice), peaks[:3] - 1, peaks[:3] + 1]
+        others = np.setdiff1d(np.clip(others, 0, len(gains) - 1), peaks)
+        self._grid, self._sampled = frequencies[None, others], gains[None, others]
+        self._norms = gains.max(keepdims=True)
+        self.scores = np.where(self._is_finite(), measure.score(self._norms), np.inf)
+
+    def exact(self) -> Vector:
+        return self.scores
+
+    def sharpen(self) -> None:
+        """Nothing is known between the frequencies."""
 
 
 class _PinnedReading(PeakReading):

@@ -5,7 +5,6 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -29,7 +28,6 @@ _FADE = 100.0
 _WATCHED = 24  # poles of each loop, beside two for each control: all that one step can move
 # The shares by which a proved decay rate or damping ratio may fall short of the attained one.
 _SHORTFALLS = (0.01, 0.03, 0.1, 0.3, 0.7)
-_OPEN_LOOP_MODES: WeakKeyDictionary[Stack, list[Eigensystem]] = WeakKeyDictionary()
 
 
 @dataclass(eq=False, kw_only=True)
@@ -184,10 +182,9 @@ class LeastOfModes(PoleMeasure):
 
 def open_loop_modes(stack: Stack) -> list[Eigensystem]:
     """Return the modes of each plant of a stack, which every step of a search asks for."""
-    if stack not in _OPEN_LOOP_MODES:
-        n = stack.states
-        _OPEN_LOOP_MODES[stack] = [Eigensystem.of(A) for A in stack.systems[:, :n, :n]]
-    return _OPEN_LOOP_MODES[stack]
+    if Eigensystem not in stack.derived:
+        stack.derived[Eigensystem] = [Eigensystem.of(A) for A in stack.A]
+    return list(stack.derived[Eigensystem])
 
 
 def _origins(loops: Loops) -> ComplexArray:
@@ -208,7 +205,7 @@ class ControllerDecay(Measure):
     scale: float
     larger_is_better: bool = True
 
-    depends_on_plant = False
+    depends_on_plant = needs_model = False
 
     def value(self, scores: Vector) -> Vector:
         return -self.scale * np.sinh(scores)

@@ -31,7 +31,7 @@ class Shape:
     @classmethod
     def of(cls, sys: control.StateSpace, any_order: bool = False) -> "Shape":
         """Return the shape of one plant. With ``dt=None`` it counts as continuous."""
-        return cls(sys.nstates, sys.ninputs, sys.noutputs, sys.dt or 0, any_order=any_order)
+        return cls(sys.nstates or 0, sys.ninputs, sys.noutputs, sys.dt or 0, any_order=any_order)
 
     @property
     def modeled(self) -> int:

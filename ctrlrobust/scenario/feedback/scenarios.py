@@ -11,10 +11,10 @@ import cloudpickle
 import control
 import numpy as np
 
-from ctrlrobust.design.plants import Plants, Ports, packed
+from ctrlrobust.design.plants import Plants, Ports, as_plant, packed
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices
-from ctrlrobust.models.systems import SystemLike, as_system
+from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.runtime.storage import StoresFields, storable
 from ctrlrobust.scenario.feedback.batch import Shape
 
@@ -135,4 +135,4 @@ def draw(sampler: Sampler, rng: np.random.Generator, label: int) -> control.Stat
             f"The sampler failed on scenario {label} with {type(error).__name__}: {error}. "
             "It must take a numpy.random.Generator and return a system, for every draw."
         ) from error
-    return as_system(sys, f"scenario {label}")
+    return as_plant(sys, f"scenario {label}")

@@ -8,9 +8,10 @@ import control
 import numpy as np
 
 from ctrlrobust.checks import Seed, as_rng
+from ctrlrobust.design.plants import as_plant, packed
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices
-from ctrlrobust.models.systems import SystemLike, as_system
+from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
 from ctrlrobust.runtime.limits import require_memory
 from ctrlrobust.runtime.notices import warn
@@ -63,7 +64,7 @@ class Sampled:
         if used.bit_generator.state == fresh.bit_generator.state and not spawned:
             return False
         again = draw(self._sampler, fresh, 0)
-        return all(np.array_equal(getattr(first, name), getattr(again, name)) for name in "ABCD")
+        return np.array_equal(packed(first), packed(again))
 
     def take(self, count: int) -> Scenarios:
         """Return the next ``count`` scenarios, none of which has been handed out before."""
@@ -191,16 +192,17 @@ def warn_of_repeats(fingerprints: Indices, labels: Indices) -> None:
 def _as_systems(plants: Iterable[SystemLike]) -> list[control.StateSpace]:
     """Do what `as_system` does for each plant, but look for NaN in many plants at once."""
     systems = [
-        sys if isinstance(sys, control.StateSpace) else as_system(sys, f"scenario {label}")
+        sys if isinstance(sys, control.StateSpace) else as_plant(sys, f"scenario {label}")
         for label, sys in enumerate(plants)
     ]
     if not systems:
         raise ModelError("plants is empty. Pass at least one system, or a sampler.")
     for part in Shape.of(systems[0]).chunks(len(systems)):
-        entries = [M.ravel() for sys in systems[part] for M in (sys.A, sys.B, sys.C, sys.D)]
-        if not np.isfinite(np.concatenate(entries)).all():
+        models = (sys for sys in systems[part] if isinstance(sys, control.StateSpace))
+        entries = [M.ravel() for sys in models for M in (sys.A, sys.B, sys.C, sys.D)]
+        if entries and not np.isfinite(np.concatenate(entries)).all():
             for label, sys in enumerate(systems[part], part.start):
-                as_system(sys, f"scenario {label}")
+                as_plant(sys, f"scenario {label}")
     return systems
 
 
