@@ -127,6 +127,9 @@ class Case:
         as complex MVA at 1 pu. ``PD`` and ``QD`` include both, at the stored voltage.
     converters : tuple of Converter
         The terminals of DC grids, storage and compensators. Those of ``dcline`` are not repeated.
+    bus_names, circuits, unit_ids : tuple of str
+        The name of each row of ``bus``, the circuit identifier of each row of ``branch``, and the
+        identifier of each row of ``gen``. Each is empty if the source has none.
     """
 
     name: str
@@ -145,6 +148,9 @@ class Case:
     source_impedance: ComplexArray | None = None
     voltage_dependence: ComplexArray | None = None
     converters: tuple[Converter, ...] = ()
+    bus_names: tuple[str, ...] = ()
+    circuits: tuple[str, ...] = ()
+    unit_ids: tuple[str, ...] = ()
 
     def rows(self, buses: ArrayLike) -> Indices:
         """Find buses in the bus table.

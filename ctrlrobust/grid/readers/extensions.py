@@ -61,6 +61,9 @@ def extended_case(
 ) -> Case:
     """Return the case of a MATPOWER structure. ``columns`` are those that its comments name."""
     case = _with_plant_types(checked_case(name, fields), fields)
+    names = fields.get("bus_name")
+    if isinstance(names, list | tuple) and len(names) == len(case.bus):
+        case = replace(case, bus_names=tuple(str(each).strip() for each in names))
     tables = _Tables(fields, columns or {})
     for add in (_with_switches, _with_storage, _with_dc_grids):
         case = add(case, tables)

@@ -1,4 +1,4 @@
-"""Tables of numbers with named columns, from a CSV file, a workbook or Python."""
+"""Tables with named columns, from a CSV file, a workbook or Python."""
 
 import csv
 import io
@@ -31,6 +31,7 @@ class Column:
     names: tuple[str, ...]  # the best first, as `_plain` spells them
     units: Mapping[str, float] = field(default_factory=dict)
     thousands: bool = False  # whether 1,234 can mean a thousand and more
+    text: bool = False  # whether a file's cells are kept as words
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Table:
     lines: tuple[int, ...] = ()
     headings: Mapping[str, str] = field(default_factory=dict)
     uniform: bool = False  # whether every column was given as a single number
+    words: dict[str, list[str]] = field(default_factory=dict)  # the columns of text
 
     def __len__(self) -> int:
         return max(map(len, self.columns.values()), default=0)
@@ -130,11 +132,13 @@ def _table(
         name: [row[at] if at < len(row) else "" for _, row in rows]
         for name, (at, _) in found.items()
     }
+    words = {name: cells.pop(name) for name in found if layout.columns[name].text}
     marks = decimal_marks(cell.removesuffix("%") for each in cells.values() for cell in each)
     lines = tuple(line for line, _ in rows)
     headings = {name: _plain(header[at]) for name, (at, _) in found.items()}
-    table = Table({}, layout.argument, path, lines, headings)
-    for name, (at, factor) in found.items():
+    table = Table({}, layout.argument, path, lines, headings, words=words)
+    for name in cells:
+        at, factor = found[name]
         values = np.empty(len(rows))
         column = layout.columns[name]
         for row, cell in enumerate(cells[name]):

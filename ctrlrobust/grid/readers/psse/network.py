@@ -39,12 +39,16 @@ def read_raw(path: Path, dynamics: Path | None) -> Case:
         "dcline": dc_lines(raw),
     }
     case = _with_loads_and_shunts(checked_case(path.stem, tables), raw, windings)
+    stars = len(windings.star_points)
     case = replace(
         case,
         frequency=raw.heading["BASFRQ"] if raw.heading["BASFRQ"] > 0 else 60.0,
         notes=(*raw.notes, *_notes(raw), *device_notes(raw)),
         source_impedance=np.array([complex(each["ZR"], each["ZX"]) for each in generators]),
         converters=(*multi_terminal_converters(raw), *device_converters(raw)),
+        bus_names=(*(bus.label("NAME") for bus in raw.buses.values()), *[""] * stars),
+        circuits=_circuits(raw, windings),
+        unit_ids=tuple(each.label("ID", "1") for each in generators),
     )
     renewable = np.array([0 < each.get("WMOD") < _INFEED for each in generators], bool)
     if dynamics is not None:
@@ -95,6 +99,15 @@ def _branches(raw: RawFile, windings: Transformers) -> Matrix:
     branch = _with_limits([*lines, *windings.branches, *switches, *series], -360, 360)
     branch[:, [BR_R, BR_X]] += _SERIES_OFFSET
     return branch
+
+
+def _circuits(raw: RawFile, windings: Transformers) -> tuple[str, ...]:
+    """Return the identifier of each of the `_branches`. A FACTS device has none."""
+    lines, switches = (
+        [record.label("CKT", "1") for record in raw.sections[section]]
+        for section in ("branch", "switching device")
+    )
+    return (*lines, *windings.circuits, *switches, *("FACTS" for _ in device_branches(raw)))
 
 
 def _with_limits(rows: list[list[float]], *limits: float) -> Matrix:

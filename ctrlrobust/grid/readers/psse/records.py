@@ -53,6 +53,10 @@ class Record:
         """Return a field without its quotes, or an empty string if it is left out."""
         return self.fields[position].strip("'\" ") if position < len(self.fields) else ""
 
+    def label(self, name: str, default: str = "") -> str:
+        """Return a name or an identifier in a field of the layout."""
+        return self.text(self.layout[name][0]) or default
+
     def number(self, position: int, default: float | None = None) -> float:
         """Return a field that must be a finite number."""
         text = self.text(position)

@@ -24,6 +24,7 @@ class Transformers:
 
     star_points: list[list[float]] = field(default_factory=list)
     branches: list[list[float]] = field(default_factory=list)
+    circuits: list[str] = field(default_factory=list)  # of each branch
     shunts: list[tuple[float, complex]] = field(default_factory=list)
 
 
@@ -54,6 +55,7 @@ def transformers(raw: RawFile) -> Transformers:
                 if closed[k] and abs(buses[k]["IDE"]) != NONE:
                     legs.append((leg, _inner_voltage(buses[k], windings[k], ratios[k])))
             found.star_points.append(_star_point(star, buses[0], legs))
+        found.circuits += [head.label("CKT", "1")] * len(closed)
         if closed[0]:
             shunt = _magnetising(head, impedances, windings[0], buses[0], raw.base_mva)
             found.shunts.append((numbers[0], shunt))
