@@ -5,9 +5,12 @@ import io
 import json
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import ctrlrobust
@@ -15,7 +18,7 @@ from ctrlrobust.errors import CtrlRobustError, ModelError
 
 # The library's messages name its keywords. At the command line, these are the flags.
 _FLAGS = {
-    r'\b(network|model|loads)="(\w+)"': r"--\1 \2",
+    r'\b(network|model|loads|turbines|goal)="(\w+)"': r"--\1 \2",
     r"\bsimulate=True": "--simulate",
     r"\bGive jobs or scheduler": "Give --jobs or --scheduler",
     r'load_case\(\.\.\., machines=\{"D": 2\}\) or a CSV file': "--D 2 or a --machines file",
@@ -24,24 +27,27 @@ _FLAGS = {
     r"\bband_hz\b": "--band",
     r"(?<=: )(links|inertia|damping|loading|outages|epsilon|beta|frequency) must": r"--\1 must",
     r"(?<=: )(pll|delay|rating|jobs) must": r"--\1 must",
-    r"(?<=: )lines holds": "--outage-list holds",
+    r"(?<=, so )(links|candidates|existing|goal)(?= has no effect)": r"--\1",
     r"\brng must be .*, not": "--seed must be a non-negative integer, not",
     r"\b(terminal|time|min|max|power)_(limit|rating|length|scale|damping|kv)\b": r"--\1-\2",
     r"\b(converter|outage|fault)_(lag|list|bus)\b": r"--\1-\2",
 }
+_LOADS = "file", "impedance", "current", "power"
+_WORKERS = "--jobs", "--scheduler"
 # With fewer generators than this, a classical study is over before workers would have helped.
 _WORTH_WORKERS = 30
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    options = vars(_parser().parse_args(argv))
+    words = list(sys.argv[1:] if argv is None else argv)
+    options = _parsed(words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            _run(**options)
+            _run(_recorded(words), **options)
     except CtrlRobustError as error:
         _say(f"error: {error}")
         return 1
@@ -57,23 +63,72 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _parsed(words: list[str]) -> dict[str, Any]:
+    """Parse the command line. A flag that takes several values leaves the cases that follow it."""
+    parser = _parser()
+    options = vars(parser.parse_args(words))
+    is_own = {
+        "dynamics": lambda word: word.lower().endswith(".dyr"),
+        "contingencies": lambda word: word.lower().endswith((".con", ".csv", ".xlsx", ".txt")),
+        "loads": lambda word: word in _LOADS,
+    }
+    cases = options.setdefault("case", [])
+    for name in is_own if not cases else ():
+        if name in options:
+            first, *others = options[name]
+            options[name] = [first, *filter(is_own[name], others)]
+            cases += [word for word in others if not is_own[name](word)]
+    if not cases:
+        parser.error("the following arguments are required: CASE")
+    if "loads" in options:
+        kinds = tuple(",".join(options["loads"]).split(","))
+        if len(kinds) > 2 or not set(kinds) <= set(_LOADS):
+            parser.error(f"--loads takes one of {', '.join(_LOADS)}, or one for P and one for Q")
+        options["loads"] = kinds if kinds[1:] else kinds[0]
+    return options
+
+
+def _recorded(words: Sequence[str]) -> str:
+    """Return the command without the choice of workers, which changes no result."""
+    kept, rest = ["ctrlrobust"], iter(words)
+    for word in rest:
+        if word in _WORKERS:
+            next(rest)
+        elif word.partition("=")[0] not in _WORKERS:
+            kept.append(word)
+    return shlex.join(kept)
+
+
 def _run(
-    command: str, case: list[str], as_json: bool = False, report: str | None = None, **options: Any
+    typed: str,
+    command: str,
+    case: list[str],
+    as_json: bool = False,
+    report: str | None = None,
+    **options: Any,
 ) -> None:
+    from ctrlrobust.grid.hvdc.provenance import provenance
     from ctrlrobust.runtime.output import require_writable
     from ctrlrobust.runtime.parallel import worker_pool
 
+    made = provenance({"case": case} | options, typed)
     if report is not None:
         require_writable(report)
-        _refuse_to_overwrite(report, [*case, *options.values()])
-    data = _take(options, "dynamics", "coordinates", "frequency", "machines", "H", "D", "xd'")
-    cases = [_load(path, dict(data)) for path in case]
+        _refuse_to_overwrite(report, [each["path"] for each in made["inputs"]])
+    dynamics = options.pop("dynamics", [None])
+    if len(dynamics) not in (1, len(case)):
+        raise ModelError(
+            f"--dynamics names {len(dynamics)} files for {len(case)} case{'s' * (len(case) > 1)}. "
+            "Give one for all, or one for each in the same order."
+        )
+    data = _take(options, "coordinates", "frequency", "machines", "H", "D", "xd'")
+    cases = [_load(path, data | {"dynamics": dyr}) for path, dyr in zip(case, cycle(dynamics))]
     workers = _take(options, "jobs", "scheduler")
     if not workers and not _is_long(command, cases[0], options):
         workers = {"jobs": 1}
     work = ctrlrobust.grid.hvdc_study if command == "hvdc" else ctrlrobust.grid.hvdc_placement
     with worker_pool(**workers) as executor:
-        result = work(cases, executor=executor, **options)
+        result = replace(work(cases, executor=executor, **options), provenance=made)
     try:
         print(json.dumps(result.to_dict(), indent=2) if as_json else result, flush=True)
     finally:
@@ -92,7 +147,7 @@ def _load(path: str, data: dict[str, Any]) -> "ctrlrobust.grid.Case":
 
 def _is_long(command: str, case: "ctrlrobust.grid.Case", options: dict[str, Any]) -> bool:
     """Tell whether the work is likely to gain from several processes."""
-    if case.dynamics or "min_damping" in options:
+    if case.dynamics or "min_damping" in options or options.get("goal") == "damping":
         return True
     return command == "hvdc" and len(case.gen) >= _WORTH_WORKERS
 
@@ -101,8 +156,8 @@ def _take(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {name: options.pop(name) for name in names if name in options}
 
 
-def _refuse_to_overwrite(report: str, arguments: Sequence[object]) -> None:
-    inputs = [path for path in arguments if isinstance(path, str) and os.path.isfile(path)]
+def _refuse_to_overwrite(report: str, paths: Sequence[str]) -> None:
+    inputs = filter(os.path.isfile, paths)
     if os.path.exists(report) and any(os.path.samefile(report, path) for path in inputs):
         raise ModelError(f"The report would overwrite the input file {report}. Name another.")
 
@@ -148,13 +203,19 @@ def _parser() -> argparse.ArgumentParser:
 def _add_case(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "case",
-        nargs="+",
+        nargs="*",
         metavar="CASE",
         help="a bundled case such as new_england, or a .m, .mat, .raw, .rawx or pandapower .json "
         "file; further cases are other operating points of the same grid",
     )
     add = command.add_argument_group("grid").add_argument
-    add("--dynamics", metavar="DYR", help="the .dyr file that goes with a .raw file")
+    add(
+        "--dynamics",
+        nargs="+",
+        action="extend",
+        metavar="DYR",
+        help="the .dyr file that goes with the .raw files, or one for each",
+    )
     add("--H", type=float, metavar="SECONDS", help="every machine's H (default: the file's, or 5)")
     add("--D", type=float, metavar="PU", help="every machine's D (default: the file's, or 2)")
     add(
@@ -175,8 +236,15 @@ def _add_case(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--loads",
-        choices=["impedance", "current", "power"],
-        help="what the loads of a detailed model keep constant (default: impedance)",
+        nargs="+",
+        metavar="KIND",
+        help="the loads of a detailed model: file (the default), impedance, current or power; or "
+        "one kind for P and one for Q",
+    )
+    add(
+        "--turbines",
+        choices=["torque", "power"],
+        help="what a detailed model takes a turbine's output for (default: torque)",
     )
 
 
@@ -203,8 +271,13 @@ def _add_siting(command: argparse.ArgumentParser) -> None:
         "--min-damping",
         type=_ratio,
         metavar="RATIO",
-        help="damping that each mode in the band needs, as 0.05 or 5%% (the default); on a "
-        "classical model, giving it asks for a design for the weakest modes",
+        help="damping that each mode in the band needs, as 0.05 or 5%% (the default)",
+    )
+    add(
+        "--goal",
+        choices=["cost", "damping"],
+        help="what links and controllers are chosen for (default: damping on a detailed model or "
+        "with --min-damping, otherwise cost)",
     )
 
 
@@ -237,21 +310,39 @@ def _add_links(command: argparse.ArgumentParser) -> None:
 
 def _add_design(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("uncertainty and design").add_argument
+    add("--design", metavar="JSON", help="judge the links of this earlier study; tune nothing")
     add(
+        "--inertia-spread",
         "--inertia",
+        dest="inertia",
         type=float,
         metavar="FRACTION",
         help="spread of each H (default: 0.3, or 0.1 if a .dyr file gives them all)",
     )
     add(
+        "--damping-spread",
         "--damping",
+        dest="damping",
         type=float,
         metavar="FRACTION",
         help="spread of each D (default: 0.3, or 0 on a detailed model)",
     )
     add("--loading", type=float, metavar="FRACTION", help="spread of the total load (default: 0)")
-    add("--outages", type=float, metavar="P", help="probability that a branch is open (default: 0)")
-    add("--outage-list", metavar="CSV", help="from_bus and to_bus of the branches that may open")
+    add(
+        "--contingencies",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="outages that must each meet the criterion, as PSS/E .con, CSV or .xlsx files",
+    )
+    add("--outage-list", metavar="FILE", help="another name for --contingencies")
+    add(
+        "--outages",
+        type=float,
+        metavar="P",
+        help="probability of an outage; without a list, of any branch (default: 0, or each listed "
+        "one is as likely as none)",
+    )
     add(
         "--power-scale",
         type=float,
@@ -266,7 +357,7 @@ def _add_design(command: argparse.ArgumentParser) -> None:
         "--time-limit",
         type=float,
         metavar="SECONDS",
-        help="for the search for gains, and for each margin (default: 60)",
+        help="for the search, and for each margin (default: 60; a search for damping has none)",
     )
     add(
         "--progress",

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import os
 import signal
@@ -12,9 +13,13 @@ from ctrlrobust.cli import main
 COMMAND = [sys.executable, "-m", "ctrlrobust"]
 
 
+def findings(record):
+    return {key: value for key, value in record.items() if key != "provenance"}
+
+
 def test_the_command_runs_anywhere_and_in_any_encoding(tmp_path):
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}
-    arguments = [*COMMAND, "hvdc", "case9", "--links", "1", "--report", "study.html"]
+    arguments = [*COMMAND, "hvdc", "case9", "--time-limit", "inf", "--report", "study.html"]
     run = subprocess.run(arguments, capture_output=True, text=True, cwd=tmp_path, env=environment)
     assert (run.returncode, run.stderr) == (0, "")
     for words in ("Gain (MW/Hz)", "Damping after", "With confidence", "stable within", "H = 5 s"):
@@ -23,10 +28,14 @@ def test_the_command_runs_anywhere_and_in_any_encoding(tmp_path):
 
 
 def test_json_holds_the_study(capsys):
-    assert main(["hvdc", "case14", "--links", "2", "--seed", "7", "--json"]) == 0
+    command = "hvdc case14 --links 2 --seed 7 --epsilon 0.3 --time-limit inf --json"
+    assert main([*command.split(), "--jobs", "1"]) == 0
     record = json.loads(capsys.readouterr().out)
-    study = cr.grid.hvdc_study("case14", 2, rng=7)
-    assert record == study.to_dict()
+    study = cr.grid.hvdc_study("case14", 2, rng=7, epsilon=0.3, time_limit=None)
+    assert record == study.to_dict() | {
+        "provenance": study.provenance | {"command": f"ctrlrobust {command}"}
+    }
+    assert (study.provenance["version"], study.provenance["seed"]) == (cr.__version__, 7)
     assert record["format_version"] == 1
     assert record["links"][0].keys() >= {"from_bus", "to_bus", "score", "gain"}
     assert record["cost"] == {"open_loop": study.open_loop_cost, "closed_loop": study.design.cost}
@@ -38,10 +47,8 @@ def test_the_result_does_not_depend_on_the_workers(capsys):
     distributed = pytest.importorskip("distributed")
 
     def record(*flags):
-        assert (
-            main(["hvdc", "two_area", "--min-damping", "5%", "--epsilon", "0.3", "--json", *flags])
-            == 0
-        )
+        command = "hvdc two_area --min-damping 5% --epsilon 0.3 --beta 0.01 --time-limit inf --json"
+        assert main([*command.split(), "--no-margins", "--outages", "0.1", *flags]) == 0
         return json.loads(capsys.readouterr().out)
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
@@ -63,7 +70,12 @@ def test_place_passes_on_every_option(tmp_path, capsys):
         case, 2, network="lossless", terminal_limit=2, min_rating=600, min_length=2, max_length=7,
         band_hz=(0.2, 0.9),
     )  # fmt: skip
-    assert json.loads(capsys.readouterr().out) == expected.to_dict()
+    record = json.loads(capsys.readouterr().out)
+    assert findings(record) == findings(expected.to_dict())
+    digest = hashlib.sha256(machines.read_bytes()).hexdigest()
+    assert {"role": "machines", "path": str(machines), "sha256": digest} in record["provenance"][
+        "inputs"
+    ]
 
 
 def test_values_for_all_machines_yield_to_the_file(tmp_path, capsys):
@@ -72,7 +84,7 @@ def test_values_for_all_machines_yield_to_the_file(tmp_path, capsys):
     assert main(["place", "case9", *flags]) == 0
     record = json.loads(capsys.readouterr().out)
     case = cr.grid.load_case("case9", machines={"H": [4, 4, 2], "D": 1, "xd'": 1.1})
-    assert record == cr.grid.hvdc_placement(case, 1).to_dict()
+    assert findings(record) == findings(cr.grid.hvdc_placement(case, 1).to_dict())
     assert "From the given data: H = 2 to 4 s, D = 1 pu, xd' = 1.1 pu." in record["assumptions"]
 
 
@@ -91,6 +103,9 @@ def test_values_for_all_machines_yield_to_the_file(tmp_path, capsys):
         ("hvdc case9 --time-limit -1", "--time-limit must be"),
         ("place case9 --max-length 100", "Pass --coordinates"),
         ("place case9 --band 2 1", "--band must be"),
+        ("place --dynamics a.dyr missing.raw", "missing.raw"),
+        ("place --loads current power case9", "need the detailed model"),
+        ("hvdc --contingencies missing.con case9", "missing.con"),
     ],
 )
 def test_bad_input_ends_in_one_line_with_the_cause(arguments, cause, capsys):

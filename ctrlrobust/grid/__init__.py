@@ -5,7 +5,8 @@ from ctrlrobust.grid.classical.model import SwingModel
 from ctrlrobust.grid.classical.swing import swing_model
 from ctrlrobust.grid.detailed.model import DetailedModel, detailed_model
 from ctrlrobust.grid.hvdc.comparison import ModeShift
-from ctrlrobust.grid.hvdc.results import HVDCPlacement, HVDCStudy, Link
+from ctrlrobust.grid.hvdc.fields import Link
+from ctrlrobust.grid.hvdc.results import HVDCPlacement, HVDCStudy
 from ctrlrobust.grid.hvdc.siting import hvdc_placement
 from ctrlrobust.grid.hvdc.study import hvdc_study
 from ctrlrobust.grid.hvdc.verdict import DampingVerdict

@@ -1,48 +1,44 @@
-"""Random conditions of a grid: operating points, loading, outages, inertia and damping."""
+"""The conditions of a grid: operating points, loading and outages, with inertia and damping.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+A condition is a steady state. A sample is a random condition with random inertia and damping.
+"""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ctrlrobust.checks import Seed, as_number, as_rng
+from ctrlrobust.checks import Seed, as_rng
 from ctrlrobust.errors import ModelError
-from ctrlrobust.grid.case import machine_data
-from ctrlrobust.grid.linear import LinearGrid, terminal_indices
+from ctrlrobust.grid.contingencies import Aftermath, aftermath, closed_branches
+from ctrlrobust.grid.linear import LinearGrid
 from ctrlrobust.grid.model import GridModel
-from ctrlrobust.grid.outages import outage_candidates
+from ctrlrobust.grid.outages import Outage, branch_outages
 from ctrlrobust.grid.powerflow import NoOperatingPoint
 from ctrlrobust.grid.wording import counted
-from ctrlrobust.linalg.types import Indices
+from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.runtime.limits import blas_threads
+from ctrlrobust.runtime.parallel import map_chunks
 
-#: A sampler gives up after this many conditions in a row that have no operating point.
-DRAWS = 20
-# The default spread of inertia: a guess of 5 s can be far off, whereas a file's value is wrong only
-# by what is not committed or not modelled.
-_ASSUMED_SPREAD, _STATED_SPREAD = 0.3, 0.1
+# A sampler gives up after this many conditions in a row that have no operating point. If nine in
+# ten have none, that happens by chance once in a billion draws.
+_DRAWS = 200
 # A detailed model takes about a second to initialise, so its loading takes this many values,
 # evenly spaced with both ends, and each is linearised once.
 _LOADING_LEVELS = 5
-# Up to this many conditions are linearised before the first draw, so that no worker repeats them.
-_PREPARED = 64
+# Outages that nobody listed are each judged if there are at most this many. A large grid has
+# thousands, which are left to the samples.
+_UNLISTED_OUTAGES = 200
+_WORTH_WORKERS = 8  # conditions: a worker must first import ANDES
 _CACHE_BYTES = 2**29
 
 
 @dataclass(frozen=True)
 class OperatingCondition:
-    """One steady state of the grid.
-
-    Attributes
-    ----------
-    model : int
-        Which of the sampler's models, counted from 0.
-    loading : float
-        The factor on all load and generation.
-    outage : int or None
-        The open branch, as a row of the model's ``energised.branch``.
-    """
+    """One steady state: a sampler's model, the factor on its loading, and one of its outages."""
 
     model: int = 0
     loading: float = 1.0
@@ -50,115 +46,149 @@ class OperatingCondition:
 
 
 @dataclass(frozen=True, eq=False)
-class GridSample:
-    """One draw of a `ConditionSampler`.
+class CostWeights:
+    """A model's ``weight`` and ``disturbance``, which concern the rotors' states alone."""
 
-    Attributes
-    ----------
-    grid : LinearGrid
-        The dynamics, with the sampled inertia and damping.
-    condition : OperatingCondition
-        The steady state about which they hold.
-    failed : tuple of OperatingCondition
-        The conditions that were drawn first and could not be initialised.
-    """
+    positions: Indices
+    weight: Matrix
+    disturbance: Matrix
+
+    @classmethod
+    def of(cls, model: GridModel) -> "CostWeights":
+        """Take them from a model."""
+        used = np.flatnonzero(model.weight.any(axis=1) | model.disturbance.any(axis=1))
+        return cls(used, model.weight[np.ix_(used, used)], model.disturbance[used])
+
+    def state(self, order: int) -> Matrix:
+        """Return the state weight, for a system whose first states are the model's."""
+        weight = np.zeros((order, order))
+        weight[np.ix_(self.positions, self.positions)] = self.weight
+        return weight
+
+    def impulses(self, order: int) -> Matrix:
+        """Return the disturbance, likewise."""
+        impulses = np.zeros((order, self.disturbance.shape[1]))
+        impulses[self.positions] = self.disturbance
+        return impulses
+
+
+class GridSample(NamedTuple):
+    """The dynamics in one condition. A terminal that the outage disconnects is missing."""
 
     grid: LinearGrid
     condition: OperatingCondition
-    failed: tuple[OperatingCondition, ...] = ()
+    weights: CostWeights
+    machine_buses: Indices
+    inertia: Vector  # the factor on each machine's H
+    note: str  # what else the outage does
+    failed: tuple[OperatingCondition, ...] = ()  # drawn first, and without an operating point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConditionSampler:
-    """A function from a random generator to a `GridSample`; see `condition_sampler`.
+    """A function from a random generator to a `GridSample`. It can be pickled.
 
-    ``failures`` gives the reason for each condition that this process could not initialise.
+    The models are equally likely. Each machine's H and D are uniform within the fractions
+    ``inertia`` and ``damping``, and one factor on all load and generation within ``loading``. With
+    the probability ``outages``, one of the model's ``contingencies`` has happened.
+
+    A condition that cannot be initialised is drawn again, so a guarantee does not cover it.
+    ``failures`` gives the reason for each that this process has met. Unstable ones are kept.
     """
 
     models: tuple[GridModel, ...]
-    buses: Indices
+    buses: Indices  # the terminals to keep
     inertia: float
     damping: float
     loading: float
     outages: float
-    branches: tuple[Indices, ...]  # of each model, those that may open
+    contingencies: tuple[tuple[Outage, ...], ...]  # of each model
+    listed: bool = False  # whether the user listed them
     failures: dict[OperatingCondition, str] = field(default_factory=dict)
-    _grids: dict[OperatingCondition, LinearGrid] = field(default_factory=dict)
+    _states: dict[OperatingCondition, GridSample] = field(default_factory=dict)
+    _aftermaths: dict[tuple[int, int], Aftermath] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "branches" in state:  # version 0.2 held rows of the energised network, and its caches
+            lists = tuple(
+                branch_outages(model.case, closed_branches(model.case, model.energised)[rows])
+                for model, rows in zip(state["models"], state["branches"], strict=True)
+            )
+            names = "models", "buses", "inertia", "damping", "loading", "outages"
+            kept = {name: state[name] for name in names}
+            state = vars(ConditionSampler(**kept, contingencies=lists))
+        vars(self).update(state)
 
     def __call__(self, rng: Seed = None) -> GridSample:
         """Draw one grid."""
         rng = as_rng(rng)
         failed: list[OperatingCondition] = []
-        while (grid := self.grid(condition := self._draw_condition(rng))) is None:
+        while (steady := self.steady(condition := self._draw_condition(rng))) is None:
             failed.append(condition)
-            if len(failed) == DRAWS:
+            if len(failed) == _DRAWS:
                 raise ModelError(
-                    f"{DRAWS} sampled conditions in a row could not be initialised. Lower loading "
-                    f"or list other lines. The last was {self.name(condition)}: "
+                    f"{_DRAWS} sampled conditions in a row could not be initialised. Lower loading "
+                    f"or list other outages. The last was {self.name(condition)}: "
                     f"{self.failures[condition]}"
                 )
-        machines = len(grid.speeds)
-        grid = grid.with_inertia(1 + self.inertia * rng.uniform(-1, 1, machines))
+        machines = len(steady.inertia)
+        inertia = 1 + self.inertia * rng.uniform(-1, 1, machines)
+        grid = steady.grid.with_inertia(inertia)
         grid.A[grid.speeds, grid.speeds] *= 1 + self.damping * rng.uniform(-1, 1, machines)
-        return GridSample(grid, condition, tuple(failed))
+        return steady._replace(grid=grid, inertia=inertia, failed=tuple(failed))
 
-    def grid(self, condition: OperatingCondition) -> LinearGrid | None:
-        """Linearise in one condition, with nominal inertia.
+    def steady(self, condition: OperatingCondition) -> GridSample | None:
+        """Linearise with nominal inertia. Return None if there is no operating point."""
+        if condition in self._states or condition in self.failures:
+            return self._states.get(condition)
+        return self._record(condition, _linearised(self, condition))
 
-        Parameters
-        ----------
-        condition : OperatingCondition
-            The steady state.
-
-        Returns
-        -------
-        LinearGrid or None
-            None if it cannot be initialised; `failures` then says why.
-        """
-        if condition in self._grids or condition in self.failures:
-            return self._grids.get(condition)
-        try:
-            grid = self.models[condition.model].linearize(condition.loading, condition.outage)
-        except NoOperatingPoint as error:
-            self.failures[condition] = str(error)
-            return None
-        grid = grid.at(self.buses)
-        if self._levels and len(self._grids) * grid.A.nbytes < _CACHE_BYTES:
-            self._grids[condition] = grid
-        return grid
+    def prepare(self, executor: Executor | None) -> None:
+        """Linearise the `conditions` now, so that no worker has to repeat that."""
+        conditions = self.conditions
+        fresh = replace(self, failures={}, _states={}, _aftermaths={})
+        workers = executor if len(conditions) > _WORTH_WORKERS else None
+        found = map_chunks(partial(_linearised, fresh), conditions, workers)
+        for condition, steady in zip(conditions, found, strict=True):
+            self._record(condition, steady)
 
     @property
     def conditions(self) -> list[OperatingCondition]:
-        """Every condition that can be drawn; none if the loading is continuous."""
+        """The conditions that are each judged: every model and outage, at every level of loading.
+
+        Which outages are among them does not depend on anything else that is uncertain.
+        """
         return [
             OperatingCondition(model, loading, outage)
-            for model, branches in enumerate(self.branches)
+            for model, outages in enumerate(self.contingencies)
             for loading, outage in product(
-                self._levels, [None] * (self.outages < 1) + branches.tolist()
+                self._levels, [None, *range(len(outages) if self.judges_outages else 0)]
             )
         ]
 
+    @cached_property
+    def weights(self) -> tuple[CostWeights, ...]:
+        """The weights of each model's cost."""
+        return tuple(map(CostWeights.of, self.models))
+
+    @property
+    def judges_outages(self) -> bool:
+        """Whether the outages are among the `conditions`."""
+        return self.listed or len(self.contingencies[0]) <= _UNLISTED_OUTAGES
+
+    def outage(self, condition: OperatingCondition) -> Outage | None:
+        """Return a condition's outage, if it has one."""
+        if condition.outage is None:
+            return None
+        return self.contingencies[condition.model][condition.outage]
+
     def name(self, condition: OperatingCondition) -> str:
-        """Put a condition into words.
-
-        Parameters
-        ----------
-        condition : OperatingCondition
-            One of this sampler's.
-
-        Returns
-        -------
-        str
-            Such as ``"wecc at 105% loading with branch 4-16 open"``.
-        """
-        network = self.models[condition.model].energised
-        words = network.name
+        """Put a condition into words, such as "wecc at 105% loading with branch 4-16 open"."""
+        words = self.models[condition.model].case.name
         if condition.loading != 1:
             words += f" at {100 * condition.loading:.4g}% loading"
-        if condition.outage is not None:
-            start, end = network.numbers[network.ends[condition.outage]]
-            words += f" with branch {start}-{end} open"
-        return words
+        outage = self.outage(condition)
+        return words if outage is None else f"{words} {outage.phrase}"
 
     @property
     def description(self) -> str:
@@ -173,35 +203,69 @@ class ConditionSampler:
             "independently."
         )
         if self.loading:
-            how = f"in {len(self._levels)} equal steps" if self._levels else "uniformly"
+            how = "uniformly" if self._is_continuous else f"in {_LOADING_LEVELS} equal steps"
             sentences.append(
                 f"Load and generation scale together, {how} within ±{100 * self.loading:g}%."
             )
-        if self.outages:
+        count, chance = len(self.contingencies[0]), f"With probability {self.outages:.3g}"
+        if self.listed:
             sentences.append(
-                f"With probability {self.outages:g}, one of "
-                f"{counted(len(self.branches[0]), 'branch')} is open; a branch whose loss would "
+                f"{chance}, one of {counted(count, 'listed outage')} has happened. The slack "
+                "generator makes up for lost generation or load, and a link that loses a terminal "
+                "is out of service."
+            )
+        elif self.outages:
+            sentences.append(
+                f"{chance}, one of {counted(count, 'branch')} is open; a branch whose loss would "
                 "split the grid never is."
             )
+        if not self.judges_outages:
+            sentences.append("So many outages are only sampled. List them to have each judged.")
         if self.loading or self.outages:
             sentences.append("Conditions that cannot be initialised are not covered.")
         return " ".join(sentences)
 
     @property
+    def _is_continuous(self) -> bool:
+        """Whether the loading is drawn from its whole range."""
+        return bool(self.loading) and all(model.kind == "classical" for model in self.models)
+
+    @property
     def _levels(self) -> list[float]:
-        """The values of the loading; none if it is continuous."""
+        """The loadings that are judged. Only these are drawn, unless it is continuous."""
         if not self.loading:
             return [1.0]
-        if all(model.kind == "classical" for model in self.models):
-            return []
-        return (1 + self.loading * np.linspace(-1, 1, _LOADING_LEVELS)).tolist()
+        steps = np.linspace(-1, 1, 3 if self._is_continuous else _LOADING_LEVELS)
+        return list((1 + self.loading * steps).tolist())
 
     def _draw_condition(self, rng: np.random.Generator) -> OperatingCondition:
         model = int(rng.integers(len(self.models)))
-        levels = self._levels
-        loading = rng.choice(levels) if levels else 1 + self.loading * rng.uniform(-1, 1)
-        outage = int(rng.choice(self.branches[model])) if rng.random() < self.outages else None
+        if self._is_continuous:
+            loading = 1 + self.loading * rng.uniform(-1, 1)
+        else:
+            loading = rng.choice(self._levels)
+        has_outage = rng.random() < self.outages
+        outage = int(rng.integers(len(self.contingencies[model]))) if has_outage else None
         return OperatingCondition(model, float(loading), outage)
+
+    def _record(self, condition: OperatingCondition, found: GridSample | str) -> GridSample | None:
+        if isinstance(found, str):
+            self.failures[condition] = found
+            return None
+        size = sum(getattr(found.grid, name).nbytes for name in "ABCD")
+        if condition.loading in self._levels and len(self._states) * size < _CACHE_BYTES:
+            self._states[condition] = found
+        return found
+
+    def _aftermath(self, condition: OperatingCondition) -> Aftermath:
+        model, outage = self.models[condition.model], self.outage(condition)
+        if outage is None or condition.outage is None:
+            return Aftermath(model)
+        key = condition.model, condition.outage
+        left = self._aftermaths.get(key) or aftermath(model, outage, self.buses)
+        if self._is_continuous:  # otherwise each of its conditions is kept
+            self._aftermaths[key] = left
+        return left
 
     def __repr__(self) -> str:
         return (
@@ -210,81 +274,17 @@ class ConditionSampler:
         )
 
 
-def condition_sampler(
-    models: GridModel | Sequence[GridModel],
-    buses: ArrayLike | None = None,
-    *,
-    inertia: float | None = None,
-    damping: float = 0.0,
-    loading: float = 0.0,
-    outages: float | None = None,
-    lines: ArrayLike | None = None,
-) -> ConditionSampler:
-    """Return a function that draws a grid's dynamics in random conditions. It can be pickled.
-
-    A condition that cannot be initialised is recorded and drawn again, so a guarantee does not
-    cover it. Unstable conditions are kept.
-
-    Parameters
-    ----------
-    models : SwingModel or DetailedModel, or a sequence of them
-        The operating points, which are equally likely.
-    buses : sequence of int, optional
-        The terminals to keep; by default, those of the first model.
-    inertia : float, optional
-        Each machine's H is uniform within this fraction, independently. The default is 0.1 where
-        the case gives every H, and otherwise 0.3.
-    damping : float
-        Likewise for each machine's damping coefficient D.
-    loading : float
-        All loads and all active generation scale by one factor within this fraction: uniform for
-        classical models, and one of five evenly spaced values for detailed ones.
-    outages : float, optional
-        The probability that one branch is open. By default 0, or with ``lines``, such that the
-        intact grid is as likely as each outage.
-    lines : sequence of (int, int), optional
-        The buses of the branches that may open; by default, all whose loss would not split the
-        grid. Parallel circuits open one at a time.
-
-    Returns
-    -------
-    ConditionSampler
-        Call it with a random generator for a `GridSample`.
-    """
-    models = tuple(models) if isinstance(models, Sequence) else (models,)
-    if not models:
-        raise ModelError("models is empty. Give at least one operating point.")
-    kept = np.unique(models[0].terminals if buses is None else buses)
-    for model in models:
-        terminal_indices(model.terminals, kept)
-    if inertia is None:
-        inertia = max(map(inertia_spread, models))
-    if outages is not None:
-        outages = as_number(outages, "outages", at_least=0, at_most=1)
-    if lines is not None and outages == 0:
-        raise ModelError("lines has no effect unless outages, their probability, is above 0.")
-    branches = tuple(
-        outage_candidates(model.energised, lines)
-        if outages or lines is not None
-        else np.zeros(0, np.intp)
-        for model in models
-    )
-    sampler = ConditionSampler(
-        models,
-        kept.astype(np.intp),
-        inertia=as_number(inertia, "inertia", at_least=0, below=1),
-        damping=as_number(damping, "damping", at_least=0, at_most=1),
-        loading=as_number(loading, "loading", at_least=0, below=1),
-        outages=len(branches[0]) / (len(branches[0]) + 1) if outages is None else outages,
-        branches=branches,
-    )
-    if len(conditions := sampler.conditions) <= _PREPARED:
-        for condition in conditions:
-            sampler.grid(condition)
-    return sampler
-
-
-def inertia_spread(model: GridModel) -> float:
-    """Return the default uncertainty in inertia, which is narrower if the case gives every H."""
-    assumed = np.isnan(machine_data(model.case).H[model.machines.row]).any()
-    return _ASSUMED_SPREAD if assumed else _STATED_SPREAD
+def _linearised(sampler: ConditionSampler, condition: OperatingCondition) -> GridSample | str:
+    """Return a condition's dynamics, or why it has no operating point."""
+    try:
+        with blas_threads():
+            left = sampler._aftermath(condition)
+            grid = left.model.linearize(condition.loading, left.branch)
+    except NoOperatingPoint as error:
+        return str(error)
+    is_intact = left.model is sampler.models[condition.model]
+    weights = sampler.weights[condition.model] if is_intact else CostWeights.of(left.model)
+    live = sampler.buses[np.isin(sampler.buses, grid.terminals)]
+    buses = left.model.machines.bus
+    grid = grid.at(live if live.size else grid.terminals[:1])
+    return GridSample(grid, condition, weights, buses, np.ones(len(buses)), left.note)

@@ -20,6 +20,11 @@ _PARTICIPATING = 0.1
 _INTER_AREA_HZ = 1.1
 # Machines that move with their neighbours swing more slowly than each would on its own.
 _COHERENT = 0.9
+# A machine with this many times the median inertia stands for a whole area. Its swing is between
+# areas if it is also this slow, in Hz, which is the textbooks' limit for such modes.
+_AREA_INERTIA, _AREA_HZ = 3.0, 0.8
+# A pole that is damped more than this, or in which the rotors take less part, is no swing of areas.
+_OVERDAMPED, _ROTOR_SHARE = 0.7, 0.2
 # Eigenvalues this small, relative to the largest, are zero to the accuracy of a double root.
 _ROUNDING = 1e-7
 
@@ -45,7 +50,8 @@ class Mode:
         side is empty where the first swings against an infinite bus.
     inter_area : bool
         Whether groups of machines swing as a whole: the mode is below 1.1 Hz, and slower than its
-        buses would swing one at a time against a grid at rest.
+        buses would swing one at a time against a grid at rest. Below 0.8 Hz it is enough that its
+        main machine is so heavy as to stand for an area. A mode of the controls is never one.
     shape : tuple of complex
         The swing in speed at each of ``buses``, scaled so that the largest is 1.
     rotor_share : float
@@ -116,6 +122,8 @@ def oscillations(
     swings = np.flatnonzero(oscillating(values, band))
     buses, bus_of = np.unique(machines.bus, return_inverse=True)
     at_bus = csr_matrix((np.ones(len(machines)), (bus_of, np.arange(len(machines)))))
+    inertia = at_bus @ (machines.H * machines.rating)
+    is_area = inertia >= _AREA_INERTIA * np.median(inertia)
     modes = []
     for k in swings[np.argsort(values[swings].imag)]:
         value = complex(values[k])
@@ -128,17 +136,22 @@ def oscillations(
         shape = swing[leading] / share[leading]
         largest = shape[abs(shape).argmax()] or 1
         coherent = frequency**2 < _COHERENT**2 * (shares[:, k] @ own_frequency**2)
+        is_of_areas = frequency < _AREA_HZ and is_area[leading[0]]
+        damping, rotor_share = -value.real / abs(value), min(1.0, 2 * float(found.in_speeds[k]))
+        is_swing = damping < _OVERDAMPED and rotor_share > _ROTOR_SHARE
         modes.append(
             Mode(
                 eigenvalue=value,
                 frequency=frequency,
-                damping=-value.real / abs(value),
+                damping=damping,
                 buses=tuple(buses[leading].tolist()),
                 participation=tuple(share[leading].tolist()),
                 groups=(tuple(ours.tolist()), tuple(theirs.tolist())),
-                inter_area=bool(frequency < _INTER_AREA_HZ and coherent),
+                inter_area=bool(
+                    is_swing and (is_of_areas or (frequency < _INTER_AREA_HZ and coherent))
+                ),
                 shape=tuple((shape / largest).tolist()),
-                rotor_share=min(1.0, 2 * float(found.in_speeds[k])),
+                rotor_share=rotor_share,
             )
         )
     return tuple(modes)

@@ -1,12 +1,67 @@
-"""Which branches of a network may open, and the check of a condition that is asked for."""
+"""Outages of a case's elements: how they are named, and which branches may open."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pypower.idx_brch import F_BUS, T_BUS
+from pypower.idx_gen import GEN_BUS
 
 from ctrlrobust.checks import as_array, as_count, as_number
 from ctrlrobust.errors import ModelError
+from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.network import Network, islands
 from ctrlrobust.linalg.types import Indices
+
+
+class Outage(NamedTuple):
+    """Elements that are lost together, as rows of one case's ``branch``, ``gen`` and ``bus``.
+
+    ``phrase`` follows the name of the case, as in "wecc with branch 4-16 open".
+    """
+
+    name: str
+    phrase: str
+    branches: tuple[int, ...] = ()
+    generators: tuple[int, ...] = ()
+    buses: tuple[int, ...] = ()
+
+
+def circuits(case: Case) -> list[str]:
+    """Return each branch's circuit identifier. Without any, parallel branches count from 1."""
+    if len(case.circuits) == len(case.branch):
+        return list(case.circuits)
+    return _counted(map(frozenset, case.branch[:, [F_BUS, T_BUS]].tolist()))
+
+
+def unit_ids(case: Case) -> list[str]:
+    """Return each generator's identifier. Without any, the units of a bus count from 1."""
+    if len(case.unit_ids) == len(case.gen):
+        return list(case.unit_ids)
+    return _counted(case.gen[:, GEN_BUS].tolist())
+
+
+def _counted(places: Iterable[Hashable]) -> list[str]:
+    seen, labels = Counter[Hashable](), []
+    for place in places:
+        seen[place] += 1
+        labels.append(str(seen[place]))
+    return labels
+
+
+def branch_name(buses: Iterable[object], circuit: str | None) -> str:
+    """Name a branch. As in PSS/E, circuit 1 is meant where none is named."""
+    name = "branch " + "-".join(map(str, buses))
+    return name if circuit in (None, "1") else f"{name} circuit {circuit}"
+
+
+def branch_outages(case: Case, rows: Iterable[int]) -> tuple[Outage, ...]:
+    """Return the outage of each of these branches alone."""
+    ids, ends = circuits(case), case.branch[:, [F_BUS, T_BUS]].astype(int)
+    names = {int(row): branch_name(ends[row], ids[row]) for row in rows}
+    return tuple(Outage(name, f"with {name} open", (row,)) for row, name in names.items())
 
 
 def as_condition(network: Network, loading: float, outage: int | None) -> tuple[float, int | None]:

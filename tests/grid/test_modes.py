@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ctrlrobust.errors import ModelError
-from ctrlrobust.grid import load_case, swing_model
+from ctrlrobust.grid import detailed_model, load_case, swing_model
 from tests.grid.grids import matpower_folder, tables
 
 
@@ -95,3 +95,14 @@ def test_a_growing_oscillation_is_named():
 
 def test_every_swing_has_two_sides_although_the_centre_moves():
     assert all(all(mode.groups) for mode in swing_model(matpower_folder() / "case59.m").modes())
+
+
+def test_a_swing_between_machines_that_stand_for_areas_is_inter_area(data):
+    """In the 68-bus benchmark, machines 14, 15 and 16 each stand for a whole area."""
+    pytest.importorskip("andes")
+    stem = data / "planning" / "NETS-NYPS 68 Bus System"
+    modes = detailed_model(load_case(f"{stem}.raw", dynamics=f"{stem}.dyr")).modes()
+    inter_area = [mode for mode in modes if mode.inter_area]
+    assert len([mode for mode in inter_area if mode.damping < 0.15]) == 3
+    assert min(modes, key=lambda mode: mode.damping) in inter_area
+    assert max(mode.damping for mode in inter_area) < 0.7

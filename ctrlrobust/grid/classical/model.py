@@ -22,6 +22,7 @@ from ctrlrobust.grid.network import Network
 from ctrlrobust.grid.outages import as_condition, outage_candidates
 from ctrlrobust.grid.wording import counted
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.runtime.results import Result
 from ctrlrobust.runtime.storage import StoresFields
 
 NETWORKS = {
@@ -34,7 +35,7 @@ _NO_LOADING = 'The lossless model does not depend on loading. Use network="ac".'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SwingModel(StoresFields):
+class SwingModel(StoresFields, Result):
     """A grid's electromechanical dynamics, as `swing_model` returns them.
 
     Attributes
@@ -133,26 +134,32 @@ class SwingModel(StoresFields):
             raise ModelError(_NO_LOADING)
         return self._linear(self._grid.coupling(loading, outage))
 
-    def residues(self, band: tuple[float, float] = (0.0, np.inf)) -> ModalResidues:
+    def residues(
+        self,
+        band: tuple[float, float] = (0.0, np.inf),
+        *,
+        band_hz: tuple[float, float] | None = None,
+    ) -> ModalResidues:
         """Find the modes, with their shapes and their residues at the terminals.
 
         Parameters
         ----------
-        band : (float, float)
-            The frequencies to keep, in Hz.
+        band, band_hz : (float, float)
+            Two names for the frequencies to keep, in Hz.
 
         Returns
         -------
         ModalResidues
             The modes, the least damped first.
         """
-        return self.linear.residues(band)
+        return self.linear.residues(band if band_hz is None else band_hz)
 
     def modes(
         self,
         A: ArrayLike | control.StateSpace | None = None,
         *,
         band: tuple[float, float] = (0.0, np.inf),
+        band_hz: tuple[float, float] | None = None,
     ) -> tuple[Mode, ...]:
         """Return the oscillatory modes, slowest first.
 
@@ -161,15 +168,15 @@ class SwingModel(StoresFields):
         A : array_like or control.StateSpace, optional
             A closed loop or a sample, whose first states are this model's. By default, the model
             itself.
-        band : (float, float)
-            The frequencies to keep, in Hz.
+        band, band_hz : (float, float)
+            Two names for the frequencies to keep, in Hz.
 
         Returns
         -------
         tuple of Mode
             One for each pair of complex eigenvalues.
         """
-        return self._oscillations(self._speed_modes(A), band)
+        return self._oscillations(self._speed_modes(A), band if band_hz is None else band_hz)
 
     def instability(self, A: ArrayLike | control.StateSpace | None = None) -> str | None:
         """Explain why the model is not stable: the mode, its machines and the way forward.

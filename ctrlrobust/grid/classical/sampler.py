@@ -10,12 +10,13 @@ from ctrlrobust.checks import Seed, as_rng
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.classical.coupling import Coupling, ac_coupling, lossless_coupling
 from ctrlrobust.grid.classical.rotors import Rotors, grid_system
-from ctrlrobust.grid.conditions import DRAWS
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.network import Network
 from ctrlrobust.grid.powerflow import NoOperatingPoint, solve_power_flow
 from ctrlrobust.grid.wording import counted
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
+
+_DRAWS = 20  # a sampler gives up after this many conditions in a row without a power flow
 
 
 class SteadyState(NamedTuple):
@@ -100,7 +101,7 @@ class SwingSampler:
 
     def _draw_network(self, rng: np.random.Generator) -> Coupling | None:
         """Draw a condition that has an operating point; None stands for the nominal one."""
-        for _ in range(DRAWS):
+        for _ in range(_DRAWS):
             loading = 1 + self.loading * rng.uniform(-1, 1)
             outage = int(rng.choice(self.lines)) if rng.random() < self.outages else None
             if loading == 1 and outage is None:
@@ -110,7 +111,7 @@ class SwingSampler:
             except NoOperatingPoint:
                 continue
         raise ModelError(
-            f"The power flow of {self.grid.network.name} diverged in {DRAWS} sampled conditions "
+            f"The power flow of {self.grid.network.name} diverged in {_DRAWS} sampled conditions "
             "in a row. Lower loading, list other lines, or use the lossless model."
         )
 

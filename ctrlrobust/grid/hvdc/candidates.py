@@ -1,7 +1,7 @@
 """Which pairs of buses a link may join, and how much power it may move."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +40,7 @@ class CandidateRules:
     """The options of `hvdc_placement` that say where links may go."""
 
     links: int | None
-    listed: TableSource | None
+    candidates: TableSource | None
     existing: bool
     terminal_limit: int | Mapping[int, int] | None
     min_rating: float
@@ -58,12 +58,37 @@ class CandidateRules:
         for name in ("max_length", "max_kv", "rating"):
             if getattr(self, name) is not None:
                 as_number(getattr(self, name), name, above=0)
-        if as_flag(self.existing, "existing") and self.listed is not None:
+        if as_flag(self.existing, "existing") and self.candidates is not None:
             raise ModelError("Use the existing DC lines or a list of candidates, not both.")
 
-    def buses(self, case: Case) -> tuple[Indices | None, Indices | None]:
-        """Return the terminals and the given pairs of buses. None stands for the default."""
-        pairs = None if self.listed is None else load_links(self.listed, case)
+    def buses(self, cases: Sequence[Case]) -> tuple[Indices | None, Indices | None, list[str]]:
+        """Return the terminals, the given pairs of buses, and notes. None stands for the default.
+
+        A bus that is not energised in one of the later cases is no terminal.
+        """
+        terminals, pairs = self._buses_of(cases[0])
+        notes = []
+        for case in cases[1:]:
+            if terminals is None:
+                first = energised_network(cases[0])
+                terminals = np.unique(first.numbers[first.gen_bus[first.synchronous]])
+            if not (dead := np.setdiff1d(terminals, energised_network(case).numbers)).size:
+                continue
+            fault = f"{case.name} has no supply at {named('bus', dead)}"
+            notes.append(f"{fault}, so no link may end there.")
+            terminals = np.setdiff1d(terminals, dead)
+            if pairs is not None:
+                pairs = pairs[np.isin(pairs, terminals).all(axis=1)]
+                terminals = np.unique(pairs)
+            if len(terminals) < 2 or (pairs is not None and len(pairs) < (self.links or 1)):
+                raise ModelError(
+                    f"{fault}, which leaves too few candidate links. List candidates between buses "
+                    "that every case has, such as the high-voltage side of an idle plant."
+                )
+        return terminals, pairs, notes
+
+    def _buses_of(self, case: Case) -> tuple[Indices | None, Indices | None]:
+        pairs = None if self.candidates is None else load_links(self.candidates, case)
         if self.existing:
             pairs = _dc_lines(case)[0]
         if not self._voltages:
@@ -86,9 +111,10 @@ class CandidateRules:
             )
         return terminals, pairs
 
-    def candidates(self, model: GridModel, given: Indices | None) -> LinkCandidates:
+    def apply(self, model: GridModel, given: Indices | None, said: list[str]) -> LinkCandidates:
         """Apply the other rules to the pairs that `buses` gave, or else to all pairs."""
         pairs, notes = self._allowed_pairs(model, given)
+        notes += said
         limits, limit_note = _terminal_limits(model, None if self.existing else self.terminal_limit)
         count = self.links or (len(pairs) if self.existing else 1)
         _require_room(model, count, pairs, limits)

@@ -33,9 +33,10 @@ class Compensator:
         sections = self._sections()
         order = len(sections)
         # Each signal is a row: a map of the states and the input.
-        rates, signal = np.zeros((order, order + 1)), np.eye(order + 1)[-1]
+        units = np.eye(order + 1)
+        rates, signal = np.zeros((order, order + 1)), units[-1]
         for k, (lead, constant, lag) in enumerate(sections):
-            state = np.eye(order + 1)[k]
+            state = units[k]
             rates[k] = (signal - state) / lag
             signal = lead * rates[k] + constant * state
         output = self.gain * signal[None]
@@ -48,6 +49,15 @@ class Compensator:
     def scaled(self, factor: float) -> "Compensator":
         """Return it with its gain multiplied by a factor."""
         return replace(self, gain=self.gain * factor)
+
+    def rounded(self, digits: int) -> "Compensator":
+        """Return it with every setting rounded to so many significant digits."""
+
+        def short(number: float) -> float:
+            return float(f"{number:.{digits}g}")
+
+        stages = tuple((short(lead), short(lag)) for lead, lag in self.stages)
+        return Compensator(short(self.gain), self.washout and short(self.washout), stages)
 
     def _sections(self) -> list[tuple[float, float, float]]:
         """Return ``(a, b, T)`` for each factor ``(a s + b) / (T s + 1)``."""

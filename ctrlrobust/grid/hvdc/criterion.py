@@ -1,14 +1,15 @@
 """The planner's damping criterion, and what else a closed loop's poles must do."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR
 
 import numpy as np
 
-from ctrlrobust.checks import as_number, as_vector
+from ctrlrobust.checks import as_band, as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.linear import NEGLIGIBLE, ModalResidues, oscillating
-from ctrlrobust.linalg.types import ComplexArray, Mask
+from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix
 from ctrlrobust.risk.guarantee import rounded
 
 #: A loss of damping ratio below this is within the accuracy of a grid's dynamic data.
@@ -17,6 +18,8 @@ NOTICEABLE = 0.003
 AMPLE = 0.3
 # A washout leaves a slow real pole nearly where it was: within this fraction.
 _UNMOVED = 0.25
+# A slow real pole of the controls may be this much faster in another condition.
+_DRIFT_RANGE = 2.0
 # A band that is widened to take in a mode leaves it room to speed up by this factor.
 _ROOM = 1.2
 
@@ -59,10 +62,7 @@ def as_criterion(band_hz: tuple[float, float] | None, least: float | None) -> Da
     """Check the options ``band_hz`` and ``min_damping``. None stands for the default."""
     criterion = DampingCriterion()
     if band_hz is not None:
-        low, high = as_vector(band_hz, "band_hz", 2, infinite=True).tolist()
-        if not 0 <= low < high:
-            raise ModelError(f"band_hz must be (low, high) with 0 <= low < high, not {band_hz}.")
-        criterion = replace(criterion, band=(low, high))
+        criterion = replace(criterion, band=as_band(band_hz, "band_hz", unit="Hz"))
     if least is not None:
         if not 0 < as_number(least, "min_damping") < 1:
             raise ModelError(
@@ -88,11 +88,33 @@ def drifting(poles: ComplexArray) -> Mask:
     return (abs(poles.imag) <= NEGLIGIBLE) & (poles.real > -NEGLIGIBLE)
 
 
-def new_unstable(closed: ComplexArray, unlinked: ComplexArray) -> ComplexArray:
-    """Return the unstable poles of a loop, but for the real ones that it has without links too."""
-    inherited = np.sort(unlinked[drifting(unlinked)].real)[::-1]
-    real = np.sort(closed[drifting(closed)].real)[::-1]
-    allowed = np.zeros(len(real))
-    allowed[: len(inherited)] = (1 + _UNMOVED) * inherited[: len(real)].clip(min=0)
-    swings = closed[oscillating(closed) & (closed.real >= 0)]
-    return np.concatenate([swings, real[real > allowed + NEGLIGIBLE]])
+@dataclass(frozen=True)
+class Stability:
+    """Which poles count as unstable.
+
+    A detailed model's own controls may have real poles that do not decay, which no link can move.
+    Those are left out up to the rate ``drift`` in 1/s, which is None if no intact grid has any. A
+    faster one comes from the condition, as when an outage makes the voltage collapse, and counts.
+    """
+
+    drift: float | None
+
+    @classmethod
+    def of(cls, intact: Iterable[Matrix]) -> "Stability":
+        """Take the state matrices of the detailed models of the operating points."""
+        poles = np.concatenate([np.zeros(0, complex), *map(np.linalg.eigvals, intact)]) + 0j
+        rates = poles[drifting(poles)].real
+        return cls(_DRIFT_RANGE * float(rates.max(initial=NEGLIGIBLE)) if rates.size else None)
+
+    def unstable(self, closed: ComplexArray, unlinked: ComplexArray) -> ComplexArray:
+        """Return the unstable poles of a loop, given those of the same grid without links."""
+        inherited = np.sort(unlinked[drifting(unlinked)].real)[::-1].clip(0, self.drift or 0)
+        real = np.sort(closed[drifting(closed)].real)[::-1]
+        allowed = np.zeros(len(real))
+        allowed[: len(inherited)] = (1 + _UNMOVED) * inherited[: len(real)]
+        swings = closed[oscillating(closed) & (closed.real >= 0)]
+        return np.concatenate([swings, real[real > allowed + NEGLIGIBLE]])
+
+    def holds(self, closed: ComplexArray, unlinked: ComplexArray) -> bool:
+        """Tell whether a loop has no such pole."""
+        return not self.unstable(closed, unlinked).size

@@ -1,27 +1,29 @@
 """Constant gains that minimise the worst cost over sampled grids.
 
-A sample's cost and its gradient take one Schur form, and the samples are shared out. The search
-works on the costliest few, and then looks at the others again. Where only few samples can be
-afforded, a limit on each gain stands in for the grids that were not seen.
+Where only few samples can be afforded, a limit on each gain stands in for the grids that were not
+seen.
 """
 
-import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
+from ctrlrobust.design.lq_cost import LQCost
+from ctrlrobust.design.plants import Plants
+from ctrlrobust.design.regulator import GainSearch
 from ctrlrobust.errors import InconclusiveError
+from ctrlrobust.grid.conditions import ConditionSampler, CostWeights
 from ctrlrobust.grid.hvdc.compensator import Compensator
-from ctrlrobust.grid.hvdc.links import LinkPlants, WeightedPlant
+from ctrlrobust.grid.hvdc.designs import Attempt
+from ctrlrobust.grid.hvdc.links import ControlledLinks, LinkPlants
+from ctrlrobust.grid.hvdc.results import HVDCPlacement
 from ctrlrobust.grid.hvdc.sampling import Seeds, map_grids, spawn
-from ctrlrobust.linalg.lyapunov import Lyapunov
-from ctrlrobust.linalg.types import Matrix, Vector
-from ctrlrobust.optimize.curvature import LimitedBfgs
-from ctrlrobust.optimize.sqp import Pieces, minimize_max
+from ctrlrobust.grid.links.dynamics import LinkModel
+from ctrlrobust.grid.links.feedback import SystemMatrices
+from ctrlrobust.grid.links.plants import PlantSampler
+from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.runtime.limits import Deadline
 
 # The design takes as many samples as this many operations allow, within these limits. The best
@@ -31,160 +33,120 @@ _WORK, _SAMPLES = 2e8, (12, 100)
 # terminal and the delay turns the link against it. A link may then take only this share of any
 # sampled mode's damping, to first order, which is a gain margin of 6 dB.
 _FEW_SAMPLES, _DAMPING_AT_RISK = 30, 0.5
-_WORKING, _ROUNDS = 4, 4  # samples that join the working set in a round, and the most rounds
 _TOLERANCE = 1e-3  # relative, in the cost: held-out samples move its bound by more
-_ITERATIONS = 30  # a safeguard: ten gains take about six
-# While a sample is unstable, all poles are moved left by this multiple of its growth rate, and
-# the search gives up once a round lowers that rate by less than `_PROGRESS`.
-_SHIFT, _PROGRESS, _SHIFTS = 1.2, 0.05, 12
-_BACK_OFFS = (0.5, 0.25, 0.0)  # factors on the gains, tried first: the links may be the cause
+_ITERATIONS, _ROUNDS = 30, 4  # safeguards: ten gains take about six steps on two working sets
 
 
-class _Cost(NamedTuple):
-    """One sample's log cost, with its gradient and about its curvature in each gain."""
+class CostSearch:
+    """The search of a study whose goal is the cost. A link's squared power costs ``effort``."""
 
-    value: float
-    growth: float
-    gradient: Vector | None = None
-    curvature: Vector | None = None
+    def __init__(
+        self,
+        sited: HVDCPlacement,
+        grids: ConditionSampler,
+        link: LinkModel,
+        effort: float,
+        rng: np.random.Generator,
+        executor: Executor | None,
+    ) -> None:
+        pairs = np.array([(each.from_bus, each.to_bus) for each in sited.links])
+        self._sited, self._plants = sited, LinkPlants(PlantSampler(grids, link, pairs))
+        self._effort, self._executor, self._order = effort, executor, grids.models[0].order
+        self._unlearnt = spawn(rng, int(np.clip(_WORK / self._order**3, *_SAMPLES)))
+        self._weights: list[tuple[CostWeights, int]] = []  # of each sample, with its order
+        self._critical: list[Matrix | None] = []
+        self._search: GainSearch | None = None
+        self.converged = True
 
-
-@dataclass(frozen=True, eq=False)
-class _WorstCost:
-    """The costs of some samples at the gains ``x``, as `minimize_max` takes them."""
-
-    x: Vector
-    costs: Sequence[_Cost]
-
-    @property
-    def value(self) -> float:
-        return max(cost.value for cost in self.costs)
-
-    @property
-    def growth(self) -> float:
-        return max(cost.growth for cost in self.costs)
-
-    def pieces(self) -> Pieces:
-        values, _, gradients, _ = zip(*self.costs, strict=True)
-        return Pieces.of_objectives(np.array(values), np.array(gradients))
-
-    def precondition(self, rows: Matrix) -> Matrix:
-        curvature = np.array([cost.curvature for cost in self.costs]).mean(axis=0)
-        return np.asarray(rows / np.maximum(curvature, np.finfo(float).tiny))
-
-
-@dataclass(eq=False)
-class GainSearch:
-    """The samples so far, and the best gains for them in per unit."""
-
-    plants: LinkPlants
-    effort: float
-    executor: Executor | None
-    converged: bool = True
-    _samples: list[WeightedPlant] = field(default_factory=list)
-    _gains: Vector | None = None
-    _critical: list[Matrix | None] = field(default_factory=list)
-
-    def usual_samples(self, rng: np.random.Generator) -> Seeds:
-        """Return the seeds of the grids that a first design is made for."""
-        return spawn(rng, int(np.clip(_WORK / self.plants.order**3, *_SAMPLES)))
-
-    def tuned(self, seeds: Seeds, deadline: Deadline) -> tuple[Compensator, ...]:
-        """Add these grids to the design, and return the controllers for all of them."""
-        plants = self.plants
-        self._samples += map_grids(plants.weighted, seeds, plants.order, self.executor)
-        if len(self._samples) < _FEW_SAMPLES:
-            self._critical += map_grids(plants.critical_gains, seeds, plants.order, self.executor)
-        start = np.zeros(len(plants.sampler.pairs)) if self._gains is None else self._gains
-        start = np.clip(start, *self._limits)
-        self._gains = self._minimized(self._stabilized(start, deadline), 0.0, deadline).x
+    def design(self, deadline: Deadline) -> Attempt:
+        """Return the best gains for the grids so far."""
+        search = self._with_samples(self._unlearnt)
+        with np.errstate(all="ignore"):
+            found = search.solve(deadline)
         self.converged = not deadline.expired
-        return tuple(map(Compensator, (self._gains * self.plants.gain_unit).tolist()))
-
-    @property
-    def _limits(self) -> tuple[Vector, Vector]:
-        """The range of the gains. It has no ends if the links must first make a sample stable."""
-        known = [gains for gains in self._critical if gains is not None]
-        if not known or len(known) < len(self._critical):
-            endless = np.full(len(self.plants.sampler.pairs), math.inf)
-            return -endless, endless
-        limits = _DAMPING_AT_RISK * np.array(known)
-        return limits[:, 0].max(axis=0), limits[:, 1].min(axis=0)
-
-    def _stabilized(self, gains: Vector, deadline: Deadline) -> _WorstCost:
-        """Return gains under which every sample is stable.
-
-        Lower ones are tried first, and then a descent with ever smaller shifts of the poles.
-        """
-        point = self._evaluate(self._samples, 0.0, gains)
-        for factor in _BACK_OFFS if gains.any() and math.isinf(point.value) else ():
-            if math.isfinite((lower := self._evaluate(self._samples, 0.0, factor * gains)).value):
-                return lower
-        for _ in range(_SHIFTS):
-            if math.isfinite(point.value) or deadline.expired:
-                break
-            growth, shift = point.growth, _SHIFT * abs(point.growth)
-            shifted = self._evaluate(self._samples, shift, point.x)
-            if not math.isfinite(shifted.value):
-                break
-            point = self._evaluate(self._samples, 0.0, self._minimized(shifted, shift, deadline).x)
-            if point.growth > (1 - _PROGRESS) * growth:
-                break
-        if unstable := sum(not math.isfinite(cost.value) for cost in point.costs):
+        if unstable := int(np.isinf(search.costs(found)).sum()):
             within = " within the time limit" if deadline.expired else ""
             raise InconclusiveError(
                 f"No gains were found{within} that keep every sampled grid stable: the best leave "
-                f"{unstable} of {len(point.costs)} unstable."
+                f"{unstable} of {len(self._weights)} unstable."
             )
-        return point
+        gains, sampler = np.diag(search.gain(found)) * self._plants.gain_unit, self._plants.sampler
+        links = ControlledLinks(
+            sampler.link, sampler.pairs, tuple(map(Compensator, gains.tolist()))
+        )
+        return Attempt(links, is_final=False, expects_to_meet=False)
 
-    def _minimized(self, point: _WorstCost, shift: float, deadline: Deadline) -> _WorstCost:
-        """Descend from a finite point of all samples, and return the best such point."""
-        best, latest, curvature = point, point, LimitedBfgs()
-        working: list[int] = []
-        for _ in range(_ROUNDS):
-            level = max((latest.costs[k].value for k in working), default=-math.inf)
-            ranked = sorted(range(len(latest.costs)), key=lambda k: -latest.costs[k].value)
-            worse = [k for k in ranked[:_WORKING] if latest.costs[k].value > level + _TOLERANCE]
-            if not worse or deadline.expired:
-                break
-            working += worse
-            found, _ = minimize_max(
-                partial(self._evaluate, [self._samples[k] for k in working], shift),
-                _WorstCost(best.x, [best.costs[k] for k in working]),
-                tolerance=_TOLERANCE,
+    def learn(self, seeds: Seeds) -> None:
+        """Add grids on which the last design failed."""
+        self._unlearnt = seeds
+
+    def placement(self) -> HVDCPlacement:
+        """Describe the links, which were chosen beforehand."""
+        return self._sited
+
+    def _with_samples(self, seeds: Seeds) -> GainSearch:
+        drawn = map_grids(partial(_sampled, self._plants), seeds, self._order, self._executor)
+        plants = Plants.of_matrices((plant for plant, _ in drawn), 0.0, len(self._weights))
+        self._weights += [(weights, len(plant.A)) for plant, weights in drawn]
+        if len(self._weights) < _FEW_SAMPLES:
+            critical = partial(critical_gains, self._plants)
+            self._critical += map_grids(critical, seeds, self._order, self._executor)
+        if self._search is None:
+            links = np.eye(len(self._plants.sampler.pairs))
+            Q, E = partial(_state, self._weights), partial(_impulses, self._weights)
+            self._search = GainSearch(
+                plants,
+                LQCost(Q=Q, R=self._effort * links, E=E),
+                structure=links > 0,
+                start=0 * links,
+                executor=self._executor,
+                starts=1,
                 iterations=_ITERATIONS,
-                exhausted=lambda: deadline.expired,
-                curvature=curvature,
-                bounds=self._limits,
+                rounds=_ROUNDS,
+                tolerance=_TOLERANCE,
             )
-            latest = self._evaluate(self._samples, shift, found.x)
-            best = min(best, latest, key=lambda each: each.value)
-        return best
+        else:
+            self._search.add(plants)
+        # The gains have no limits if the links must first make a sample stable.
+        limits = np.array([[[-np.inf], [np.inf]]])
+        if self._critical and all(gains is not None for gains in self._critical):
+            limits = _DAMPING_AT_RISK * np.array(self._critical)
+        self._search.bound(limits[:, 0].max(axis=0), limits[:, 1].min(axis=0))
+        return self._search
 
-    def _evaluate(self, samples: Sequence[WeightedPlant], shift: float, x: Vector) -> _WorstCost:
-        cost = partial(_cost, samples, np.diag(x), self.effort, shift)
-        return _WorstCost(x, map_grids(cost, range(len(samples)), self.plants.order, self.executor))
+
+def _sampled(
+    plants: LinkPlants, seed: np.random.SeedSequence
+) -> tuple[SystemMatrices, CostWeights]:
+    sample, delays = plants.sampler.draw(np.random.default_rng(seed))
+    return plants.matrices(sample.grid, delays), sample.weights
 
 
-def _cost(
-    samples: Sequence[WeightedPlant], K: Matrix, effort: float, shift: float, index: int
-) -> _Cost:
-    """For ``u = -F x``, the cost's gradient in F is ``2 (R F - B' P) X``."""
-    plant = samples[index]
-    factor = np.linalg.inv(np.eye(len(K)) + K @ plant.D)
-    F = factor @ K @ plant.C
-    form = Lyapunov(plant.A - plant.B @ F - shift * np.eye(len(plant.A)))
-    growth = float(form.eigenvalues.real.max()) + shift
-    if form.unstable_eigenvalue is not None:
-        return _Cost(math.inf, growth)
-    P = form.observability(plant.weights.state(len(plant.A)) + effort * F.T @ F)
-    E = plant.weights.impulses(len(plant.A))
-    cost = float(np.sum(E * (P @ E)))
-    measured = plant.C - plant.D @ F
-    spread = measured @ form.controllability(E @ E.T)
-    gradient = 2 * np.sum(factor.T @ (effort * F - plant.B.T @ P) * spread, axis=1)
-    curvature = 2 * effort * np.sum(factor**2, axis=0) * np.sum(spread * measured, axis=1)
-    # A mode that the gain damps costs 1 / (a + b k), whose logarithm curves as its slope squared.
-    slope = gradient / cost
-    return _Cost(math.log(cost), growth, slope, curvature / cost + slope**2)
+def _state(samples: Sequence[tuple[CostWeights, int]], label: int) -> Matrix:
+    weights, order = samples[label]
+    return weights.state(order)
+
+
+def _impulses(samples: Sequence[tuple[CostWeights, int]], label: int) -> Matrix:
+    weights, order = samples[label]
+    return weights.impulses(order)
+
+
+def critical_gains(plants: LinkPlants, seed: np.random.SeedSequence) -> Matrix | None:
+    """Return the gains at which each link alone undamps a mode of a drawn grid, to first order.
+
+    One row has the negative gains and one the positive, at the worse end of the delays. They are
+    infinite where a link harms no mode. Return None if the grid is unstable without links.
+    """
+    sample, _ = plants.sampler.draw(np.random.default_rng(seed))
+    modes, pairs = sample.grid.residues(), plants.sampler.pairs
+    if (modes.damping <= 0).any():
+        return None
+    link, signs = plants.sampler.link, np.array([[-1], [1]])
+    worst, live = np.zeros((2, len(pairs))), np.isin(pairs, modes.terminals).all(axis=1)
+    if live.any():
+        residues = np.array([link.residues(modes, pairs[live], delay) for delay in link.delay])
+        losses = residues.real / modes.eigenvalues.real[:, None]
+        worst[:, live] = [(sign * losses).max(axis=(0, 1), initial=0) for sign in signs]
+    with np.errstate(divide="ignore"):
+        return np.asarray(signs / (plants.gain_unit * abs(worst)))

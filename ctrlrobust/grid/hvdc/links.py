@@ -1,31 +1,46 @@
-"""The grid as its links see it, in per unit: nominal, sampled and closed."""
+"""The grid with its links: closed, and as the per-unit plants of a study's ``design``."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlrobust.grid.classical.sampler import SwingSampler
-from ctrlrobust.grid.conditions import GridSample
+from ctrlrobust._stored import former_names
+from ctrlrobust.grid.conditions import ConditionSampler
 from ctrlrobust.grid.hvdc.compensator import Compensator
-from ctrlrobust.grid.hvdc.weights import CostWeights
 from ctrlrobust.grid.linear import LinearGrid
-from ctrlrobust.grid.links.plants import PlantSampler
+from ctrlrobust.grid.links.dynamics import LinkModel, link_names
+from ctrlrobust.grid.links.feedback import SystemMatrices
+from ctrlrobust.grid.links.plants import PlantSampler, link_plant
+from ctrlrobust.grid.model import GridModel
+from ctrlrobust.grid.outages import Outage
 from ctrlrobust.linalg.types import Indices, Matrix
 from ctrlrobust.models.systems import state_space
 
 
-class WeightedPlant(NamedTuple):
-    """A sampled plant as plain matrices, with the weights of its cost."""
+@dataclass(frozen=True, eq=False)
+class ControlledLinks:
+    """Links between the buses of ``pairs``, with their controllers in MW/Hz."""
 
-    A: Matrix
-    B: Matrix
-    C: Matrix
-    D: Matrix
-    weights: CostWeights
+    model: LinkModel
+    pairs: Indices
+    controllers: tuple[Compensator, ...]
+
+    @cached_property
+    def controller(self) -> SystemMatrices:
+        """All the controllers, side by side."""
+        return SystemMatrices.diagonal(each.matrices() for each in self.controllers)
+
+    def closed(self, grid: LinearGrid, delays: ArrayLike) -> tuple[Matrix, Matrix]:
+        """Return the closed loop's state matrix, and the map from its states to minus the MW.
+
+        The grid's states come first. There is one delay for all links, or one for each.
+        """
+        return link_plant(self.model, grid, self.pairs, delays).then(self.controller).fed_back()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,73 +53,44 @@ class LinkPlants:
     """
 
     sampler: PlantSampler
-    frequency: float
-    weights: tuple[CostWeights, ...]  # of each operating point
     filters: tuple[Compensator, ...] = ()
-
-    @classmethod
-    def around(cls, sampler: PlantSampler) -> "LinkPlants":
-        """Put a sampler's plants into per unit."""
-        models = sampler.grids.models
-        return cls(sampler, models[0].case.frequency, tuple(map(CostWeights.of, models)))
 
     def __call__(self, rng: np.random.Generator) -> control.StateSpace:
         sample, delays = self.sampler.draw(rng)
-        return self.of(sample.grid, delays)
+        return self._named(self.matrices(sample.grid, delays), sample.grid)
 
     @property
     def gain_unit(self) -> float:
         """The MW/Hz of a gain of one per unit."""
-        return self.sampler.grids.models[0].case.base_mva / self.frequency
+        case = self.sampler.grids.models[0].case
+        return case.base_mva / case.frequency
 
-    @property
-    def order(self) -> int:
-        """The number of states of the nominal grid."""
-        return self.weights[0].order
-
-    def weights_of(self, sample: GridSample) -> CostWeights:
-        """Return the weights of the cost on a sample's states."""
-        return self.weights[sample.condition.model].on(sample.grid.states)
-
-    def weighted(self, seed: np.random.SeedSequence) -> WeightedPlant:
-        """Draw a plant, with its weights."""
-        sample, delays = self.sampler.draw(np.random.default_rng(seed))
-        plant = self.of(sample.grid, delays)
-        return WeightedPlant(plant.A, plant.B, plant.C, plant.D, self.weights_of(sample))
-
-    def critical_gains(self, seed: np.random.SeedSequence) -> Matrix | None:
-        """Return the gains at which each link alone undamps a mode of a drawn grid, to first order.
-
-        One row has the negative gains and one the positive, at the worse end of the delays. They
-        are infinite where a link harms no mode. Return None if the grid is unstable without links.
-        """
-        sample, _ = self.sampler.draw(np.random.default_rng(seed))
-        modes, pairs = sample.grid.residues(), self.sampler.pairs
-        if (modes.damping <= 0).any():
-            return None
-        link, signs = self.sampler.link, np.array([[-1], [1]])
-        residues = np.array([link.residues(modes, pairs, delay) for delay in link.delay])
-        losses = residues.real / modes.eigenvalues.real[:, None]
-        worst = np.array([(sign * losses).max(axis=(0, 1), initial=0) for sign in signs])
-        with np.errstate(divide="ignore"):
-            return np.asarray(signs / (self.gain_unit * abs(worst)))
-
-    def of(self, grid: LinearGrid, delays: ArrayLike) -> control.StateSpace:
+    def matrices(self, grid: LinearGrid, delays: ArrayLike) -> SystemMatrices:
         """Return the plant for one grid, with one delay for all links or one for each."""
-        plant = self.sampler.link.plant(grid, self.sampler.pairs, delays)
-        B, C = -grid.base_mva * plant.B, -plant.C / self.frequency
-        system = state_space(plant.A, B, C, plant.D * self.gain_unit)
-        if any(each.washout or each.stages for each in self.filters):
-            system = control.series(system, _diagonal(self.filters))
-        return _named(system, plant)
+        A, B, C, D = link_plant(self.sampler.link, grid, self.sampler.pairs, delays)
+        hertz = self.sampler.grids.models[0].case.frequency
+        plant = SystemMatrices(A, -grid.base_mva * B, -C / hertz, D * self.gain_unit)
+        if not self.filters:
+            return plant
+        return plant.then(SystemMatrices.diagonal(each.matrices() for each in self.filters))
 
     def closed(
         self, grid: LinearGrid, delays: ArrayLike, controllers: Sequence[Compensator]
     ) -> control.StateSpace:
         """Close the plant without ``filters`` by controllers in MW/Hz, whose states come last."""
-        plant = replace(self, filters=()).of(grid, delays)
-        per_unit = _diagonal([each.scaled(1 / self.gain_unit) for each in controllers])
-        return _named(control.feedback(plant, per_unit), plant)
+        plant = state_space(*replace(self, filters=()).matrices(grid, delays))
+        per_unit = SystemMatrices.diagonal(
+            k.scaled(1 / self.gain_unit).matrices() for k in controllers
+        )
+        loop = control.feedback(plant, state_space(*per_unit))
+        return self._named(SystemMatrices(loop.A, loop.B, loop.C, loop.D), grid)
+
+    def _named(self, system: SystemMatrices, grid: LinearGrid) -> control.StateSpace:
+        link, names = self.sampler.link, link_names(self.sampler.pairs)
+        states = [*grid.states, *link._state_names(names, link.delay[1])]
+        states += [f"controller_{k}" for k in range(len(system.A) - len(states))]
+        inputs, outputs = ([f"{signal}_{name}" for name in names] for signal in ("P", "df"))
+        return state_space(*system, states=states, inputs=inputs, outputs=outputs)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,42 +111,37 @@ class SeededPlants(Sequence[control.StateSpace]):
     def __repr__(self) -> str:
         return f"<{len(self)} plants>"
 
-
-@dataclass(frozen=True, eq=False)
-class LinkedGrid:
-    """The sampler in designs that version 0.1 stored. Its links have no dynamics."""
-
-    sampler: SwingSampler
-    pairs: Indices
-    names: list[str]
-
-    def __call__(self, rng: np.random.Generator) -> control.StateSpace:
-        grid = self.sampler(rng)
-        i, j = self.pairs.T
-        return state_space(
-            grid.A,
-            grid.B[:, i] - grid.B[:, j],
-            grid.C[i] - grid.C[j],
-            np.zeros((len(i), len(i))),
-            states=grid.state_labels,
-            inputs=[f"P_{name}" for name in self.names],
-            outputs=[f"df_{name}" for name in self.names],
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Store the models and plain data, and none of the classes that draw the plants."""
+        sampler, grids = self.plants.sampler, self.plants.sampler.grids
+        names = "buses", "inertia", "damping", "loading", "outages", "listed"
+        return restore_plants, (
+            grids.models,
+            {name: getattr(grids, name) for name in names},
+            [list(map(tuple, outages)) for outages in grids.contingencies],
+            sampler.link,
+            sampler.pairs,
+            [(each.washout, each.stages) for each in self.plants.filters],
+            [(seed.entropy, seed.spawn_key) for seed in self.seeds],
         )
 
 
-def _diagonal(controllers: Sequence[Compensator]) -> control.StateSpace:
-    return control.append(*(each.system() for each in controllers))
-
-
-def _named(system: control.StateSpace, plant: control.StateSpace) -> control.StateSpace:
-    """Give a system the names of the plant whose states are its first."""
-    added = [f"controller_{k}" for k in range(system.nstates - plant.nstates)]
-    return state_space(
-        system.A,
-        system.B,
-        system.C,
-        system.D,
-        states=[*plant.state_labels, *added],
-        inputs=plant.input_labels,
-        outputs=plant.output_labels,
+def restore_plants(
+    models: tuple[GridModel, ...],
+    uncertainty: dict[str, Any],
+    outages: list[list[tuple[Any, ...]]],
+    link: LinkModel,
+    pairs: Indices,
+    filters: list[tuple[Any, ...]],
+    seeds: list[tuple[Any, Any]],
+) -> SeededPlants:
+    """Rebuild the plants of a stored study. Pickles name this function and its arguments."""
+    contingencies = tuple(tuple(Outage(*each) for each in listed) for listed in outages)
+    grids = ConditionSampler(models, contingencies=contingencies, **uncertainty)
+    plants = LinkPlants(
+        PlantSampler(grids, link, pairs), tuple(Compensator(1.0, *k) for k in filters)
     )
+    return SeededPlants(plants, [np.random.SeedSequence(e, spawn_key=key) for e, key in seeds])
+
+
+__getattr__ = former_names(__name__)

@@ -8,11 +8,13 @@ from typing import Any
 import control
 import numpy as np
 
-from ctrlrobust.grid.hvdc.compensator import Compensator
+from ctrlrobust.grid.hvdc.links import ControlledLinks
 from ctrlrobust.grid.links.margins import LinkMargins, link_margins
-from ctrlrobust.grid.links.plants import PlantSampler, uncertain_inertia
+from ctrlrobust.grid.links.plants import uncertain_inertia
 from ctrlrobust.grid.model import GridModel
-from ctrlrobust.lmi import StabilityRadius, stability_radius
+from ctrlrobust.lmi import StabilityRadius
+from ctrlrobust.lmi.verdicts import radius_of
+from ctrlrobust.runtime.notices import counted_deadline
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,25 +40,22 @@ class StudyMargins:
 
 
 def margin_proofs(
-    sampler: PlantSampler,
-    controllers: Sequence[Compensator],
+    model: GridModel,
+    links: ControlledLinks,
     loop: control.StateSpace,
     time_limit: float | None,
     progress: bool | None,
 ) -> list[Callable[[], Any]]:
     """Return the proofs, the longest first. Each radius has the time limit; the links share it."""
-    model, systems = sampler.grids.models[0], [each.system() for each in controllers]
+    systems = [each.system() for each in links.controllers]
     radius = partial(_radius, model, loop, time_limit, progress)
     count = len(systems)
     share = None if time_limit is None else time_limit / count
-    of_link = partial(link_margins, model.linear.at(np.unique(sampler.pairs)), sampler.link)
+    of_link = partial(link_margins, model.linear.at(np.unique(links.pairs)), links.model)
     return [
         partial(radius, time_varying=False),
         partial(radius, time_varying=True),
-        *(
-            partial(of_link, sampler.pairs, systems, which=k, time_limit=share)
-            for k in range(count)
-        ),
+        *(partial(of_link, links.pairs, systems, which=k, time_limit=share) for k in range(count)),
     ]
 
 
@@ -68,14 +67,11 @@ def _radius(
     *,
     time_varying: bool,
 ) -> StabilityRadius:
-    if np.linalg.eigvals(loop.A).real.max() >= 0:
+    system = uncertain_inertia(model, loop)
+    if np.linalg.eigvals(system.nominal.A).real.max() >= 0:
         return replace(_unknown(time_varying=time_varying), upper=0.0, converged=True)
-    return stability_radius(
-        uncertain_inertia(model, loop),
-        time_varying=time_varying,
-        time_limit=time_limit,
-        progress=progress,
-    )
+    with counted_deadline(time_limit, progress, "Stability radius") as deadline:
+        return radius_of(system, time_varying, deadline)
 
 
 def _unknown(*, time_varying: bool) -> StabilityRadius:

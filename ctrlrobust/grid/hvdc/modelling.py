@@ -1,7 +1,8 @@
 """Choose between the classical and the detailed model, and say what the choice leaves out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from ctrlrobust.checks import as_choice
 from ctrlrobust.errors import CtrlRobustError, ModelError
 from ctrlrobust.grid.case import Case, machine_data
 from ctrlrobust.grid.classical.swing import swing_model
-from ctrlrobust.grid.detailed.model import detailed_model
+from ctrlrobust.grid.contingencies import split_substitution
+from ctrlrobust.grid.detailed.model import as_loads, detailed_model
 from ctrlrobust.grid.dyr import andes_installed, has_detailed_models
 from ctrlrobust.grid.model import GridModel
+from ctrlrobust.grid.network import energised_network
 from ctrlrobust.grid.readers.load import CaseSource, load_case
 from ctrlrobust.linalg.types import Indices
 
@@ -22,64 +25,95 @@ DENSE_STATES = 2000
 _INSTALL = 'Install it with: pip install "ctrlrobust[andes]".'
 
 
+class Modelled(NamedTuple):
+    """A model of each operating point, with the ``caveats`` and ``substitutions`` of a result."""
+
+    models: tuple[GridModel, ...]
+    caveats: tuple[str, ...]
+    substitutions: tuple[tuple[str, str, tuple[str, ...]], ...]
+
+
 @dataclass(frozen=True)
 class ModelChoice:
     """The options of `hvdc_placement` that say how the grid is modelled."""
 
-    kind: str | None
+    model: str | None
     network: str
-    loads: str
-    needs_dense: bool  # whether the caller goes on to sample the model
+    loads: str | tuple[str, str]
+    turbines: Literal["torque", "power"]
 
     def __post_init__(self) -> None:
-        if self.kind is not None:
-            as_choice(self.kind, "model", ("classical", "detailed"))
+        if self.model is not None:
+            as_choice(self.model, "model", ("classical", "detailed"))
         as_choice(self.network, "network", ("ac", "lossless"))
-        as_choice(self.loads, "loads", ("impedance", "current", "power"))
-        if self.network == "lossless" and self.kind == "detailed":
+        as_loads(self.loads)
+        as_choice(self.turbines, "turbines", ("torque", "power"))
+        if self.network == "lossless" and self.model == "detailed":
             raise ModelError('A detailed model needs the power flow. Use network="ac".')
 
     def build(
-        self, cases: Sequence[Case], terminals: Indices | None
-    ) -> tuple[tuple[GridModel, ...], tuple[str, ...]]:
-        """Return a model of each operating point, and the sentences that a result opens with."""
-        if self.kind == "detailed":
+        self, cases: Sequence[Case], terminals: Indices | None, *, needs_dense: bool
+    ) -> Modelled:
+        """Model the cases. ``needs_dense`` says whether the caller goes on to sample them."""
+        if self.model == "detailed":
             return self._models("detailed", cases, terminals, ())
-        if self.kind or self.network == "lossless" or not all(map(has_detailed_models, cases)):
+        has_controls = [has_detailed_models(case) for case in cases]
+        if self.model or self.network == "lossless" or not any(has_controls):
             return self._models("classical", cases, terminals, ())
-        if not andes_installed():
+        if not all(has_controls):
+            reason = f"{cases[has_controls.index(False)].name} has no detailed models."
+        elif not andes_installed():
             reason = f"The detailed model needs ANDES, which is not installed. {_INSTALL}"
-            return self._models("classical", cases, terminals, (reason,))
-        try:
-            models, caveats = self._models("detailed", cases, terminals, ())
-        except CtrlRobustError as error:
-            reason = f"The detailed model could not be built. {error}"
-            return self._models("classical", cases, terminals, (reason,))
-        if self.needs_dense and models[0].order > DENSE_STATES:
-            reason = (
-                f"The detailed model has {models[0].order} states, so that its guarantee would "
-                "take hours on one machine. A placement alone uses it, and so does a study that "
-                "asks for it."
-            )
-            return self._models("classical", cases, terminals, (reason,))
-        return models, caveats
+        else:
+            try:
+                modelled = self._models("detailed", cases, terminals, ())
+            except CtrlRobustError as error:
+                reason = f"The detailed model could not be built. {error}"
+            else:
+                if (order := modelled.models[0].order) <= DENSE_STATES or not needs_dense:
+                    return modelled
+                reason = (
+                    f"The detailed model has {order} states, so that its guarantee would take "
+                    "hours on one machine. A placement alone uses it, and so does a study that "
+                    "asks for it."
+                )
+        return self._models("classical", cases, terminals, (reason,))
 
     def _models(
         self, kind: str, cases: Sequence[Case], terminals: Indices | None, reasons: tuple[str, ...]
-    ) -> tuple[tuple[GridModel, ...], tuple[str, ...]]:
-        if kind == "classical" and self.loads != "impedance":
+    ) -> Modelled:
+        if kind == "classical":
             why = " ".join(reasons) or "That needs a .dyr file."
-            raise ModelError(f"Loads of constant {self.loads} need the detailed model. {why}")
+            if other := {*as_loads(self.loads)} - {"file", "impedance"}:
+                raise ModelError(f"Loads of constant {min(other)} need the detailed model. {why}")
+            if self.turbines != "torque":
+                raise ModelError(f'turbines="power" needs the detailed model. {why}')
         models: list[GridModel] = []
         for case in cases:
+            if models:
+                first, live = models[0].terminals, energised_network(case).numbers
+                terminals = first[np.isin(first, live)] if np.isin(first, live).any() else live[:1]
             models.append(
                 swing_model(case, network=self.network, terminals=terminals)
                 if kind == "classical"
-                else detailed_model(case, loads=self.loads, terminals=terminals)
+                else detailed_model(
+                    case, loads=self.loads, turbines=self.turbines, terminals=terminals
+                )
             )
-            terminals = models[0].terminals
-        dropped = dict.fromkeys(words for model in models for words in model.substitutions)
-        return tuple(models), (*dropped, *reasons, *_assumed_damping(models[0]))
+        if kind == "classical":
+            dropped = next((model.substitutions for model in models if model.substitutions), ())
+            return Modelled(tuple(models), (*dropped, *reasons, *_assumed_damping(models[0])), ())
+
+        # Each change is told once, with the units of the first case that has it.
+        sentences: dict[str, str] = {}
+        where: dict[str, dict[str, None]] = {}
+        for model in models:
+            for sentence in model.substitutions:
+                change, _ = split_substitution(sentence)
+                sentences.setdefault(change, sentence)
+                where.setdefault(change, {})[model.case.name] = None
+        table = ((*split_substitution(sentences[key]), tuple(where[key])) for key in sentences)
+        return Modelled(tuple(models), tuple(sentences.values()), tuple(table))
 
 
 def load_cases(source: OperatingPoints) -> list[Case]:
@@ -96,12 +130,14 @@ def load_cases(source: OperatingPoints) -> list[Case]:
                 f"{case.base_mva:g} MVA and {case.frequency:g} Hz, and {cases[0].name} has "
                 f"{cases[0].base_mva:g} MVA and {cases[0].frequency:g} Hz."
             )
-    return cases
+    names = [case.name for case in cases]
+    return [
+        replace(case, name=f"{case.name} ({k + 1})") if names.count(case.name) > 1 else case
+        for k, case in enumerate(cases)
+    ]
 
 
 def _assumed_damping(model: GridModel) -> list[str]:
-    if model.kind != "classical":
-        return []
     if np.isnan(machine_data(model.case).D[model.machines.row]).any():
         cause = "The machines' damping D is assumed"
     else:

@@ -1,17 +1,20 @@
 """Pictures of a grid and of what its links do."""
 
 from collections.abc import Sequence
+from itertools import batched
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctrlrobust.grid.hvdc.comparison import PULSE_POWER, PULSE_SECONDS, ModeShift, pulse_responses
+from ctrlrobust.grid.hvdc.comparison import PULSE_POWER, PULSE_SECONDS, pulse_responses
 from ctrlrobust.grid.hvdc.criterion import AMPLE
-from ctrlrobust.grid.hvdc.verdict import DampingVerdict
+from ctrlrobust.grid.hvdc.fields import PlacementFields, StudyFields
 from ctrlrobust.grid.layout import branch_ends, schematic
-from ctrlrobust.grid.links.simulation import RingDown
+from ctrlrobust.grid.linear import oscillating
+from ctrlrobust.grid.links.ringdown import RingDown
 from ctrlrobust.grid.model import GridModel
 from ctrlrobust.grid.modes import Mode
+from ctrlrobust.linalg.spectrum import damping_ratios
 from ctrlrobust.linalg.types import Indices, Matrix
 from ctrlrobust.placement import LinkPlacement
 from ctrlrobust.placement import plot as placement_plot
@@ -21,7 +24,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LINKS, _BEFORE, _MACHINES = "tab:red", "0.55", "tab:blue"
-_OPPOSITE = "tab:orange"
+_OPPOSITE, _CLOUD = "tab:orange", "#7fb2dc"
+_MARGIN = 1.15  # of an axis, beyond its last point
+_SWINGS_HZ = 3.0  # a band without an end is drawn this far
+LINKS_IN_A_LINE = 4
 _SHAPE_BUSES = 8  # what can be labelled in a third of a page
 
 
@@ -78,27 +84,78 @@ def ranking(model: GridModel, placement: LinkPlacement, ax: "Axes | None") -> "A
     return placement_plot.ranking(placement.scores, placement.selected, name, ax)
 
 
-def modes(shifts: Sequence[ModeShift], verdict: DampingVerdict, ax: "Axes | None") -> "Axes":
+def tried_sets(result: PlacementFields, ax: "Axes") -> None:
+    """Draw a bar for each set of links that was tried for the weakest modes."""
+    sets, merits = zip(*result.ranking, strict=True)
+    names = [
+        ",\n".join(
+            ", ".join(f"{start}–{end}" for start, end in line)
+            for line in batched(links, LINKS_IN_A_LINE, strict=False)
+        )
+        for links in sets
+    ]
+    colours = [_LINKS, *[_BEFORE] * len(sets[1:])]
+    # A set that breaks a floor has a large negative figure, which says only that.
+    lengths = 100 * np.clip(merits, 0, None)
+    bars = ax.barh(range(len(sets)), lengths, 0.6, tick_label=names, color=colours)
+    ax.bar_label(bars, [f"{k:.1%}" if k >= 0 else "fails" for k in merits], padding=3)
+    where = "the worst grids" if result.for_samples else "the nominal grid, in a first estimate"
+    ax.set(xlabel=f"least damping ratio on {where} (%)", xlim=(0, 1.12 * max(*lengths, 1)))
+    ax.invert_yaxis()
+
+
+def modes(study: StudyFields, ax: "Axes | None") -> "Axes":
     """Plot damping against frequency, with a line from each mode to where the links move it."""
-    ax = axes(ax)
+    ax, verdict = axes(ax), study.damping
     # The amply damped modes of exciters and governors would crowd out the others.
-    shown = [s for s in shifts if min(s.before.damping, s.damping) < AMPLE] or list(shifts)
-    moves = [[(s.before.frequency, s.before.damping), (s.frequency, s.damping)] for s in shown]
+    weak = [s for s in study.modes if min(s.before.damping, s._after[1]) < AMPLE]
+    moves = [[(s.before.frequency, s.before.damping), s._after] for s in weak or study.modes]
     points = np.reshape(moves, (-1, 2, 2)) * [1, 100]
-    size = 6 if len(shown) < 40 else 3
-    ax.plot(*_broken_line(points), color="0.85", lw=0.8)
-    ax.plot(*points[:, 0].T, "o", ms=size, color=_BEFORE, label="without links")
-    ax.plot(*points[:, 1].T, "o", ms=size, color=_LINKS, label="with links")
-    low, high = verdict.band[0], min(verdict.band[1], ax.get_xlim()[1])
-    if low < high:
-        ax.fill_between([low, high], 100 * verdict.required, color="#fbe3c8", label="too weak")
-    ax.set(xlabel="frequency (Hz)", ylabel="damping ratio (%)")
+    fastest = _MARGIN * max(points[..., 0].max(initial=0), min(verdict.band[1], _SWINGS_HZ))
+
+    poles = study.design.poles[oscillating(study.design.poles)]
+    cloud = np.column_stack([poles.imag / (2 * np.pi), 100 * damping_ratios(poles)])
+    cloud = cloud[cloud[:, 1] < 100 * AMPLE]
+    fastest = max(fastest, _MARGIN * cloud[cloud[:, 1] < 0, 0].max(initial=0))
+    low, high = verdict.band[0], min(verdict.band[1], fastest)
+    bottom = min(1.1 * min(points[..., 1].min(initial=0), cloud[:, 1].min(initial=0)), 0)
+    ax.plot(
+        *cloud.T, ".", ms=2, mew=0, color=_CLOUD, rasterized=True, label="sampled grids, with links"
+    )
+    ax.plot(*_broken_line(points), color="0.8", lw=0.8)
+    size = 6 if len(points) < 40 else 3
+    ax.plot(*points[:, 0].T, "o", ms=size, color=_BEFORE, label="nominal, without links")
+    ax.plot(*points[:, 1].T, "o", ms=size, color=_LINKS, label="nominal, with links")
+    others = [each for each in verdict.conditions if each.contingency is None]
+    others = others if others[1:] else []  # the only one is the nominal grid
+    for label, marker, rows in (
+        (
+            "weakest of each operating condition",
+            "+",
+            [(k.frequency, k.closed_loop) for k in others],
+        ),
+        (
+            "weakest after each contingency",
+            "x",
+            [(k.frequency, k.damping) for k in verdict.contingencies],
+        ),
+    ):
+        if marks := [(hertz, 100 * ratio) for hertz, ratio in rows if hertz and ratio is not None]:
+            ax.plot(*np.transpose(marks), marker, ms=6, color="k", label=label)
+            bottom = min(bottom, 1.1 * min(ratio for _, ratio in marks))
+    least = 100 * verdict.required
+    label = f"below the criterion of {least:g}%"
+    ax.fill_between([low, high], bottom, least, color="#fbe3c8", zorder=0, label=label)
     ax.set_yscale("symlog", linthresh=2, linscale=0.5)
-    ticks = np.array([-10, -5, -2, -1, 0, 1, 2, 5, 10, 20, 50, 100])
-    bottom, top = min(1.1 * points[..., 1].min(initial=0), 0), ax.get_ylim()[1]
-    ax.set(yticks=ticks, ylim=(bottom, top))
+    ticks = np.array([-50, -20, -10, -5, -2, -1, 0, 1, 2, 5, 10, 20, 50, 100])
+    ax.set(xlabel="frequency (Hz)", ylabel="damping ratio (%)", yticks=ticks)
+    top = _MARGIN * max(points[..., 1].max(initial=0), 100 * AMPLE, least)
+    ax.set(xlim=(0, fastest), ylim=(bottom, top))
     ax.yaxis.set_major_formatter("{x:g}")
-    ax.legend()
+    legend = ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False, fontsize="small"
+    )
+    legend.legend_handles[0].set(markersize=8)  # type: ignore[union-attr]
     return ax
 
 

@@ -1,102 +1,25 @@
 """What `hvdc_placement` and `hvdc_study` return."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import control
 
+from ctrlrobust._stored import former_names
 from ctrlrobust.grid.hvdc import plot
-from ctrlrobust.grid.hvdc.comparison import ModeShift
-from ctrlrobust.grid.hvdc.compensator import Compensator
-from ctrlrobust.grid.hvdc.criterion import damping_claim
+from ctrlrobust.grid.hvdc.fields import PlacementFields, StudyFields
 from ctrlrobust.grid.hvdc.report import findings, record, render, siting
-from ctrlrobust.grid.hvdc.verdict import DampingVerdict
-from ctrlrobust.grid.links.dynamics import LinkModel
-from ctrlrobust.grid.links.margins import LinkMargins
-from ctrlrobust.grid.links.simulation import RingDown
-from ctrlrobust.grid.model import GridModel
-from ctrlrobust.grid.modes import Mode
-from ctrlrobust.lmi import StabilityRadius
-from ctrlrobust.placement import LinkPlacement
+from ctrlrobust.grid.links.feedback import diagonal_controller
 from ctrlrobust.runtime.output import write_atomically
-from ctrlrobust.runtime.storage import StoresFields
-from ctrlrobust.scenario import ScenarioDesign
+from ctrlrobust.runtime.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class Link:
-    """A chosen HVDC link.
-
-    Attributes
-    ----------
-    from_bus, to_bus : int
-        The bus numbers of its terminals.
-    score : float
-        The integral of the mean square angle, in rad²·s, after an impulse of 1 pu·s through it.
-    length : float or None
-        The distance between the terminals, if known; in km for geographic coordinates.
-    gain : float or None
-        In MW/Hz: the link is ordered to carry ``gain * (f_from - f_to)``, passed through its
-        washout and stages, from ``from_bus`` to ``to_bus``. None for a placement alone.
-    washout : float or None
-        Tw in the washout ``s Tw / (1 + s Tw)``, in seconds; None if there is none.
-    stages : tuple of (float, float)
-        T1 and T2 in each lead-lag stage ``(1 + s T1) / (1 + s T2)``, in seconds.
-    rating : float or None
-        The power in MW that the link may move either way for damping.
-    peak_power : float or None
-        The most that the study's reference disturbance asks of it, in MW.
-    margins : LinkMargins or None
-        Its delay margin and gain margins, with the other links in service.
-    assumed_buses : tuple of int
-        Those of its terminals at which a machine's inertia is assumed, for want of data.
-    """
-
-    from_bus: int
-    to_bus: int
-    score: float
-    length: float | None = None
-    gain: float | None = None
-    washout: float | None = None
-    stages: tuple[tuple[float, float], ...] = ()
-    rating: float | None = None
-    peak_power: float | None = None
-    margins: LinkMargins | None = None
-    assumed_buses: tuple[int, ...] = ()
-
-    @property
-    def controller(self) -> control.TransferFunction | None:
-        """The gain, the washout and the stages together, in MW/Hz. None for a placement alone."""
-        if self.gain is None:
-            return None
-        return control.tf(*Compensator(self.gain, self.washout, self.stages).polynomials(), 0)
-
-
-@dataclass(frozen=True)
-class Alternative:
-    """Another set of links that does nearly as well as the chosen one.
-
-    Attributes
-    ----------
-    links : tuple of (int, int)
-        The buses of each link.
-    score : float
-        The total of their scores.
-    damping : float or None
-        What they would have as `HVDCPlacement.expected_damping`.
-    """
-
-    links: tuple[tuple[int, int], ...]
-    score: float
-    damping: float | None = None
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HVDCPlacement(StoresFields):
+class HVDCPlacement(PlacementFields, Result):
     """Where the links go. Print it for a summary.
 
     Attributes
@@ -124,18 +47,21 @@ class HVDCPlacement(StoresFields):
         For a model of over 2000 states, it is an estimate from the weakest modes alone.
     trace_links : tuple of (int, int)
         The buses of the links with the largest total score, which is ``placement.bound``.
+    ranking : tuple of (links, float)
+        For the weakest modes, each set of links that was tried, the chosen one first, with the
+        figure that decided: the least damping ratio, or less where another mode nears its floor.
+    for_samples : bool
+        Whether that figure is of the sampled grids and the contingencies, because the design for
+        the nominal grid missed the criterion.
+    given : bool
+        Whether the links are those of an earlier study, so that nothing was chosen.
+    substitutions : tuple of (str, str, tuple of str)
+        Each change to the devices of the files: what it is, the units that it concerns in the first
+        case that has it, and the names of all such cases.
+    provenance : dict
+        The library's ``version``, the ``seed``, the ``command``, and the ``inputs`` that were given
+        as paths, each with its ``role``, ``path`` and ``sha256``. None in a result of version 0.2.
     """
-
-    links: tuple[Link, ...]
-    model: GridModel
-    placement: LinkPlacement
-    assumptions: tuple[str, ...]
-    caveats: tuple[str, ...] = ()
-    alternatives: tuple[Alternative, ...] = ()
-    band: tuple[float, float] | None = None
-    weak_modes: tuple[Mode, ...] = ()
-    expected_damping: float | None = None
-    trace_links: tuple[tuple[int, int], ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as plain data.
@@ -190,7 +116,7 @@ class HVDCPlacement(StoresFields):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class HVDCStudy(HVDCPlacement):
+class HVDCStudy(HVDCPlacement, StudyFields):
     """An `HVDCPlacement` with the links' gains and what they achieve. Print it for a summary.
 
     Attributes
@@ -221,23 +147,10 @@ class HVDCStudy(HVDCPlacement):
         The nonlinear simulation of a fault, if one was asked for.
     """
 
-    design: ScenarioDesign
-    open_loop_cost: float
-    closed_loop: control.StateSpace
-    modes: tuple[ModeShift, ...]
-    radius: StabilityRadius
-    constant_radius: StabilityRadius
-    damping: DampingVerdict
-    link_model: LinkModel
-    uncertainty: dict[str, float]
-    simulation: RingDown | None = None
-
     @property
-    def damping_guarantee(self) -> str:
-        """What is promised of a new grid's damping, in a sentence."""
-        verdict = self.damping
-        claim = damping_claim(verdict.band, verdict.guaranteed, drifts=bool(verdict.unstable_poles))
-        return str(replace(self.design.guarantee, claim=claim))
+    def controller(self) -> control.StateSpace:
+        """All the links' controllers, from each ``f_from - f_to`` in Hz to its order in MW."""
+        return diagonal_controller([link.controller for link in self.links], len(self.links))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as plain data.
@@ -250,7 +163,10 @@ class HVDCStudy(HVDCPlacement):
         return record.study_record(self)
 
     def plot_modes(self, ax: "Axes | None" = None) -> "Axes":
-        """Plot each mode's damping against its frequency, without and with the links.
+        """Plot damping against frequency, with the criterion.
+
+        It shows the nominal grid's modes without and with the links, the modes of the tested
+        grids, and the weakest mode after each contingency.
 
         Parameters
         ----------
@@ -262,7 +178,7 @@ class HVDCStudy(HVDCPlacement):
         matplotlib.axes.Axes
             The axes that were drawn in.
         """
-        return plot.modes(self.modes, self.damping, ax)
+        return plot.modes(self, ax)
 
     def plot_response(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the response to a power pulse at the machine that disturbs the grid most.
@@ -284,3 +200,6 @@ class HVDCStudy(HVDCPlacement):
 
     def _sections(self) -> list[render.Section]:
         return findings.study_sections(self)
+
+
+__getattr__ = former_names(__name__)

@@ -8,11 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from ctrlrobust.grid.conditions import OperatingCondition
-from ctrlrobust.grid.hvdc.criterion import new_unstable
+from ctrlrobust.grid.conditions import ConditionSampler, GridSample, OperatingCondition
+from ctrlrobust.grid.hvdc.criterion import Stability
 from ctrlrobust.grid.hvdc.gramian import impulse_cost
-from ctrlrobust.grid.hvdc.links import LinkPlants
-from ctrlrobust.linalg.types import ComplexArray, Matrix
+from ctrlrobust.grid.hvdc.links import ControlledLinks
+from ctrlrobust.grid.links.plants import PlantSampler, least_damping
+from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
 from ctrlrobust.runtime.limits import blas_threads
 from ctrlrobust.runtime.parallel import map_chunks, spans
 
@@ -20,6 +21,15 @@ type Seeds = Sequence[np.random.SeedSequence]
 
 # A task holds about this many states cubed, which take 20 ms: ten times what sending it takes.
 _TASK_WORK, _LARGEST_TASK = 3e6, 32
+# The cost without links is only a comparison, and would double the work of the test. So above this
+# many states it is found for a few grids, those that cost most with links: on case1354pegase the
+# two costs have a correlation of 0.95.
+_ALL_COMPARED, _FEW_COMPARED = 200, 16
+
+
+def compared_grids(order: int, held_out: int) -> int:
+    """Return for how many of the held-out grids the cost without links is found, at least."""
+    return held_out if order <= _ALL_COMPARED else min(held_out, _FEW_COMPARED)
 
 
 def spawn(rng: np.random.Generator, count: int) -> Seeds:
@@ -67,9 +77,10 @@ def _apply[Item, Result](function: Callable[[Item], Result], items: Sequence[Ite
 
 @dataclass(frozen=True, eq=False)
 class SampleOutcome:
-    """How one sampled grid fares with the links. The cost is infinite if it is unstable."""
+    """How one sampled grid fares. If it is unstable, both its figures are infinite."""
 
     cost: float
+    damping: float  # the least in the band
     poles: ComplexArray
     failed: tuple[OperatingCondition, ...]  # drawn before it, and without an operating point
 
@@ -83,33 +94,37 @@ class SampleOutcome:
 class Assessment:
     """A function from a seed to the outcome of the grid that it draws.
 
-    ``gain`` closes the plants, and a link's squared power costs ``effort``. With ``drifts``, the
-    real unstable poles that a grid has without links are left out.
+    A link's squared power, in per unit, costs ``effort``.
     """
 
-    plants: LinkPlants
-    gain: Matrix
+    grids: ConditionSampler
+    links: ControlledLinks
     effort: float
-    drifts: bool
+    band: tuple[float, float]
+    stability: Stability
+
+    def draw(self, seed: np.random.SeedSequence) -> tuple[GridSample, Vector]:
+        """Return the grid of a seed, and the delay of each link."""
+        sampler = PlantSampler(self.grids, self.links.model, self.links.pairs)
+        return sampler.draw(np.random.default_rng(seed))
 
     def __call__(self, seed: np.random.SeedSequence) -> SampleOutcome:
-        sample, delays = self.plants.sampler.draw(np.random.default_rng(seed))
-        weights, K = self.plants.weights_of(sample), self.gain
-        plant = self.plants.of(sample.grid, delays)
-        power = np.linalg.solve(np.eye(len(K)) + K @ plant.D, K @ plant.C)
-        cost, poles = impulse_cost(
-            plant.A - plant.B @ power,
-            weights.state(plant.nstates) + self.effort * power.T @ power,
-            weights.impulses(plant.nstates),
-            split=self.drifts,
-        )
-        if self.drifts and new_unstable(poles, np.linalg.eigvals(sample.grid.A) + 0j).size:
-            cost = math.inf
-        return SampleOutcome(cost, poles, sample.failed)
+        sample, delays = self.draw(seed)
+        A, megawatts = self.links.closed(sample.grid, delays)
+        return self._outcome(sample, A, megawatts / sample.grid.base_mva)
 
-    def without_links(self, seed: np.random.SeedSequence) -> float:
-        """Return the cost of the same grid without the links."""
-        sample, _ = self.plants.sampler.draw(np.random.default_rng(seed))
-        weights = self.plants.weights_of(sample)
-        Q, E = weights.state(), weights.impulses()
-        return impulse_cost(sample.grid.A, Q, E, split=self.drifts)[0]
+    def without_links(self, seed: np.random.SeedSequence) -> tuple[float, float]:
+        """Return the cost and the damping of the same grid without the links."""
+        sample, _ = self.draw(seed)
+        outcome = self._outcome(sample, sample.grid.A, np.zeros((0, len(sample.grid.A))))
+        return outcome.cost, outcome.damping
+
+    def _outcome(self, sample: GridSample, A: Matrix, power: Matrix) -> SampleOutcome:
+        weights, drifts = sample.weights, self.stability.drift is not None
+        Q = weights.state(len(A)) + self.effort * power.T @ power
+        cost, poles = impulse_cost(A, Q, weights.impulses(len(A)), split=drifts)
+        if drifts and cost < math.inf:
+            unlinked = np.linalg.eigvals(sample.grid.A) + 0j if len(power) else poles
+            cost = cost if self.stability.holds(poles, unlinked) else math.inf
+        damping = least_damping(poles, self.band) if cost < math.inf else -math.inf
+        return SampleOutcome(cost, damping, poles, sample.failed)

@@ -11,37 +11,51 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ctrlrobust.grid.hvdc.candidates import LinkCandidates
 from ctrlrobust.grid.hvdc.criterion import AMPLE, DampingCriterion
+from ctrlrobust.grid.hvdc.measure import SAMPLE_EDGE
 from ctrlrobust.grid.linear import ModalResidues, oscillating
 from ctrlrobust.grid.links.dynamics import LinkModel
 from ctrlrobust.linalg.spectrum import damping_ratios
-from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
-from ctrlrobust.runtime.limits import blas_threads
+from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
+from ctrlrobust.placement.search import SetValue, exchange, fill, first_best
+from ctrlrobust.runtime.limits import Deadline, blas_threads
 from ctrlrobust.runtime.parallel import map_chunks
 
 # A link's own power turns its bus angles, which closes a loop of gain k X w / (2 pi base) at w
 # rad/s across the reactance X. With k X / (2 pi base) at this many seconds, that loop's gain
 # reaches 1 at 1.6 Hz, and any more would let the delay make it unstable.
 _LOCAL_LOOP_SECONDS = 0.1
-# The gains that are tried, as fractions of the largest. Too high a gain only pins a mode.
-_GAIN_STEPS = np.array([1, 0.3, 0.1, 0.03])
 _MODES = 24  # the cost of a trial grows with its cube, and few links cannot move more
-_SHORTLIST = 40  # the first-order estimate ranks the best link about this well
 _TERMINALS = 120  # their 14,000 pairs take as long to rank as the shortlist takes to try
-_SWEEPS = 3  # later exchanges gain less than the model's error
-# Searches start from different first links, since exchange finds only a local optimum.
-_STARTS, _LINKS_IN_ALL_STARTS = 8, 24
+_SWEEPS = 2  # later exchanges gain less than the model's error
+_LINKS_IN_ALL_STARTS = 24
 _START_SPACING = 4  # in ranks: neighbours in the ranking often differ only in direction
-# The least damping is smoothed over this width, so that a link which helps only the second
-# weakest mode still counts. The first-order estimate is rougher, and is smoothed more.
-_SMOOTHING, _FIRST_ORDER_SMOOTHING = 0.003, 0.01
+_FIRST_ORDER_SMOOTHING = 0.01  # that estimate is rough
 _FIRST_ORDER_REACH = 0.05  # of damping ratio: beyond it, a mode meets its neighbours or a zero
-_BAND_EDGE = 1.05  # a mode this near the band may be in it in another condition
+_ROUNDING = 1e-9  # of damping ratio: closer sets are equal, so that no processor prefers one
+
+
+class ScreeningEffort(NamedTuple):
+    """How closely a screening looks."""
+
+    starts: int  # from different first links, since exchange finds only a local optimum
+    shortlist: int  # links whose eigenvalues are found, of those that the residues rank best
+    gains: tuple[float, ...]  # fractions of the largest: too high a gain only pins a mode
+    smoothing: float  # of the least damping, so that help for the second weakest mode counts
+    top: float  # poles count in full up to this multiple of the band's upper edge
+    edge: float  # and beyond it ever less, as in `SampleGoal`
+
+
+#: A mode within 5% of the band may be in it in another condition, and one further up will not.
+FOR_OPERATING_POINTS = ScreeningEffort(8, 40, (1, 0.3, 0.1, 0.03), 0.003, 1.05, 1e3)
+#: Many grids say more of a set of links than a close look at a few, whose accidents it would fit.
+FOR_SAMPLES = ScreeningEffort(6, 12, (1, 0.4, 0.15), 0.01, 1.0, SAMPLE_EDGE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,34 +73,36 @@ class Proposal:
 
 
 def propose(
-    modes: Sequence[ModalResidues],
+    grids: Sequence[tuple[ModalResidues, float]],
     candidates: LinkCandidates,
     largest_gains: Vector,
     link: LinkModel,
     criterion: DampingCriterion,
     feasible: Indices,
+    effort: ScreeningEffort,
     executor: Executor | None,
 ) -> list[Proposal]:
     """Return distinct sets of as many links as ``feasible`` has, the most promising first.
 
-    ``modes`` has an entry for each operating point, and ``feasible`` is one allowed selection.
+    ``grids`` holds the modes and the delay of each grid, and ``feasible`` is one allowed selection.
     """
-    kept = [_decisive(each, criterion) for each in modes]
-    origin = _contenders(kept, candidates.pairs, feasible)
+    kept = [(decisive(modes, criterion), delay) for modes, delay in grids]
+    origin = _contenders([modes for modes, _ in kept], candidates.pairs, feasible)
     pairs = candidates.pairs[origin]
     if candidates.reversible:
         origin, pairs = np.tile(origin, 2), np.vstack([pairs, pairs[:, ::-1]])
-    search = _Search(
-        [_ModalLoop(each, pairs, link, delay) for each in kept for delay in sorted({*link.delay})],
+    screening = _Screening(
+        [_ModalLoop(modes, pairs, link, delay) for modes, delay in kept],
         origin,
         pairs,
         largest_gains[origin],
         candidates.limits,
         criterion.band,
         feasible,
+        effort,
     )
-    starts = int(np.clip(_LINKS_IN_ALL_STARTS // len(feasible), 2, _STARTS))
-    found = filter(None, map_chunks(search, [None, *range(starts - 1)], executor))
+    starts = int(np.clip(_LINKS_IN_ALL_STARTS // len(feasible), 2, effort.starts))
+    found = filter(None, map_chunks(screening, [None, *range(starts - 1)], executor))
     distinct: dict[bytes, Proposal] = {}
     for proposal in sorted(found, key=lambda each: -each.damping):
         distinct.setdefault(proposal.selected.tobytes(), proposal)
@@ -103,7 +119,7 @@ def gain_limits(direct: Matrix, pairs: Indices, base_mva: float, most: Vector) -
     return np.asarray(1 / (reactance / (math.tau * base_mva * _LOCAL_LOOP_SECONDS) + 1 / most))
 
 
-def _decisive(modes: ModalResidues, criterion: DampingCriterion) -> ModalResidues:
+def decisive(modes: ModalResidues, criterion: DampingCriterion) -> ModalResidues:
     """Keep the unstable modes and the weakest in the band, then the weak ones nearest above it."""
     inside = oscillating(modes.eigenvalues, criterion.band) & (modes.damping < AMPLE)
     inside |= modes.damping <= 0
@@ -154,8 +170,12 @@ class _ModalLoop:
 
 
 @dataclass(frozen=True, eq=False)
-class _Search:
-    """Greedy selection with exchange. Its links are the candidates, each in one direction."""
+class _Screening:
+    """The objective and the limits of the selection search.
+
+    Its links are the candidates, each in one direction. A member of a selection is such a link at
+    one of the gains, numbered link by link.
+    """
 
     loops: Sequence[_ModalLoop]
     origin: Indices  # the candidate that each link is
@@ -164,66 +184,79 @@ class _Search:
     limits: Vector
     band: tuple[float, float]
     feasible: Indices
+    effort: ScreeningEffort
 
     def __call__(self, start: int | None) -> Proposal | None:
         """Search from the first link of this rank, or for None from the feasible selection."""
-        count = len(self.feasible)
-        links = np.flatnonzero(np.isin(self.origin, self.feasible))[: count if start is None else 0]
-        gains = np.zeros(len(links))
-        unchanged = 0
+        steps, endless = len(self.effort.gains), Deadline()
         with blas_threads():
-            for step in range(_SWEEPS * count):
-                leaving = int(len(links) == count)
-                skipped = _START_SPACING * start if start and not step else 0
-                best = self._best_link(links[leaving:], gains[leaving:], skipped)
-                if best is None:
-                    return None
-                entering, gain, damping = best
-                is_same = leaving and (entering, gain) == (links[0], gains[0])
-                unchanged = unchanged + 1 if is_same else 0
-                links, gains = np.r_[links[leaving:], entering], np.r_[gains[leaving:], gain]
-                if unchanged == count:
-                    break
-        order = np.argsort(self.origin[links])
-        return Proposal(self.origin[links[order]], self.pairs[links[order]], gains[order], damping)
+            if start is None:
+                links = np.flatnonzero(np.isin(self.origin, self.feasible))[: self.count]
+                chosen: Indices = (steps * links + steps - 1).astype(np.intp)
+            else:
+                chosen = fill(self, self, self._first_member(_START_SPACING * start), endless)
+            if len(chosen) < self.count:
+                return None
+            chosen = exchange(self, self, chosen, endless, _SWEEPS + (start is None))
+            (merit,) = self.merits(chosen[1:], chosen[:1])
+        taken, gains = self._members(chosen[np.argsort(self.origin[chosen // steps])])
+        return Proposal(self.origin[taken], self.pairs[taken], gains, merit.value)
 
-    def _best_link(
-        self, links: Indices, gains: Vector, skipped: int
-    ) -> tuple[int, float, float] | None:
-        """Return the link to add, its gain and the least damping; None if no link fits."""
+    @property
+    def count(self) -> int:
+        return len(self.feasible)
+
+    @property
+    def shortlist(self) -> int:
+        return self.effort.shortlist * len(self.effort.gains)
+
+    def fit(self, chosen: Indices) -> Mask:
+        links, _ = self._members(chosen)
         room = self.limits - np.bincount(self.pairs[links].ravel(), minlength=len(self.limits))
         fits = (room[self.pairs] > 0).all(axis=1) & ~np.isin(self.origin, self.origin[links])
-        allowed = np.flatnonzero(fits)
-        if len(allowed) <= skipped:
-            return None
-        closed = [loop.closed(links, gains) for loop in self.loops]
-        ranking = allowed[np.argsort(-self._first_order(closed)[allowed], kind="stable")]
-        shortlist = ranking[[skipped]] if skipped else ranking[:_SHORTLIST]
+        return np.repeat(fits, len(self.effort.gains))
 
-        tried = self.largest_gains[shortlist, None] * _GAIN_STEPS
-        ratios = []
-        for loop, A in zip(self.loops, closed, strict=True):
-            change = loop.b[shortlist, :, None] * loop.c[shortlist, None, :]
-            poles = np.linalg.eigvals(A - tried[:, :, None, None] * change[:, None])
-            ratios.append(self._counted(poles))
-        least = _soft_minimum(np.concatenate(ratios, axis=-1), _SMOOTHING)
-        row, column = np.unravel_index(least.argmax(), least.shape)
-        return int(shortlist[row]), float(tried[row, column]), float(least[row, column])
+    complete = fit
 
-    def _first_order(self, closed: Sequence[ComplexArray]) -> Vector:
-        """Estimate the least damping with each link added, from the residues of these loops."""
+    def promise(self, chosen: Indices, added: Indices) -> Vector:
+        """Estimate the least damping with each link added, from the residues of the loops."""
         ratios = []
-        for loop, A in zip(self.loops, closed, strict=True):
-            poles, right = np.linalg.eig(A)
+        for loop in self.loops:
+            poles, right = np.linalg.eig(loop.closed(*self._members(chosen)))
             residues = (loop.b @ np.linalg.inv(right).T) * (loop.c @ right)
             shifts = self.largest_gains[:, None] * residues.real / abs(poles)
             ratios.append(self._counted(poles) + shifts / (1 + abs(shifts) / _FIRST_ORDER_REACH))
-        return _soft_minimum(np.hstack(ratios), _FIRST_ORDER_SMOOTHING)
+        return _soft_minimum(np.hstack(ratios), _FIRST_ORDER_SMOOTHING)[self._members(added)[0]]
+
+    def merits(self, chosen: Indices, added: Indices) -> list[SetValue]:
+        """Return the least damping with each member added, from the eigenvalues."""
+        (links, gains), ratios = self._members(added), []
+        for loop in self.loops:
+            change = gains[:, None, None] * loop.b[links, :, None] * loop.c[links, None, :]
+            poles = np.linalg.eigvals(loop.closed(*self._members(chosen)) - change)
+            ratios.append(self._counted(poles))
+        least = _soft_minimum(np.hstack(ratios), self.effort.smoothing)
+        return [SetValue(value, error=_ROUNDING) for value in least.tolist()]
+
+    def _members(self, members: Indices) -> tuple[Indices, Vector]:
+        """Return the links and the gains."""
+        links, steps = np.divmod(members, len(self.effort.gains))
+        return links, self.largest_gains[links] * np.array(self.effort.gains)[steps]
+
+    def _first_member(self, rank: int) -> Indices:
+        """Return the link of this rank at its best gain, if there is one and rank is not 0."""
+        nothing, steps = np.zeros(0, np.intp), len(self.effort.gains)
+        allowed = np.flatnonzero(self.fit(nothing))[::steps]
+        if not 0 < rank < len(allowed):
+            return nothing
+        first = allowed[np.argsort(-self.promise(nothing, allowed), kind="stable")[rank]]
+        members = first + np.arange(steps)
+        return members[[first_best(self.merits(nothing, members))]]
 
     def _counted(self, poles: ComplexArray) -> Vector:
-        """Return the damping ratios, with 1 for a stable pole above the band."""
-        is_above = (poles.imag > math.tau * _BAND_EDGE * self.band[1]) & (poles.real < 0)
-        return np.where(is_above, 1.0, damping_ratios(poles))
+        """Return the damping ratios, with a credit for a stable pole above the band."""
+        above = np.maximum(poles.imag / (math.tau * self.effort.top * self.band[1]) - 1, 0)
+        return np.asarray(damping_ratios(poles) + self.effort.edge * above * (poles.real < 0))
 
 
 def _soft_minimum(ratios: Matrix, width: float) -> Vector:

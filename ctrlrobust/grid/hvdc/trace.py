@@ -38,15 +38,13 @@ class TraceProblem:
     def of_stable(
         cls, models: Sequence[GridModel], band_hz: tuple[float, float] | None
     ) -> "TraceProblem":
-        """Score classical models, by the mean over the operating points."""
-        first, *others = models
-        for other in others:
-            if other.system.state_labels != first.system.state_labels:
-                raise ModelError(
-                    f"{other.case.name} and {first.case.name} have different machines in service, "
-                    "so their costs cannot be compared. Give min_damping, to design for damping."
-                )
-        return cls(models, [model.system for model in models], first.weight, band_hz)
+        """Score classical models, by the mean over the operating points with the same states."""
+        first = models[0]
+        alike = [each for each in models if each.system.state_labels == first.system.state_labels]
+        notes = []
+        if others := [each.case.name for each in models if each not in alike]:
+            notes.append(f"Scores leave out {', '.join(others)}, with other machines in service.")
+        return cls(alike, [each.system for each in alike], first.weight, band_hz, tuple(notes))
 
     @classmethod
     def of_stable_part(

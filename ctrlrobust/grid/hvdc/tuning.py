@@ -1,226 +1,203 @@
-"""Tune the links' compensators for the weakest modes, on reduced models of the grid."""
+"""Tune the compensators of one set of links for the weakest modes, on reduced models."""
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlrobust.grid.conditions import OperatingCondition
+from ctrlrobust.design.forms import Form, Hint, Slot
+from ctrlrobust.design.plants import Plants, Ports, Wiring
+from ctrlrobust.design.problem import Problem
+from ctrlrobust.design.search import Search, SearchEffort
 from ctrlrobust.grid.hvdc.compensator import Compensator
 from ctrlrobust.grid.hvdc.criterion import DampingCriterion
-from ctrlrobust.grid.hvdc.goal import FOLLOWED, PoleGoal
-from ctrlrobust.grid.hvdc.leadlag import LeadLagForm
-from ctrlrobust.grid.hvdc.sampling import Seeds, map_grids, spawn
+from ctrlrobust.grid.hvdc.links import ControlledLinks
+from ctrlrobust.grid.hvdc.measure import (
+    FOLLOWED,
+    NominalGoal,
+    PoleGoal,
+    SampleGoal,
+    StabilityGoal,
+    WeakestModes,
+)
 from ctrlrobust.grid.hvdc.screening import Proposal
-from ctrlrobust.grid.hvdc.verdict import listed_conditions
-from ctrlrobust.grid.linear import LinearGrid
-from ctrlrobust.grid.links.dynamics import LinkModel, closed, diagonal_controller
-from ctrlrobust.grid.links.plants import PlantSampler
+from ctrlrobust.grid.linear import NEGLIGIBLE, LinearGrid
+from ctrlrobust.grid.links.dynamics import LinkModel
+from ctrlrobust.grid.links.feedback import SystemMatrices
+from ctrlrobust.grid.links.plants import link_plant
 from ctrlrobust.grid.links.reduction import reduced
-from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
+from ctrlrobust.linalg.modes import Eigensystem
+from ctrlrobust.linalg.types import Indices, Matrix, Vector
 from ctrlrobust.models.systems import state_space
 from ctrlrobust.runtime.limits import Deadline, blas_threads
-from ctrlrobust.runtime.parallel import map_chunks
-from ctrlrobust.tuning import Diagonal, tune
-from ctrlrobust.tuning.goals import PoleFunction
 
 # The loop must stay stable with all gains this much higher, at the longest delay: 3.5 dB.
 _GAIN_MARGIN = 1.5
 _BACK_OFFS = (1, 0.5, 0.25, 0.1, 0.01)  # of a proposal's gains, which knew no mode above the band
-_TRIALS = 5  # sets of links that are tuned: the screening ranks the best about this well
-_TRIAL_STEPS, _STEPS = 25, 40  # the second also for each working set of samples
 _TOLERANCE = 2e-3  # of a score: a hundredth of a point of damping
-_SAMPLES = 16
-# For the sake of the samples, the nominal grid may give up this much damping ratio, but only what
-# it has beyond the criterion and the reserve.
-_TRADED, _RESERVE = 0.015, 0.01
-_HAIR = 0.001  # of damping ratio: a floor this far below a pole does not hold the search back
-_SAMPLE_STRICTNESS = 0.5  # the guarantee needs only stability outside the band, but with room
+# The ranges that stabilisers offer: times in seconds, and the ratio T1/T2 of a stage, which turns
+# the phase by up to 51 degrees. A larger one would amplify the noise.
+_WASHOUT, _LAG, _RATIO = (1.0, 10.0), (0.02, 1.0), (1 / 8, 8.0)
+_RANGES = {"washout": _WASHOUT, "lag1": _LAG, "ratio1": _RATIO, "lag2": _LAG, "ratio2": _RATIO}
+# The stages start apart, or they would stay equal, with a little lead for the PLL and converter.
+_START = 5.0, 0.08, 1.25, 0.2, 1.1
+_DIGITS = 4  # of a setting: what the report prints is what is checked
+_DIFFERENCE = 1e-7  # relative: balances truncation against rounding in a forward difference
 
 
-@dataclass(frozen=True, eq=False)
-class _Plant:
+class LeadLagForm(Form):
+    """For each link, a gain, a washout and two lead-lag stages, from ``start``, a row for each.
+
+    The first variable is the gain at ``frequency``, in MW/Hz, which may be up to ``most``. A change
+    of phase then leaves the gain at the weakest mode as it is.
+    """
+
+    def __init__(self, frequency: float, most: Vector, start: Matrix) -> None:
+        self._s, self._most, self._start = 1j * math.tau * frequency, most, start
+        self.shape, self.order = (len(most), len(most)), 3 * len(most)
+        self.slots = [
+            Slot(f"{name}[{k}]", low, high, value)
+            for k, (gain, row) in enumerate(zip(most.tolist(), start.tolist(), strict=True))
+            for (name, (low, high)), value in zip(
+                ({"gain": (-gain, gain)} | _RANGES).items(), row, strict=True
+            )
+        ]
+
+    def compensator(self, variables: Vector) -> Compensator:
+        """Return one link's compensator."""
+        gain, washout, lag1, ratio1, lag2, ratio2 = variables.tolist()
+        stages = (ratio1 * lag1, lag1), (ratio2 * lag2, lag2)
+        size = math.prod(abs((1 + self._s * lead) / (1 + self._s * lag)) for lead, lag in stages)
+        return Compensator(gain / size, washout, stages)
+
+    def matrices(self, values: Vector) -> Matrix:
+        rows = values.reshape(self._start.shape)
+        A, B, C, D = SystemMatrices.diagonal(self.compensator(row).matrices() for row in rows)
+        return np.vstack([np.hstack([D, C]), np.hstack([B, A])])
+
+    def jacobian(self, values: Vector) -> Matrix:
+        links, count = self._start.shape
+        J = np.zeros((links, count, links + self.order, links + self.order))
+        for k, row in enumerate(values.reshape(links, count)):
+            steps = _DIFFERENCE * np.r_[self._most[k], row[1:]]
+            moved = [self.compensator(each).matrices() for each in (row, *(row + np.diag(steps)))]
+            A, B, C, D = map(np.array, zip(*moved, strict=True))
+            packed = np.block([[D, C], [B, A]])
+            own = np.r_[k, links + 3 * k + np.arange(3)]
+            J[k][:, own[:, None], own] = (packed[1:] - packed[0]) / steps[:, None, None]
+        return J.reshape(-1, *J.shape[2:])
+
+    def guess(self, hint: Hint) -> Vector:
+        return self._start.ravel()
+
+    def formula(self, values: Vector) -> str:
+        return ", ".join(repr(self.compensator(row)) for row in values.reshape(self._start.shape))
+
+
+class GoalPlant(NamedTuple):
     """A reduced grid with its links' dynamics, and the goal for it."""
 
-    matrices: tuple[Matrix, Matrix, Matrix, Matrix]
+    matrices: SystemMatrices
     goal: PoleGoal
 
-    def poles(self, controllers: Sequence[Compensator]) -> ComplexArray:
-        systems = [each.system() for each in controllers]
-        loop = closed(state_space(*self.matrices), diagonal_controller(systems, len(systems)))
-        return np.linalg.eigvals(loop[0]).astype(complex)
+    def loop(self, controller: SystemMatrices) -> Eigensystem:
+        """Return the modes of the closed loop."""
+        return Eigensystem.of(self.matrices.then(controller).fed_back()[0])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class LinkTuning:
-    """A set of links between ``buses``, with the variables of their compensators so far.
+    """A set of links between ``buses``, with the ``variables`` of a `LeadLagForm` so far.
 
-    ``damping`` is the least in the band on the nominal plants. ``score`` is what the tuning
-    lowers, and also counts a floor that is missed.
+    ``damping`` is the least in the band on the ``nominal`` plants. ``merit`` is what the tuning
+    raises there, which is less where another mode nears its floor.
     """
 
     proposal: Proposal
     buses: Indices
-    forms: tuple[LeadLagForm, ...]
-    variables: tuple[dict[str, float], ...]
     link: LinkModel
     criterion: DampingCriterion
+    frequency: float
+    most: Vector
+    variables: Matrix
     damping: float
-    score: float = np.inf
-    nominal: tuple[_Plant, ...] = ()
+    merit: float
+    nominal: tuple[GoalPlant, ...] = ()
 
-    @classmethod
-    def starting(
-        cls,
-        terminals: Indices,
-        proposal: Proposal,
-        forms: Sequence[LeadLagForm],
-        link: LinkModel,
-        criterion: DampingCriterion,
-    ) -> "LinkTuning":
-        """Start from what the screening proposed."""
-        variables = tuple(map(LeadLagForm.start, forms, proposal.gains.tolist(), strict=True))
-        buses = terminals[proposal.pairs]
-        return cls(proposal, buses, tuple(forms), variables, link, criterion, proposal.damping)
+    @staticmethod
+    def first_variables(gains: Vector) -> Matrix:
+        """Return the variables of compensators with these gains and little shift in phase."""
+        return np.column_stack([gains, np.tile(_START, (len(gains), 1))])
 
     @property
-    def controllers(self) -> tuple[Compensator, ...]:
-        """The links' compensators."""
-        return tuple(map(LeadLagForm.settings, self.forms, self.variables, strict=True))
+    def links(self) -> ControlledLinks:
+        """The links with their compensators, rounded as they will be typed into a simulator."""
+        form = LeadLagForm(self.frequency, self.most, self.variables)
+        controllers = tuple(form.compensator(row).rounded(_DIGITS) for row in self.variables)
+        return ControlledLinks(self.link, self.buses, controllers)
 
-    def plants(
-        self, grid: LinearGrid, delays: Sequence[ArrayLike], strictness: float = 1.0
-    ) -> list[_Plant]:
-        """Reduce a grid, and return its plant at each delay."""
-        small = reduced(grid.at(np.unique(self.buses)), damping=FOLLOWED)
-        goal = PoleGoal(self.criterion, np.linalg.eigvals(small.A).astype(complex), strictness)
-        systems = (self.link.plant(small, self.buses, delay) for delay in delays)
-        return [_Plant((each.A, each.B, each.C, each.D), goal) for each in systems]
+    def on(self, grids: Sequence[LinearGrid]) -> "LinkTuning":
+        """Give it its nominal plants: each grid at both ends of the delay, and at a higher gain."""
+        nominal = []
+        for grid in map(self._reduced, grids):
+            goal = NominalGoal.of(self.criterion, grid.A)
+            ends = [link_plant(self.link, grid, self.buses, d) for d in sorted({*self.link.delay})]
+            A, B, C, D = ends[-1]
+            louder = SystemMatrices(A, _GAIN_MARGIN * B, C, _GAIN_MARGIN * D)
+            nominal += [GoalPlant(plant, goal) for plant in ends]
+            nominal.append(GoalPlant(louder, StabilityGoal(self.criterion, goal.drifts)))
+        return replace(self, nominal=tuple(nominal))
+
+    def plants(self, grid: LinearGrid, delays: Sequence[ArrayLike], edge: float) -> list[GoalPlant]:
+        """Reduce a sampled grid or a listed condition, and return its plant at each delay."""
+        small = self._reduced(grid)
+        goal = SampleGoal.of(self.criterion, np.linalg.eigvals(small.A) + 0j, edge)
+        return [GoalPlant(link_plant(self.link, small, self.buses, d), goal) for d in delays]
+
+    def backed_off(self, plants: Sequence[GoalPlant]) -> "LinkTuning":
+        """Lower all the gains alike, by the factor that suits these plants best."""
+        factors = (np.r_[factor, np.ones(len(_START))] for factor in _BACK_OFFS)
+        tunings = (replace(self, variables=self.variables * factor) for factor in factors)
+        return max(tunings, key=lambda tuning: tuning._merit_on(plants))
 
     def improved(
-        self, plants: Sequence[_Plant], steps: int, seconds: float, executor: Executor | None = None
+        self,
+        plants: Sequence[GoalPlant],
+        steps: int,
+        deadline: Deadline,
+        executor: Executor | None = None,
     ) -> "LinkTuning":
         """Return the tuning that a local search on these plants reaches."""
-        design = tune(
-            [state_space(*plant.matrices) for plant in plants],
-            Diagonal(list(map(LeadLagForm.controller, self.forms, self.variables, strict=True))),
-            PoleFunction(partial(_scores, [plant.goal for plant in plants])),
-            starts=1,
-            iterations=steps,
-            tolerance=_TOLERANCE,
-            time_limit=seconds,
-            executor=executor,
-            progress=False,
-        )
-        variables = tuple(
-            {name: design.parameters[f"{name}[{k}]"] for name in own}
-            for k, own in enumerate(self.variables)
-        )
-        return replace(self, variables=variables).assessed()
+        form = LeadLagForm(self.frequency, self.most, self.variables)
+        systems = [state_space(*plant.matrices) for plant in plants]
+        ports = Ports(Wiring.of(systems[0], None, None), form.order)
+        corners = abs(np.linalg.eigvals(systems[0].A))
+        span = float(corners[corners > NEGLIGIBLE].min()), float(corners.max())
+        measure = WeakestModes(goals=[plant.goal for plant in plants])
+        problem = Problem(form, ports, [measure], 1, span)
+        effort = SearchEffort(starts=1, iterations=steps, tolerance=_TOLERANCE)
+        with blas_threads(), np.errstate(all="ignore"):
+            unused = np.random.default_rng(0)  # the one start is given
+            search = Search(problem, Plants.of(systems, ports), effort, unused, executor)
+            values = problem.values(search.solve(deadline).x)
+        tuning = replace(self, variables=values.reshape(self.variables.shape))
 
-    def assessed(self) -> "LinkTuning":
-        """Bring ``damping`` and ``score`` up to date."""
-        loops = [(plant.goal, plant.poles(self.controllers)) for plant in self.nominal]
+        controller = tuning.links.controller
+        loops = [(plant.goal, plant.loop(controller)) for plant in self.nominal]
         return replace(
-            self,
-            damping=min(goal.least(poles) for goal, poles in loops if goal.held is None),
-            score=max(float(goal(poles)[0].max()) for goal, poles in loops),
+            tuning,
+            damping=min(goal.least(loop) for goal, loop in loops if isinstance(goal, NominalGoal)),
+            merit=min(goal.merit(loop) for goal, loop in loops),
         )
 
-    def backed_off(self, factor: float) -> "LinkTuning":
-        """Return the tuning with all gains multiplied by a factor."""
-        scaled = (own | {"swing_gain": factor * own["swing_gain"]} for own in self.variables)
-        return replace(self, variables=tuple(scaled)).assessed()
+    def _merit_on(self, plants: Sequence[GoalPlant]) -> float:
+        controller = self.links.controller
+        return min(plant.goal.merit(plant.loop(controller)) for plant in plants)
 
-
-def _scores(goals: Sequence[PoleGoal], poles: ComplexArray, k: int) -> tuple[Vector, ComplexArray]:
-    return goals[k](poles)
-
-
-def try_proposals(
-    tunings: Sequence[LinkTuning],
-    grids: Sequence[LinearGrid],
-    executor: Executor | None,
-    deadline: Deadline,
-) -> list[LinkTuning]:
-    """Tune the most promising sets of links a little, and return them with the best first."""
-    tried = []
-    trial = partial(_trial, grids, deadline.remaining / 2)
-    for tuning in map_chunks(trial, tunings[:_TRIALS], executor):
-        tried.append(tuning)
-        if deadline.expired:
-            break
-    return sorted(tried, key=lambda tuning: tuning.score)
-
-
-def _trial(grids: Sequence[LinearGrid], seconds: float, tuning: LinkTuning) -> LinkTuning:
-    with blas_threads():
-        nominal: list[_Plant] = []
-        for grid in grids:
-            *others, longest = tuning.plants(grid, sorted({*tuning.link.delay}))
-            A, B, C, D = longest.matrices
-            stable = replace(longest.goal, strictness=0.0, held=0.0)
-            nominal += [
-                *others,
-                longest,
-                _Plant((A, _GAIN_MARGIN * B, C, _GAIN_MARGIN * D), stable),
-            ]
-        tuning = replace(tuning, nominal=tuple(nominal))
-        start = min(map(tuning.backed_off, _BACK_OFFS), key=lambda each: each.score)
-        return start.improved(nominal, _TRIAL_STEPS, seconds)
-
-
-@dataclass(eq=False)
-class RobustTuning:
-    """Tunes for the nominal grid first, and then for the others as far as that can spare."""
-
-    tuning: LinkTuning
-    sampler: PlantSampler
-    executor: Executor | None
-    converged: bool = True
-    _plants: list[_Plant] = field(default_factory=list)
-
-    def usual_samples(self, rng: np.random.Generator) -> Seeds:
-        """Return the seeds of the grids that a first design is made for."""
-        return spawn(rng, _SAMPLES)
-
-    def tuned(self, seeds: Seeds, deadline: Deadline) -> tuple[Compensator, ...]:
-        """Add these grids to the design, and return the controllers for all of them."""
-        grids = self.sampler.grids
-        wanted: list[OperatingCondition | np.random.SeedSequence] = [*seeds]
-        if not self._plants:
-            self._plants = self._held_nominal(deadline.share(1 / 3))
-            wanted += listed_conditions(grids)
-        reduce = partial(_reduced_plants, replace(self.tuning, nominal=()), self.sampler)
-        for plants in map_grids(reduce, wanted, grids.models[0].order, self.executor):
-            self._plants += plants
-        self.tuning = self.tuning.improved(self._plants, _STEPS, deadline.remaining, self.executor)
-        self.converged = not deadline.expired
-        return self.tuning.controllers
-
-    def _held_nominal(self, deadline: Deadline) -> list[_Plant]:
-        """Finish the nominal tuning, and return its plants with floors that preserve it."""
-        self.tuning = self.tuning.improved(self.tuning.nominal, _STEPS, deadline.remaining)
-        reached, needed = self.tuning.damping, self.tuning.criterion.least + _RESERVE
-        held = min(reached - _HAIR, max(needed, reached - _TRADED))
-        return [
-            replace(plant, goal=replace(plant.goal, held=held))
-            if plant.goal.held is None
-            else plant
-            for plant in self.tuning.nominal
-        ]
-
-
-def _reduced_plants(
-    tuning: LinkTuning, sampler: PlantSampler, which: OperatingCondition | np.random.SeedSequence
-) -> list[_Plant]:
-    """Return the plants of a listed condition or of a sample, at both ends of the delay too."""
-    ends = sorted({*sampler.link.delay})
-    if isinstance(which, OperatingCondition):
-        grid = sampler.grids.grid(which)
-        return [] if grid is None else tuning.plants(grid, ends, _SAMPLE_STRICTNESS)
-    sample, delays = sampler.draw(np.random.default_rng(which))
-    return tuning.plants(sample.grid, [delays, *ends[1:]], _SAMPLE_STRICTNESS)
+    def _reduced(self, grid: LinearGrid) -> LinearGrid:
+        live = np.intersect1d(self.buses, grid.terminals)
+        return reduced(grid.at(live if live.size else grid.terminals[:1]), damping=FOLLOWED)

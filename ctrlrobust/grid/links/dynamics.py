@@ -13,19 +13,20 @@ from dataclasses import dataclass
 import control
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from ctrlrobust.checks import as_array, as_number, as_vector
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.linear import LinearGrid, ModalResidues, terminal_indices
-from ctrlrobust.grid.links.feedback import Controllers, Matrices, closed, diagonal_controller
-from ctrlrobust.grid.links.pade import pade, pade_order
+from ctrlrobust.grid.links.feedback import Controllers, SystemMatrices, closed, diagonal_controller
+from ctrlrobust.linalg.pade import pade
 from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
 from ctrlrobust.models.systems import state_space
 
 # With neither PLL nor converter lag the plant would differentiate its input. This lag, in seconds,
 # keeps it proper and turns the phase at 1 Hz by 0.004 degrees.
 _SHORTEST_LAG = 1e-5
+_CYCLES_PER_ORDER = 0.25  # each order of a Padé approximation follows a further quarter turn
+_PADE_ORDERS = (3, 12)
 
 
 @dataclass(frozen=True)
@@ -96,38 +97,35 @@ class LinkModel:
             range give the same states.
         """
         pairs = as_pairs(pairs)
-        count = len(pairs)
-        delays = self._delays(delay, count)
-        order = pade_order(max(self.delay[1], delays.max()), self.pade_hz)
-
-        A, B, C, D = self._rates(grid, pairs)
-        near, far = slice(count), slice(count, None)
-        Ad, Bd, Cd, Dd = (
-            block_diag(*parts) for parts in zip(*(pade(d, order) for d in delays), strict=True)
-        )
-        A = np.block([[A, np.zeros((len(A), len(Ad)))], [Bd @ C[far], Ad]])
-        B = np.vstack([B, Bd @ D[far]])
-        C, D = np.hstack([Dd @ C[far] - C[near], Cd]), Dd @ D[far] - D[near]
-        names = _link_names(pairs)
-        states = [*grid.states, *(f"converter_{name}" for name in names)]
-        states += [f"delay_{name}_{k}" for name in names for k in range(order)]
-        if self.pll and self.converter_lag:
-            # Both terminals have the same PLL, so one filter on the difference stands for the two.
-            A = np.block(
-                [[A, np.zeros((len(A), count))], [C / self.pll, -np.eye(count) / self.pll]]
-            )
-            B = np.vstack([B, D / self.pll])
-            C, D = np.hstack([0 * C, np.eye(count)]), 0 * D
-            states += [f"pll_{name}" for name in names]
+        delays = self._delays(delay, len(pairs))
+        names = link_names(pairs)
         return state_space(
-            A,
-            B,
-            C,
-            D,
-            states=states,
+            *self._matrices(grid, pairs, delays),
+            states=[*grid.states, *self._state_names(names, max(self.delay[1], delays.max()))],
             inputs=[f"P_{name}" for name in names],
             outputs=[f"df_{name}" for name in names],
         )
+
+    def _state_names(self, links: list[str], longest_delay: float) -> list[str]:
+        order = pade_order(longest_delay, self.pade_hz)
+        return [
+            *(f"converter_{name}" for name in links),
+            *(f"delay_{name}_{k}" for name in links for k in range(order)),
+            *(f"pll_{name}" for name in links if self.pll and self.converter_lag),
+        ]
+
+    def _matrices(self, grid: LinearGrid, pairs: Indices, delays: Vector) -> SystemMatrices:
+        """Return `plant` without names or checks, for a delay of each link."""
+        count, order = len(pairs), pade_order(max(self.delay[1], delays.max()), self.pade_hz)
+        late, eye = SystemMatrices.diagonal(pade(delay, order) for delay in delays), np.eye(count)
+        difference = SystemMatrices(
+            late.A, np.hstack([0 * late.B, late.B]), late.C, np.hstack([-eye, late.D])
+        )
+        plant = self._rates(grid, pairs).then(difference)
+        if self.pll and self.converter_lag:
+            # Both terminals have the same PLL, so one filter on the difference stands for the two.
+            return plant.then(SystemMatrices(-eye / self.pll, eye / self.pll, eye, 0 * eye))
+        return plant
 
     def closed_loop(
         self,
@@ -173,7 +171,7 @@ class LinkModel:
             raise ModelError(f"delay must not be negative, but it is {delays.min():g}.")
         return delays
 
-    def _rates(self, grid: LinearGrid, pairs: Indices) -> Matrices:
+    def _rates(self, grid: LinearGrid, pairs: Indices) -> SystemMatrices:
         """Return the system from the orders in MW to every ``f_from``, then every ``f_to``, in Hz.
 
         It has the converters' states and no PLL. Where the converter has no lag, the PLL's takes
@@ -183,7 +181,7 @@ class LinkModel:
         injection = np.vstack([-np.eye(count), np.eye(count)]) / grid.base_mva
         follow = np.eye(count) / (self.converter_lag or self.pll or _SHORTEST_LAG)
         B, step = ends.B @ injection, ends.D @ injection @ follow
-        return (
+        return SystemMatrices(
             np.block([[grid.A, B], [np.zeros((count, len(B))), -follow]]),
             np.vstack([np.zeros_like(B), follow]),
             np.hstack([ends.rate, ends.C @ B - step]) / math.tau,
@@ -219,6 +217,14 @@ class LinkModel:
         return seen * excited / ((1 + self.pll * s) * (1 + self.converter_lag * s))
 
 
+def pade_order(delay: float, hertz: float) -> int:
+    """Return the order at which the phase of a delay is right to about a degree at a frequency."""
+    if not delay:
+        return 0
+    least, most = _PADE_ORDERS
+    return min(max(math.ceil(hertz * delay / _CYCLES_PER_ORDER) + 1, least), most)
+
+
 def as_pairs(pairs: ArrayLike) -> Indices:
     """Check the buses ``(from_bus, to_bus)`` of some links."""
     ends = as_array(pairs, "pairs")
@@ -229,7 +235,7 @@ def as_pairs(pairs: ArrayLike) -> Indices:
     return ends.astype(np.intp)
 
 
-def _link_names(pairs: Indices) -> list[str]:
+def link_names(pairs: Indices) -> list[str]:
     """Name the links by their buses; parallel ones are numbered from the second on."""
     plain = [f"{start}_{end}" for start, end in pairs.tolist()]
     repeats = [plain[:k].count(name) for k, name in enumerate(plain)]

@@ -7,10 +7,11 @@ is a stable system, which balanced truncation reduces.
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import eigh, matrix_balance, schur, svd
+from scipy.linalg import matrix_balance, schur
 from scipy.linalg.lapack import dtrsyl
 
 from ctrlrobust.grid.linear import NEGLIGIBLE, LinearGrid
+from ctrlrobust.linalg.reduction import gramian_factor, square_root_balancing
 from ctrlrobust.linalg.types import Matrix
 
 
@@ -48,13 +49,11 @@ def reduced(grid: LinearGrid, *, damping: float = 0.15, tolerance: float = 1e-3)
 
     rest = T[kept:, kept:]
     B, C = left[kept:] @ grid.B, grid.rate @ right[:, kept:]
-    reach = _factor(_sylvester(rest, rest, -B @ B.T, transposed=("N", "T")))
-    sight = _factor(_sylvester(rest, rest, -C.T @ C, transposed=("T", "N")))
-    U, hankel, Vt = svd(sight.T @ reach, full_matrices=False)
-    order = int(np.sum(hankel > tolerance * hankel.max(initial=0)))
-    root = np.sqrt(hankel[:order])
-    right = np.hstack([right[:, :kept], right[:, kept:] @ (reach @ Vt[:order].T / root)])
-    left = np.vstack([left[:kept], (sight @ U[:, :order] / root).T @ left[kept:]])
+    reach = gramian_factor(_sylvester(rest, rest, -B @ B.T, transposed=("N", "T")))
+    sight = gramian_factor(_sylvester(rest, rest, -C.T @ C, transposed=("T", "N")))
+    to_new, to_old, _ = square_root_balancing(reach, sight, tolerance)
+    right = np.hstack([right[:, :kept], right[:, kept:] @ to_old])
+    left = np.vstack([left[:kept], to_new @ left[kept:]])
     return _projected(grid, left, right)
 
 
@@ -84,10 +83,3 @@ def _sylvester(
     """Solve ``S X + sign X T = Q`` for S and T in Schur form, either of them transposed."""
     X, scale, _ = dtrsyl(S, T, Q, *transposed, sign)
     return X / scale
-
-
-def _factor(gramian: Matrix) -> Matrix:
-    """Return F with ``F F' = gramian``, without the directions that are only rounding."""
-    values, vectors = eigh(gramian)
-    kept = values > np.finfo(float).eps * values[-1]
-    return vectors[:, kept] * np.sqrt(values[kept])

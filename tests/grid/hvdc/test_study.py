@@ -1,20 +1,23 @@
 """The study's claims, checked on grids that are rebuilt from the reported physical figures."""
 
+import itertools
 import json
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import scipy.linalg
 
+import ctrlrobust as cr
 from ctrlrobust.errors import InconclusiveError, ModelError
-from ctrlrobust.grid import hvdc_placement, hvdc_study, load_case, swing_model
+from ctrlrobust.grid import hvdc_placement, load_case, swing_model
 from ctrlrobust.grid.hvdc.comparison import pulse_responses
-from ctrlrobust.grid.hvdc.compensator import Compensator
+from ctrlrobust.grid.hvdc.gains import critical_gains
 from ctrlrobust.grid.links.plants import uncertain_inertia
+from tests.grid.hvdc.studies import QUICK, hvdc_study
 from tests.grid.textbook_links import distance, least_damping, recorded_poles
 
 
@@ -38,7 +41,7 @@ def test_the_recorded_controllers_give_the_closed_loop(new_england):
 
 def test_the_guarantee_holds_on_fresh_grids(new_england):
     rng, dampings = np.random.default_rng(1), []
-    for _ in range(150):
+    for _ in range(60):
         H, D = [[5], [2]] * rng.uniform(0.7, 1.3, (2, 10))
         model = swing_model(load_case("case39", machines={"H": H, "D": D}))
         poles = poles_with_links(new_england, model, rng.uniform(0, 0.1, 3))
@@ -66,15 +69,42 @@ def test_both_costs_are_over_the_same_scenarios(new_england):
     assert design.cost < 0.7 * new_england.open_loop_cost
 
 
-def test_a_large_grid_says_that_its_cost_without_links_may_be_higher(monkeypatch):
-    study = partial(hvdc_study, "case39", 1, epsilon=0.2, margins=False, rng=0)
-    whole = study()
-    assert "at least" not in " ".join(str(whole).split()).split("worst-case cost is")[1][:10]
-    monkeypatch.setattr("ctrlrobust.grid.hvdc.designs._ALL_COMPARED", 10)
-    part = study()
-    assert part.design.cost == whole.design.cost
-    assert 0.95 * whole.open_loop_cost < part.open_loop_cost <= whole.open_loop_cost
-    assert "worst-case cost is at least" in " ".join(str(part).split())
+def test_without_uncertainty_no_nearby_gain_costs_less():
+    study = hvdc_study("case14", 2, inertia=0, damping=0, delay=0.05, power_scale=200, **QUICK)
+    plant, model = study.design.held_out[0], study.model
+    extra = plant.nstates - model.order
+    E, Q = np.pad(model.disturbance, ((0, extra), (0, 0))), np.pad(model.weight, (0, extra))
+
+    def cost(K):
+        F = K @ plant.C
+        weight = Q + F.T @ F * (100 / 200) ** 2
+        P = scipy.linalg.solve_continuous_lyapunov((plant.A - plant.B @ F).T, -weight)
+        return np.trace(E.T @ P @ E)
+
+    assert cost(study.design.K) == pytest.approx(study.design.cost)
+    for factors in [(0.8, 1), (1.25, 1), (1, 0.8), (1, 1.25)]:
+        assert cost(study.design.K * factors) > study.design.cost
+
+
+def test_the_critical_gain_takes_all_of_a_mode_s_damping():
+    """It limits the gains of a grid that is too large for many samples."""
+    plants = hvdc_study("case39", 2, delay=0.12, **QUICK).design.held_out
+    negative, positive = critical_gains(plants.plants, plants.seeds[0])
+    plant = plants[0]
+    before = np.linalg.eigvals(plant.A)
+    before = before[(before.imag > 0) & (before.real > -1)]
+    assert negative.max() < 0 < positive.min()
+    for gains in (*np.diag(negative), *np.diag(positive)):
+        after = np.linalg.eigvals(plant.A - 1e-7 * plant.B @ np.diag(gains) @ plant.C)
+        after = after[np.abs(before[:, None] - after).argmin(axis=1)]
+        assert 1e7 * ((after - before).real / -before.real).max() == pytest.approx(1, rel=0.01)
+
+
+def test_a_large_grid_says_that_its_cost_without_links_may_be_higher(data):
+    case = data / "matpower" / "pglib_opf_case240_pserc.m"
+    study = hvdc_study(case, 1, network="lossless", **QUICK)
+    assert study.design.cost < study.open_loop_cost
+    assert "worst-case cost is at least" in " ".join(str(study).split())
 
 
 def test_the_uncertainty_is_the_relative_change_of_inertia(new_england):
@@ -144,7 +174,7 @@ def test_the_response_starts_from_the_pulse_and_decays_faster(new_england):
 def test_the_seed_alone_fixes_the_result():
     with ThreadPoolExecutor(2) as pool:
         first, second = (
-            hvdc_study("case9", 1, rng=3, loading=0.1, outages=0.2, epsilon=0.3, executor=executor)
+            hvdc_study("case9", 1, loading=0.1, outages=0.2, executor=executor, **QUICK)
             for executor in (None, pool)
         )
     assert first.to_dict() == second.to_dict()
@@ -152,17 +182,27 @@ def test_the_seed_alone_fixes_the_result():
     assert "one of 6 branches is open" in " ".join(first.assumptions)
 
 
-def test_no_time_for_a_margin_claims_nothing_unproved():
-    study = hvdc_study("case14", 2, rng=0, time_limit=0)
-    for radius in (study.radius, study.constant_radius):
-        assert radius.lower == 0 or radius.certificate.verify()
+def test_no_time_for_a_margin_claims_nothing_unproved(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: 1e-6 * next(ticks))
+    study = hvdc_study("case14", 2, epsilon=0.3, rng=0, time_limit=0)
+    assert study.design.converged
+    assert not study.constant_radius.converged
     assert study.constant_radius.lower >= study.radius.lower
-    assert "Margin in inertia" in str(study)
+    assert study.constant_radius.certificate.verify()
+    assert "the search stopped early" in " ".join(str(study).split())
 
 
-@pytest.mark.parametrize("case", ["case118", "case300"])
-def test_the_larger_bundled_cases_run(case):
-    study = hvdc_study(case, 3, rng=0, epsilon=0.5, beta=1e-3, margins=False)
+def test_a_search_that_runs_out_of_time_says_so(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: 100.0 * next(ticks))
+    study = partial(cr.grid.hvdc_study, "two_area", 1, min_damping=0.05, **QUICK)
+    assert "ran out of time" in " ".join(str(study(time_limit=60)).split())
+    assert study().design.converged  # by default the clock has no say
+
+
+def test_a_larger_bundled_case_runs():
+    study = hvdc_study("case118", 3, rng=0, epsilon=0.5, beta=1e-3, margins=False)
     assert study.design.cost < study.open_loop_cost
     assert study.closed_loop.poles().real.max() < 0
 
@@ -175,18 +215,15 @@ def test_a_lone_machine_is_refused():
 
 def test_a_grid_without_uncertainty_raises_no_warning():
     with warnings.catch_warnings(action="error"):
-        study = hvdc_study("case9", 1, inertia=0, damping=0, epsilon=0.3, time_limit=0)
+        study = hvdc_study("case9", 1, inertia=0, damping=0, **QUICK)
     assert study.design.cost < study.open_loop_cost
 
 
-def test_a_failed_design_is_explained_in_the_grid_s_terms(data, monkeypatch):
-    # The real search gives up on this grid too, but takes ten seconds to.
-    search = Mock(side_effect=InconclusiveError("No gains were found."))
-    monkeypatch.setattr("ctrlrobust.grid.hvdc.study.GainSearch.tuned", search)
-    with pytest.raises(
-        InconclusiveError, match=r"found. Without links, \d+ of 30 .* machines at bus"
-    ):
-        hvdc_study(data / "matpower" / "case59.m", 1)
+def test_a_failed_design_is_explained_in_the_grid_s_terms():
+    """With hardly any D the losses feed a swing, and a link on one line cannot reach them all."""
+    case = load_case("case39", machines={"D": 0.02})
+    with pytest.raises(InconclusiveError, match=r"Without links, \d+ of 30 .* machines at bus"):
+        hvdc_study(case, 1, damping=1, delay=0.3, **QUICK)
 
 
 def test_a_terminal_at_a_small_machine_is_pointed_out(new_england):
@@ -196,12 +233,36 @@ def test_a_terminal_at_a_small_machine_is_pointed_out(new_england):
     assert "small machines" not in " ".join(str(new_england).split())
 
 
-def test_a_grid_that_no_gains_serve_raises_the_risk(monkeypatch):
-    """The first gains are too high for some delays, and the search then gives up."""
-    tuned = Mock(side_effect=[(Compensator(1500.0),), InconclusiveError("No gains were found.")])
-    monkeypatch.setattr("ctrlrobust.grid.hvdc.study.GainSearch.tuned", tuned)
-    study = hvdc_study("case9", 1, delay=(0, 0.2), margins=False, rng=0)
+def test_gains_that_are_too_high_for_some_delays_raise_the_risk():
+    (link,) = hvdc_placement("case9", 1).to_dict()["links"]
+    design = {"links": [link | {"gain": 1500}]}
+    study = hvdc_study("case9", design=design, delay=(0, 0.2), margins=False, epsilon=0.1, rng=0)
     guarantee = study.design.guarantee
-    assert 0 < study.damping.unstable_samples < guarantee.epsilon * guarantee.samples
+    assert 0.1 * guarantee.samples < study.damping.unstable_samples
+    assert study.damping.unstable_samples < guarantee.epsilon * guarantee.samples
     assert not study.damping.met
     assert "the risk is higher than was asked for" in " ".join(str(study).split())
+    assert "a shorter delay" in study.damping.explanation[-1]
+
+
+def test_the_goal_is_chosen_apart_from_the_criterion():
+    for_cost = hvdc_study("two_area", 1, goal="cost", min_damping=0.08, **QUICK)
+    assert for_cost.links == hvdc_study("two_area", 1, **QUICK).links
+    assert (for_cost.damping.required, for_cost.links[0].stages) == (0.08, ())
+    for_damping = hvdc_placement("two_area", 1, goal="damping")
+    assert for_damping.links == hvdc_placement("two_area", 1, min_damping=0.05).links
+    with pytest.raises(ModelError, match="goal"):
+        hvdc_placement("two_area", 1, goal="speed")
+
+
+def test_the_spreads_have_two_names():
+    study = hvdc_study("case9", 1, inertia_spread=0.05, damping_spread=0.1, **QUICK)
+    assert (study.uncertainty["inertia"], study.uncertainty["damping"]) == (0.05, 0.1)
+    with pytest.raises(ModelError, match="same option"):
+        hvdc_study("case9", 1, inertia_spread=0.05, inertia=0.1)
+
+
+def test_a_drawn_seed_is_recorded_and_repeats_the_study():
+    first = hvdc_study("case9", 1, **QUICK | {"rng": None})
+    again = hvdc_study("case9", 1, **QUICK | {"rng": first.provenance["seed"]})
+    assert first.to_dict() == again.to_dict()

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from decimal import ROUND_FLOOR
 
 import numpy as np
+from pypower.idx_bus import BASE_KV
 
+from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.modes import Mode
 from ctrlrobust.risk.guarantee import rounded
 
@@ -32,6 +34,25 @@ def hertz(band: tuple[float, float]) -> str:
 def link_names(pairs: Sequence[tuple[int, int]]) -> str:
     """List links by their buses."""
     return ", ".join(f"{start}-{end}" for start, end in pairs)
+
+
+def bus_details(case: Case, bus: int) -> tuple[str | None, float | None]:
+    """Return a bus's name and its voltage level in kV, where the case states them."""
+    row = int(case.rows(bus))
+    name = " ".join(case.bus_names[row].split()) if len(case.bus_names) == len(case.bus) else ""
+    return name or None, float(case.bus[row, BASE_KV]) or None
+
+
+def bus_label(case: Case, bus: int) -> str:
+    """Write a bus with its name and its voltage level, as in ``101 NORTH (330 kV)``."""
+    name, kilovolts = bus_details(case, bus)
+    parts = str(bus), name if name != str(bus) else None, kilovolts and f"({kilovolts:g} kV)"
+    return " ".join(part for part in parts if part)
+
+
+def shown_buses(mode: Mode) -> list[int]:
+    """Return the buses that `sides` names."""
+    return [bus for side in mode.groups for bus in side[:_BUSES_SHOWN]]
 
 
 def sides(mode: Mode) -> str:

@@ -2,8 +2,8 @@
 
 import math
 from decimal import ROUND_CEILING, ROUND_FLOOR
-from typing import TYPE_CHECKING
 
+from ctrlrobust.grid.hvdc.fields import StudyFields
 from ctrlrobust.grid.hvdc.report.figures import percent
 from ctrlrobust.grid.hvdc.report.render import Section
 from ctrlrobust.grid.hvdc.report.siting import by_score
@@ -11,18 +11,15 @@ from ctrlrobust.grid.wording import named
 from ctrlrobust.lmi import StabilityRadius
 from ctrlrobust.risk.guarantee import rounded
 
-if TYPE_CHECKING:
-    from ctrlrobust.grid.hvdc.results import HVDCStudy
 
-
-def margin_sections(study: "HVDCStudy") -> list[Section]:
+def margin_sections(study: StudyFields) -> list[Section]:
     """Describe the margins, unless none were asked for."""
     if study.links[0].margins is None:
         return []
     return [_link_margins(study), _inertia_margins(study)]
 
 
-def _link_margins(study: "HVDCStudy") -> Section:
+def _link_margins(study: StudyFields) -> Section:
     links = by_score(study)
     margins = [link.margins for link in links if link.margins is not None]
     columns = {
@@ -55,7 +52,7 @@ def _found_limit(value: float) -> str:
     return "none found" if math.isinf(value) else rounded(value, 3, ROUND_CEILING)
 
 
-def _inertia_margins(study: "HVDCStudy") -> Section:
+def _inertia_margins(study: StudyFields) -> Section:
     varying, constant = study.radius, study.constant_radius
     if constant.upper == 0:
         words = "The nominal grid with the links has a pole that does not decay, so it has none."

@@ -2,18 +2,21 @@
 
 import base64
 import io
+import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
 from importlib.resources import files
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _WIDTH = 88
-_WORDS = "Buses", "Condition", "Note", "Source"  # the columns that are read from the left
+_NUMBER = re.compile(r"[-+]?\d[\d./%e+-]*|any|none found|unknown|unstable|-|")
+_LONGEST_CELL = 44  # characters, beyond which a terminal's cell goes on in the next line
 
 
 @dataclass(frozen=True)
@@ -64,13 +67,28 @@ def _wrapped(words: str, lead: str) -> str:
     )
 
 
+def _is_words(cells: Sequence[str]) -> bool:
+    """Tell whether a column is read from the left."""
+    return not all(map(_NUMBER.fullmatch, cells))
+
+
 def _text_table(columns: Mapping[str, Sequence[str]]) -> str:
-    padded = []
-    for name, cells in columns.items():
-        width = max(map(len, [name, *cells]))
-        side = "<" if name in _WORDS else ">"
-        padded.append([f"{cell:{side}{width}}" for cell in (name, *cells)])
-    return "\n".join(("    " + "   ".join(row)).rstrip() for row in zip(*padded, strict=True))
+    wrapped = [
+        [
+            textwrap.wrap(cell, _LONGEST_CELL, break_long_words=False, break_on_hyphens=False)
+            for cell in (name, *cells)
+        ]
+        for name, cells in columns.items()
+    ]
+    formats = [
+        f"{'<' if _is_words(cells) else '>'}{max(len(line) for cell in column for line in cell)}"
+        for cells, column in zip(columns.values(), wrapped, strict=True)
+    ]
+    return "\n".join(
+        ("    " + "   ".join(map(format, line, formats, strict=True))).rstrip()
+        for row in zip(*wrapped, strict=True)
+        for line in zip_longest(*row, fillvalue="")
+    )
 
 
 def page(title: str, sections: Sequence[Section]) -> str:
@@ -114,7 +132,7 @@ def _html_section(section: Section, heading: str = "h2") -> str:
 def _html_table(columns: Mapping[str, Sequence[str]]) -> str:
     marked = []
     for name, cells in columns.items():
-        side = ' class="words"' * (name in _WORDS)
+        side = ' class="words"' * _is_words(cells)
         marked.append([_tag("th", name, side), *(_tag("td", cell, side) for cell in cells)])
     rows = (f"<tr>{''.join(row)}</tr>" for row in zip(*marked, strict=True))
     return "\n".join(['<div class="table"><table>', *rows, "</table></div>"])
@@ -126,7 +144,7 @@ def _html_picture(picture: Picture) -> str:
     figure = Figure((8, picture.height), layout="constrained")
     image = io.BytesIO()
     picture.draw(figure.subplots())
-    figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    figure.savefig(image, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
     caption = _tag("figcaption", picture.caption)
     return f'<figure><img alt="{escape(picture.caption)}" src="{source}">{caption}</figure>'
