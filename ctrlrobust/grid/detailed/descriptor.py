@@ -16,7 +16,7 @@ from ctrlrobust.grid.detailed.assembly import (
     initialise,
     silence,
 )
-from ctrlrobust.grid.detailed.devices import Wiring, device_name
+from ctrlrobust.grid.detailed.devices import WiredGrid, device_name
 from ctrlrobust.grid.detailed.unit import FREQUENCY_FILTER
 from ctrlrobust.grid.linear import LinearGrid
 from ctrlrobust.grid.machines import Machines
@@ -41,7 +41,7 @@ class Descriptor:
     speeds: Indices  # and of its speed
 
     @classmethod
-    def of(cls, wiring: Wiring, machines: Machines) -> Descriptor:
+    def of(cls, wiring: WiredGrid, machines: Machines) -> Descriptor:
         """Linearise a grid's block diagrams, given the machines that swing."""
         name = wiring.state.network.name
         with silence():

@@ -17,7 +17,7 @@ from ctrlrobust.grid.classical.sampler import SteadyState
 from ctrlrobust.grid.detailed.diagram import Diagram, Unusable
 from ctrlrobust.grid.detailed.families import MODELS
 from ctrlrobust.grid.detailed.families.shunts import exponential_load
-from ctrlrobust.grid.detailed.unit import Buses, Plants, Unit
+from ctrlrobust.grid.detailed.unit import Buses, Ties, Unit
 from ctrlrobust.grid.dyr import is_load_model, units
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.wording import counted, named
@@ -59,7 +59,7 @@ def device_name(role: str, row: int) -> str:
     return f"{role} {row}"
 
 
-class Wiring:
+class WiredGrid:
     """The block diagrams of a case in one steady state. Each unit succeeds or fails on its own.
 
     Attributes
@@ -82,7 +82,7 @@ class Wiring:
         loading: float = 1.0,
     ) -> None:
         self.case, self.state, self.loads, self.turbines = case, state, loads, turbines
-        self.buses, self._plants = Buses(state, case.frequency), Plants()
+        self.buses, self._ties = Buses(state, case.frequency), Ties()
         self.devices: list[Device] = []
         self._load_diagrams: list[Diagram] = []
         # For each change, the records that it concerns.
@@ -173,7 +173,7 @@ class Wiring:
             # An inverter's data is on its machine base, however unlikely that is as a rating.
             stated = not data.H[0] and np.isnan(given[row]) and self.case.gen[row, MBASE] > 0
             rating = float(self.case.gen[row, MBASE] if stated else data.rating[0])
-            yield row, Unit(self.buses, int(data.bus[0]), rating, complex(power), self._plants)
+            yield row, Unit(self.buses, int(data.bus[0]), rating, complex(power), self._ties)
 
     def _draw_on_unit(self, role: str, record: DynamicRecord) -> None:
         assert record.row is not None
@@ -232,12 +232,12 @@ class Wiring:
     def _offer_shafts(self, governed: set[int | None]) -> None:
         for row, unit in self._units.items():
             if row not in governed and "machine" in self._drawn[row]:
-                self._plants.shafts.setdefault(float(self._data[row].bus[0]), []).append(unit)
+                self._ties.shafts.setdefault(float(self._data[row].bus[0]), []).append(unit)
 
     def _draw_joint_controls(self, records: list[DynamicRecord]) -> None:
         for record in records:
             diagram = Diagram(f"joint control {record.bus}", record.model, str(record.bus))
-            if record.bus in self._plants.orders:
+            if record.bus in self._ties.orders:
                 self._leave_out(record, "its bus has such a control already")
             elif record.bus not in self.buses:
                 self._leave_out(record, "its bus is not energised")
@@ -308,7 +308,7 @@ class Wiring:
     # Any record
 
     def _at_bus(self, number: int, output: complex) -> Unit:
-        return Unit(self.buses, number, self.case.base_mva, output, self._plants)
+        return Unit(self.buses, number, self.case.base_mva, output, self._ties)
 
     def _draw(
         self, diagram: Diagram, record: DynamicRecord, unit: Unit, replaced: dict[str, Any]

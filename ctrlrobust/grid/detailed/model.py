@@ -17,7 +17,7 @@ from ctrlrobust.grid.classical.model import SwingModel
 from ctrlrobust.grid.classical.swing import swing_model
 from ctrlrobust.grid.detailed.assembly import NotInitialised
 from ctrlrobust.grid.detailed.descriptor import Descriptor
-from ctrlrobust.grid.detailed.devices import LOAD_MODELS, Wiring
+from ctrlrobust.grid.detailed.devices import LOAD_MODELS, WiredGrid
 from ctrlrobust.grid.detailed.weakest import Eigenvectors, weak_eigenvectors
 from ctrlrobust.grid.linear import LinearGrid, ModalResidues, as_band, modal_residues
 from ctrlrobust.grid.machines import Machines
@@ -235,7 +235,7 @@ class DetailedModel(StoresFields, Result):
         return least_stable(self._speed_modes(A, (0.0, np.inf)), self.machines)
 
     @cached_property
-    def _wiring(self) -> Wiring:
+    def _wiring(self) -> WiredGrid:
         return _wired(self._classical, self.loads, self.turbines)
 
     @cached_property
@@ -378,9 +378,9 @@ def _wired(
     turbines: str,
     loading: float = 1.0,
     outage: int | None = None,
-) -> Wiring:
+) -> WiredGrid:
     grid = classical._grid
-    return Wiring(
+    return WiredGrid(
         classical.case,
         grid.generators,
         grid.steady_state(loading, outage),

@@ -107,9 +107,9 @@ class Unit:
     pitch: Variable
 
     def __init__(
-        self, buses: Buses, number: int, rating: float, output: complex, plants: Plants
+        self, buses: Buses, number: int, rating: float, output: complex, ties: Ties
     ) -> None:
-        self.buses, self.bus, self.rating, self.plants = buses, buses[number], rating, plants
+        self.buses, self.bus, self.rating, self.ties = buses, buses[number], rating, ties
         self.V = self.bus.V
         self.output = output / self._share  # in the steady state
 
@@ -133,7 +133,7 @@ class Unit:
 
 
 @dataclass
-class Plants:
+class Ties:
     """What ties units together."""
 
     #: By its bus, a controller's changes of the reactive and active references of several units.
@@ -165,7 +165,7 @@ class DeviceModel:
         return SimpleNamespace(**named)
 
 
-class Family:
+class ModelFamily:
     """The models of one file."""
 
     def __init__(self) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ctrlrobust.grid.detailed.diagram import FREE, Diagram, Limits, Unusable, steady_error
 from ctrlrobust.grid.detailed.signals import Signal, Variable, constant
-from ctrlrobust.grid.detailed.unit import Family, Fields, Unit
+from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
 
-FAMILY = Family()
+FAMILY = ModelFamily()
 
 
 def _servo(
@@ -66,7 +66,7 @@ def ieeeg1(d: Diagram, p: Fields, unit: Unit) -> None:
         for shares in (first, second)
     )
     d.drive(unit.Pm, own)
-    if p.JBUS and len(shafts := unit.plants.shafts.get(abs(p.JBUS), [])) == 1:
+    if p.JBUS and len(shafts := unit.ties.shafts.get(abs(p.JBUS), [])) == 1:
         Pm, rating = shafts[0].Pm, shafts[0].rating
         d.drive(Pm, Pm.value + unit.rating / rating * other.change)
     elif p.JBUS:

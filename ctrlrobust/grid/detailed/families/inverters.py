@@ -5,12 +5,13 @@ from typing import NamedTuple
 from ctrlrobust.grid.detailed.diagram import Diagram, Limits, Unusable, steady_error
 from ctrlrobust.grid.detailed.families.machines import compounded
 from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable, constant, sqrt
-from ctrlrobust.grid.detailed.unit import Family, Fields, Unit
+from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
 
-FAMILY = Family()
+FAMILY = ModelFamily()
 
 _LEAST_VOLTAGE = 0.01  # that a power is divided by
 _LEAST_ROOM = 1e-6  # for the square of a current, which keeps its root differentiable
+_IDLE = 1e-3  # a flow, in per unit, whose sign tells nothing
 _STEEP = 1e3  # the slope with which a limit is lifted, in per unit of current and voltage
 
 
@@ -241,11 +242,28 @@ def _plant_control(
     return reactive, d.lag("lag", order, p.Tg).change
 
 
+def _export(d: Diagram, p: Fields, unit: Unit) -> tuple[Signal, Signal] | None:
+    """Return the flow at the FROM end of the measured branch, counted away from the plant.
+
+    Some files name the branch towards the plant, which would turn every loop's sign.
+    """
+    if not (flow := unit.buses.flow(d, abs(p.FROM), abs(p.TO))):
+        return None
+    P, Q = flow
+    if abs(P.value) < _IDLE:
+        inwards = abs(p.TO) == unit.V.owner
+    else:
+        inwards = (P.value < 0) != (unit.output.real < 0)
+    if inwards:
+        d.differences.append("names its branch against the plant's flow, which is counted outwards")
+    return (-P, -Q) if inwards else flow
+
+
 @FAMILY.model("REPCA1 REPCTA1 REPCAU1 REPCTAU1", "plant control", _PLANT, remark=_PLANT_REMARK)
 def repca(d: Diagram, p: Fields, unit: Unit) -> None:
     """The control of one unit, on the flow in a branch or on the unit's own output."""
     P, Q = unit.P, unit.Q
-    if p.FROM and p.TO and (flow := unit.buses.flow(d, abs(p.FROM), abs(p.TO))):
+    if flow := _export(d, p, unit):
         P, Q = (unit.buses.network.base_mva / unit.rating * each for each in flow)
     elif p.FROM and p.TO:
         d.differences.append("measures the unit's own output, as its branch is not in service")
@@ -258,19 +276,19 @@ def repca(d: Diagram, p: Fields, unit: Unit) -> None:
 @FAMILY.model("PLNTBU1", "joint control", f"{_PLANT} MVA", remark=_PLANT_REMARK)
 def plntb(d: Diagram, p: Fields, unit: Unit) -> None:
     """The control of several units, on the base MVA or the system's. Its outputs are changes."""
-    if not (flow := unit.buses.flow(d, abs(p.FROM), abs(p.TO))):
+    if not (flow := _export(d, p, unit)):
         raise Unusable("the branch that it measures is not in service")
     P, Q = ((unit.rating / p.MVA if p.MVA > 0 else 1.0) * each for each in flow)
     reactive, active = _plant_control(d, p, unit, P, Q, 0.0, 0.0)
-    unit.plants.orders[float(unit.V.owner)] = d.signal("Wext", reactive), d.signal("Pext", active)
+    unit.ties.orders[float(unit.V.owner)] = d.signal("Wext", reactive), d.signal("Pext", active)
 
 
 @FAMILY.model("REAX3BU1 REAX4BU1", "plant control", "BUS Tw Kw Kp Wmax Wmin Pmax Pmin")
 def reaxb(d: Diagram, p: Fields, unit: Unit) -> None:
     """A unit's share in the orders of the PLNTBU1 at a bus."""
-    if p.BUS not in unit.plants.orders:
+    if p.BUS not in unit.ties.orders:
         raise Unusable("the PLNTBU1 that it follows is missing")
-    reactive, active = unit.plants.orders[p.BUS]
+    reactive, active = unit.ties.orders[p.BUS]
     reactive = d.lag("reactive", p.Kw * reactive, p.Tw, (p.Wmin, p.Wmax))
     active = d.lag("active", p.Kp * active, p.Tw, (p.Pmin, p.Pmax))
     d.drive(unit.Q_reference, unit.Q_reference.value + reactive)

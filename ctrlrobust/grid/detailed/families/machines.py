@@ -11,9 +11,9 @@ from typing import NamedTuple
 from ctrlrobust.grid.detailed.diagram import Diagram, Unusable
 from ctrlrobust.grid.detailed.families.saturation import Exponential, Quadratic
 from ctrlrobust.grid.detailed.signals import Signal, Variable, constant, cos, hypot, sin
-from ctrlrobust.grid.detailed.unit import Family, Fields, Unit
+from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
 
-FAMILY = Family()
+FAMILY = ModelFamily()
 
 _ROUND_ROTOR = "Td1 Td2 Tq1 Tq2 H D Xd Xq Xd1 Xq1 Xd2 Xl S10 S12"
 _SALIENT_POLE = "Td1 Td2 Tq2 H D Xd Xq Xd1 Xd2 Xl S10 S12"
@@ -136,9 +136,9 @@ def genroe(d: Diagram, p: Fields, unit: Unit) -> None:
 
 
 @FAMILY.model(
-    "GENTPJ1",
+    "GENTPJ1 GENTPJU1 GENTPJ",
     "machine",
-    _ROUND_ROTOR.replace("Xd2", "Xd2 Xq2") + " Kis",
+    _ROUND_ROTOR.replace("Xd2", "Xd2 Xq2"),
     positive="Xd2",
     remark="Xq2 and Kis are not used",
 )

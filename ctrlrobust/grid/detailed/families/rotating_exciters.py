@@ -14,9 +14,9 @@ from ctrlrobust.grid.detailed.families.excitation import (
 )
 from ctrlrobust.grid.detailed.families.saturation import Quadratic
 from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable
-from ctrlrobust.grid.detailed.unit import Family, Fields, Unit
+from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
 
-FAMILY = Family()
+FAMILY = ModelFamily()
 
 _SATURATION = "E1 SE1 E2 SE2"
 _DC = f"TR KA TA TB TC VRMAX VRMIN KE TE KF TF1 SWITCH {_SATURATION}"

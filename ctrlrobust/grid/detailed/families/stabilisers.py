@@ -4,9 +4,9 @@ import numpy as np
 
 from ctrlrobust.grid.detailed.diagram import SHORT, Diagram, Unusable
 from ctrlrobust.grid.detailed.signals import Signal, constant
-from ctrlrobust.grid.detailed.unit import Family, Fields, Unit
+from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
 
-FAMILY = Family()
+FAMILY = ModelFamily()
 
 _LONGEST_FILTER = 8  # M N of a ramp-tracking filter, as in PSS/E
 

@@ -11,9 +11,9 @@ from ctrlrobust.grid.detailed.families.excitation import rate_feedback, rectifie
 from ctrlrobust.grid.detailed.families.machines import compounded
 from ctrlrobust.grid.detailed.families.saturation import Quadratic
 from ctrlrobust.grid.detailed.signals import Signal, constant, sqrt
-from ctrlrobust.grid.detailed.unit import Family, Fields, Unit
+from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
 
-FAMILY = Family()
+FAMILY = ModelFamily()
 
 
 def _bridge_supply(d: Diagram, p: Fields, unit: Unit, XL: float, degrees: float) -> Signal:

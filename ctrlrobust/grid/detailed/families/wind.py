@@ -4,9 +4,9 @@ import math
 
 from ctrlrobust.grid.detailed.diagram import Diagram
 from ctrlrobust.grid.detailed.signals import Signal, constant
-from ctrlrobust.grid.detailed.unit import Family, Fields, Unit
+from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
 
-FAMILY = Family()
+FAMILY = ModelFamily()
 
 
 @FAMILY.model(
