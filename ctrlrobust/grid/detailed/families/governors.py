@@ -6,7 +6,7 @@ import numpy as np
 
 from ctrlrobust.grid.detailed.diagram import FREE, Diagram, Limits, Unusable, steady_error
 from ctrlrobust.grid.detailed.signals import Signal, Variable, constant
-from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
+from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
 FAMILY = ModelFamily()
 
@@ -97,7 +97,8 @@ def gast(d: Diagram, p: Fields, unit: Unit) -> None:
     "Rselect Flag R Tpelec maxerr minerr Kpgov Kigov Kdgov Tdgov Vmax Vmin Tact Kturb Wfnl Tb Tc "
     "Teng Tfload Kpload Kiload Ldref Dm Ropen Rclose Kimw Aset Ka Ta Trate db Tsa Tsb Rup Rdown",
     positive="Kturb",
-    remark="Tfload, Kpload, Kiload, Ldref, Tsa, Tsb and a negative Dm only cap the load; the "
+    remark="Wfnl needs Flag = 1; "
+    "Tfload, Kpload, Kiload, Ldref, Tsa, Tsb and a negative Dm only cap the load; the "
     "acceleration control (Aset, Ka, Ta) and the rates Rup and Rdown are not modelled",
 )
 def ggov1(d: Diagram, p: Fields, unit: Unit) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ctrlrobust.grid.detailed.diagram import Diagram, Limits, Unusable, steady_error
 from ctrlrobust.grid.detailed.families.machines import compounded
 from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable, constant, sqrt
-from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
+from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
 FAMILY = ModelFamily()
 

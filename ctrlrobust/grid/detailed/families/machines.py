@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ctrlrobust.grid.detailed.diagram import Diagram, Unusable
 from ctrlrobust.grid.detailed.families.saturation import Exponential, Quadratic
 from ctrlrobust.grid.detailed.signals import Signal, Variable, constant, cos, hypot, sin
-from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
+from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
 FAMILY = ModelFamily()
 

@@ -14,7 +14,7 @@ from ctrlrobust.grid.detailed.families.excitation import (
 )
 from ctrlrobust.grid.detailed.families.saturation import Quadratic
 from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable
-from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
+from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
 FAMILY = ModelFamily()
 

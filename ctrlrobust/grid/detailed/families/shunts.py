@@ -2,7 +2,7 @@
 
 from ctrlrobust.grid.detailed.diagram import Diagram, Unusable
 from ctrlrobust.grid.detailed.signals import Signal, constant
-from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
+from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
 FAMILY = ModelFamily()
 

@@ -11,7 +11,7 @@ from ctrlrobust.grid.detailed.families.excitation import rate_feedback, rectifie
 from ctrlrobust.grid.detailed.families.machines import compounded
 from ctrlrobust.grid.detailed.families.saturation import Quadratic
 from ctrlrobust.grid.detailed.signals import Signal, constant, sqrt
-from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
+from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
 FAMILY = ModelFamily()
 

@@ -4,7 +4,7 @@ import math
 
 from ctrlrobust.grid.detailed.diagram import Diagram
 from ctrlrobust.grid.detailed.signals import Signal, constant
-from ctrlrobust.grid.detailed.unit import ModelFamily, Fields, Unit
+from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
 FAMILY = ModelFamily()
 
