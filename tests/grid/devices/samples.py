@@ -273,7 +273,9 @@ def field(p, x, VE0, VE):
     return (KE + p.TE * x.s) * VE + differential(lambda E: saturation(p, E), (VE0, VE))
 
 
-DC = f"TR=.02 KA=40. TA=.05 TB=.2 TC=.5 VRMAX=7. VRMIN=-7. KE=1. TE=.6 KF=.07 TF1=1. SWITCH=0 {CURVE}"
+DC = (
+    "TR=.02 KA=40. TA=.05 TB=.2 TC=.5 VRMAX=7. VRMIN=-7. KE=1. TE=.6 KF=.07 TF1=1. SWITCH=0" + CURVE
+)
 
 
 @exciter("ESDC1A ESDC2A IEEEX1", DC, ["KE=0.", "VRMAX=0."])
