@@ -280,9 +280,8 @@ class WiredGrid:
                 covered.add(bus)
                 yield bus, part(load)
         if self.case.voltage_dependence is not None:
-            numbers = self.state.network.numbers
-            rows = self.case.rows(numbers)
-            currents = self.case.voltage_dependence[rows, 0] * self.case.bus[rows, VM]
+            numbers, voltages = self.state.network.numbers, self.state.network.bus[:, VM]
+            currents = self.case.voltage_dependence[self.case.rows(numbers), 0] * voltages
             for bus, load in zip(numbers.tolist(), currents.tolist(), strict=True):
                 if load and bus not in covered:
                     self._draw_load(bus, part(load), 1, 1)

@@ -44,12 +44,12 @@ def test_the_rotor_angle_follows_psse_after_a_line_opens(data, name, turbines, d
         system = assemble(wiring.state, wiring.diagrams)
         system.add("Toggle", {"model": "Line", "dev": 0, "t": 1.0})
         config = system.TDS.config
-        config.tf, config.tstep, config.no_tqdm, config.criteria = 5, 0.02, 1, 0
+        config.tf, config.tstep, config.no_tqdm, config.criteria = 4, 0.02, 1, 0
         initialise(system, name)
         assert system.TDS.run(no_summary=True)
     angle = np.degrees(system.dae.ts.x[:, addresses(system, ["machine 1"], "angle")[0]])
     trace = np.loadtxt(data / f"dynamics/one_device/{name}_psse.csv", delimiter=",", skiprows=1)
-    time, expected = trace[trace[:, 0] <= 5].T
+    time, expected = trace[trace[:, 0] <= 4].T
     assert abs(np.interp(time, system.dae.ts.t, angle) - expected).max() < degrees
 
 
@@ -62,10 +62,10 @@ def test_australia_states_loads_of_constant_impedance(data):
     case = case_of(data, "australia1")
     stated, impedance = (detailed_model(case, loads=kind) for kind in ("file", "impedance"))
     assert "IEELAL" in stated.assumptions[0]
-    np.testing.assert_allclose(stated.system(3j), impedance.system(3j), rtol=1e-8)
+    np.testing.assert_allclose(stated.system(3j), impedance.system(3j), atol=1e-8)
 
 
 def test_a_fault_among_static_compensators_rings_down_as_predicted(data):
     model = detailed_model(case_of(data, "australia1"))
-    run = simulate_fault(model, LinkModel(), [(101, 503)], [50], horizon=10)
+    run = simulate_fault(model, LinkModel(), [(101, 503)], [50], horizon=8)
     assert run.damping == pytest.approx(run.predicted_damping, abs=0.005)

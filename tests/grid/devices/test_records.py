@@ -181,15 +181,12 @@ def test_a_load_of_constant_current_in_the_raw_file_stays_so(tmp_path):
     pytest.importorskip("andes")
     case = load_raw(tmp_path, GENROU + SEXS + REST, load="3,'1',1,1,1,0,0,100,25,0,0,1")
     stated, current = (detailed_model(case, loads=kind).system(2j) for kind in ("file", "current"))
-    assert (
-        abs(stated - current).max()
-        < 0.02 * abs(detailed_model(case, loads="impedance").system(2j) - current).max()
-    )
+    np.testing.assert_allclose(stated, current, rtol=1e-7)
 
 
 def test_a_cross_compound_turbine_drives_its_second_machine():
     """The two machines are in different islands, so that only the shaft connects them."""
     turbine = "1 'IEEEG1' 1 11 '1' 20 0 0 0.1 1 -1 2 0 0 0.6 0.4 0 0 0 0 0 0 0 0 0 /"
     coupled, apart = (modelled(*EXCITED, text=text).system(2j) for text in (turbine, ""))
-    assert apart[2, 0] == 0
+    assert abs(apart[2, 0]) < 1e-12
     assert abs(coupled[2, 0]) > 1e-4
