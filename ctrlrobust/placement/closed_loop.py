@@ -38,7 +38,8 @@ _MOST_PLANTS_PAID = 16  # a mean over more plants gets no more time than that ov
 _SEARCH_SHARE, _SEARCH_SECONDS = 0.2, 4.0
 _SWEEP_SECONDS = 20.0  # for the exchanges from one start, though each gets two sweeps
 _MOST_STARTS = 24
-_STEP_SECONDS, _FEWEST_TRIED, _MOST_TRIED = 4e-3, 4, 24  # the estimate's first four hold the best
+_STEP_SECONDS, _FEWEST_TRIED, _MOST_TRIED = 3e-3, 2, 24  # the estimate's first is mostly the best
+_ESTIMATE = 5  # equations that take as long as the estimates of one step
 _MOST_ESTIMATED = 1000  # candidates, taken by their slopes: more cost more than the equations
 _STEPS = 16  # of Frank-Wolfe: each gives a true bound, and later ones add under a percent
 _MOST_LISTED = 400_000  # candidates in all the selections that are held as one array
@@ -52,7 +53,9 @@ class ClosedLoopCost:
     def __init__(self, plants: list[Regulator], choice: RemainingChoice, worst: bool) -> None:
         self.plants, self.choice, self.worst = plants, choice, worst
         self.seconds = sum(plant.seconds for plant in plants)
-        self.shortlist = int(np.clip(_STEP_SECONDS / self.seconds, _FEWEST_TRIED, _MOST_TRIED))
+        # A group's estimate is the sum of its inputs', which is rougher.
+        fewest = _FEWEST_TRIED * (3 if plants[0].candidates.groups else 1)
+        self.shortlist = int(np.clip(_STEP_SECONDS / self.seconds, fewest, _MOST_TRIED))
         self.spent = 0.0
         self._seen: set[bytes] = set()
         self._promises: dict[bytes, Vector] = {}
@@ -108,7 +111,7 @@ class ClosedLoopCost:
         """Estimate the cost of ``chosen`` with each of ``added``, negated."""
         key = np.sort(chosen).tobytes() + added.tobytes()
         if key not in self._promises:
-            self.spent += 3 * self.seconds  # the eigenvectors take about two equations
+            self.spent += _ESTIMATE * self.seconds
             estimates = [self._estimate(plant, chosen, added) for plant in self.plants]
             self._promises[key] = -self.combine(estimates)
         return self._promises[key]
@@ -310,7 +313,9 @@ def _search(
 ) -> list[Indices]:
     """Exchange from the greedy selection, and then from roundings of the relaxation's shares."""
     rules, rng = objective.choice.rules, np.random.default_rng(0)
-    sweeps = max(_SWEEP_SECONDS / (rules.count * (objective.shortlist + 3) * objective.seconds), 2)
+    sweeps = max(
+        _SWEEP_SECONDS / (rules.count * (objective.shortlist + _ESTIMATE) * objective.seconds), 2
+    )
     nearest = best_feasible(point.round(4), rules, deadline)  # further digits are noise
     first = [*known, greedy(objective, rules, known[0], deadline), nearest]
     start, _ = best_of(first, objective.merit)

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ctrlrobust.checks import as_array, as_symmetric, as_vector
 from ctrlrobust.errors import CtrlRobustError, InconclusiveError, InfeasibleError, ModelError
 from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.riccati import solve_riccati
 from ctrlrobust.linalg.riccati_doubling import solve_by_doubling
+from ctrlrobust.linalg.riccati_update import input_savings
 from ctrlrobust.linalg.spectrum import name_eigenvalue
 from ctrlrobust.linalg.types import Indices, Matrix, Vector, square_root, symmetric
 from ctrlrobust.models.fixed_modes import fixed_mode
@@ -28,8 +28,6 @@ from ctrlrobust.placement.family import Member
 from ctrlrobust.placement.plants import dense_system, state_weight
 
 _BATCH_ENTRIES = 40_000  # of the matrices that are solved together: about what a cache holds
-_ITERATIONS = 20  # of the estimate, whose error halves in each
-_DEFECTIVE = 1e7  # eigenvectors with a worse condition number leave the estimate no digits
 
 
 class Effort(NamedTuple):
@@ -203,45 +201,13 @@ class Regulator:
         pull = P @ F if self.discrete else P
         return self.candidates.scores(self.B, symmetric(pull @ L @ pull.T)) / self.effort
 
-    @np.errstate(all="ignore")
     def savings(self, G: Matrix, P: Matrix, added: Indices) -> Vector | None:
-        """Estimate what each of ``added`` saves, if the other inputs keep their gains.
-
-        The slope is a poor guide to what a strong actuator does. But the saving X of an input b
-        solves ``F' X + X F + k k' = 0`` with ``k = (P - X) b``, and in the closed loop's modes X is
-        k k' times a Cauchy matrix. So k is a fixed point, which costs one matrix product a step for
-        all candidates. None means that the modes are too nearly dependent.
-        """
-        F, (units, _) = scipy.linalg.matrix_balance(
-            self.closed_loop(G, P), permute=False, separate=True
-        )
-        poles, V = np.linalg.eig(F)
-        try:
-            inverse = np.linalg.inv(V)
-        except np.linalg.LinAlgError:
-            return None
-        if not np.abs(inverse).max() < _DEFECTIVE:
-            return None
-        V, inverse, left = units[:, None] * V, inverse / units, poles.conj()[:, None]
-        B = self.columns(added)
-        b, p = inverse @ B, V.conj().T @ (P @ B)
-        cauchy = 1 / (1 - left * poles) if self.discrete else -1 / (left + poles)
-        # In discrete time k carries a factor F', and the input's weight grows by b' (P - X) b.
-        step = left if self.discrete else 1
-        root = np.sqrt(1 + np.abs((b.conj() * p).sum(axis=0))) if self.discrete else 1
-        k = step * p / root
-        k = 2 * k / (1 + np.sqrt(1 + 4 * np.abs(cauchy.diagonal()[:, None] * step * k * b / root)))
-        for _ in range(_ITERATIONS):
-            felt = cauchy @ (k.conj() * b)
-            if self.discrete:
-                root = np.sqrt(1 + np.maximum((b.conj() * (p - k * felt)).sum(axis=0).real, 0))
-            k = (k + step * p / (root + step * felt)) / 2
-        weight = cauchy * (inverse @ self.W @ inverse.conj().T).T
-        saved = (k * (weight @ k.conj())).sum(axis=0).real
+        """Estimate what each of ``added`` saves; None if the closed loop's modes do not tell."""
         widths = self.candidates.widths(added)
-        return (
-            np.add.reduceat(saved, np.cumsum(widths) - widths) if np.isfinite(saved).all() else None
+        saved = input_savings(
+            self.closed_loop(G, P), G, P, self.W, self.columns(added), self.discrete
         )
+        return None if saved is None else np.add.reduceat(saved, np.cumsum(widths) - widths)
 
     def failure(self, B: Matrix, who: str, is_proved: bool) -> CtrlRobustError:
         """Return the error that says why these inputs, which ``who`` names, give no solution."""

@@ -16,6 +16,7 @@ from ctrlrobust.checks import as_array, as_matrix, as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.lowrank import factorize
 from ctrlrobust.linalg.types import EPS, Matrix
+from ctrlrobust.models.interconnection import Partition
 from ctrlrobust.models.systems import as_system, is_system, state_space
 from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
 from ctrlrobust.runtime.limits import fits_in_memory
@@ -126,10 +127,7 @@ def wired(sys: Any, dual: bool, wiring: Matrix, names: list[str]) -> Any:
     if isinstance(sys, PolytopicSystem):
         return PolytopicSystem(wired(vertex, dual, wiring, names) for vertex in sys.vertices)
     if isinstance(sys, UncertainSystem):
-        parts = sys._partition()._replace(nominal=wired(sys.nominal, dual, wiring, names))
-        if dual:
-            return sys._rebuilt(parts._replace(left_output=wiring.T @ parts.left_output))
-        return sys._rebuilt(parts._replace(right_input=parts.right_input @ wiring))
+        return sys._changed(partial(_wired_parts, dual, wiring, names))
     if not isinstance(sys, control.StateSpace):
         return partial(draw_wired, sys, dual, wiring, names)
     others = sys.input_labels if dual else sys.output_labels
@@ -142,6 +140,13 @@ def wired(sys: Any, dual: bool, wiring: Matrix, names: list[str]) -> Any:
     sizes = len(B), B.shape[1], len(C)
     unique = {k: v for (k, v), size in zip(labels.items(), sizes, strict=True) if len(v) == size}
     return state_space(sys.A, B, C, D, sys.dt, **unique)
+
+
+def _wired_parts(dual: bool, wiring: Matrix, names: list[str], parts: Partition) -> Partition:
+    parts = parts._replace(nominal=wired(parts.nominal, dual, wiring, names))
+    if dual:
+        return parts._replace(left_output=wiring.T @ parts.left_output)
+    return parts._replace(right_input=parts.right_input @ wiring)
 
 
 def draw_wired(

@@ -237,13 +237,12 @@ def test_slopes_and_savings_agree_with_the_riccati_equation(dt):
         np.full(5, 0.5),
     )
     G = plant.authority([np.array([0])])[0]
-    P, K = riccati(sys.A, sys.B[:, :1], np.eye(6), 0.5 * np.eye(1), dt)
+    P, _ = riccati(sys.A, sys.B[:, :1], np.eye(6), 0.5 * np.eye(1), dt)
     for i in range(1, 5):
         weak = lqr_cost(sys, [0, i], efforts=np.where(np.arange(5), 0.5e7, 0.5))
         assert plant.slopes(G, P)[i] == pytest.approx((P.trace() - weak) * 1e7, 1e-3)
-        kept = control.ss(sys.A - sys.B[:, :1] @ K, sys.B, sys.C, 0, dt)
-        saved = P.trace() - lqr_cost(kept, [i], np.eye(6) + 0.5 * K.T @ K, 0.5)
-        assert plant.savings(G, P, np.array([i]))[0] == pytest.approx(saved, 0.02)
+        saved = P.trace() - lqr_cost(sys, [0, i], efforts=0.5)
+        assert plant.savings(G, P, np.arange(1, 5))[i - 1] == pytest.approx(saved, 1e-3)
 
 
 @BOTH_TIMES
