@@ -20,7 +20,7 @@ _DEAD = 1e-8  # a mode that has fallen to this share of the response no longer s
 # Of a grid. Only a loop on the brink of instability has more, and then its two ends are kept.
 _MOST_POINTS, _MOST_POINTS_EXACT = 2_000, 400_000
 _SUBDIVISION = np.linspace(0, 1, 33)
-_ROUNDS = 3  # of subdivision, which locate a value to 1e-8
+_ROUNDS, _ROUNDS_EXACT = 2, 3  # of subdivision, which locate a value to 1e-6 and to 1e-8
 # The extrema that are located. One step of a search does not make a ninth the largest, but the
 # crests of a barely damped swing differ by less than a grid can tell.
 _EXTREMA, _EXTREMA_EXACT = 8, 256
@@ -50,6 +50,7 @@ class StepResponse:
         self._amplitudes = self._C[row] * self._B[:, column] / self._distances
         self.final = float(loops.D[i, row, column] - self._amplitudes.sum().real)
         self._accurate: Callable[[Matrix], Matrix] = self.at
+        self._rounds = _ROUNDS_EXACT if exact or self.dt else _ROUNDS
         self._extrema = _EXTREMA_EXACT if exact and not is_perturbed else _EXTREMA
         if exact and is_perturbed:
             # The powers of a companion matrix lose their digits, and a triangular one's do not.
@@ -98,7 +99,7 @@ class StepResponse:
         low, high = np.append(low, first[0]), np.append(high, first[-1])
         signs = np.append(signs, -np.sign(rises[:1].sum()))
         each = np.arange(len(low))
-        for _ in range(_ROUNDS):
+        for _ in range(self._rounds):
             inner = self._sampled(low[:, None] + (high - low)[:, None] * _SUBDIVISION)
             found = self._accurate(inner)
             best = (signs[:, None] * found).argmax(axis=1)
@@ -116,7 +117,7 @@ class StepResponse:
 
         Return two times close around it, and how far from the first to the second it lies.
         """
-        for _ in range(_ROUNDS + bool(self.dt)):
+        for _ in range(self._rounds + bool(self.dt)):
             inner = self._sampled(low + (high - low) * _SUBDIVISION)
             gaps = self._accurate(inner) - level
             k = max(int(np.argmax(gaps * gaps[0] <= 0)), 1)
