@@ -242,7 +242,7 @@ class PeakReading(Reading):
         low, high = self._band
         peaks, heights = frequencies.copy(), np.zeros(len(frequencies))
         todo = np.arange(len(frequencies))
-        for _ in range(8):
+        for _ in range(8 if len(todo) else 0):
             which = self._which[todo]
             width = np.abs(1j * frequencies[:, None] - self._poles[which]).min(axis=1, initial=high)
             gains = self.gains(which, frequencies[:, None] + width[:, None] * _STENCIL) + 1e-150
@@ -381,7 +381,7 @@ class _PinnedReading(PeakReading):
                 frequencies, top * (1 - _NEAR_END) if dt else middle / _NEAR_END
             )
         ratios = (np.tan(frequencies * dt / 2) * 2 / dt if dt else frequencies) / middle
-        return frequencies, (1 + ratios**-2 * at_zero) * (1 + ratios**2 * at_top)
+        return frequencies, (1 + ratios**-2 if at_zero else 1) * (1 + ratios**2 if at_top else 1)
 
     def _stretched(self, gains: Matrix, factors: Matrix) -> Matrix:
         scores = self._measure.score(gains)
