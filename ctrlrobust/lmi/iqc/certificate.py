@@ -38,6 +38,8 @@ class IQCCertificate(StoresFields, Certificate):
         Whether the blocks that state no rate may vary.
     bound : float or None
         The bound on the gain in energy from the inputs to the outputs, if one is claimed.
+    from_zero : bool
+        Whether the proof lets varying delays fall to zero, and not only to their least values.
     poles : numpy.ndarray
         Of the filters: decay rates, or in discrete time values of z.
     chain, taps, degree : int
@@ -57,6 +59,7 @@ class IQCCertificate(StoresFields, Certificate):
     level: float
     time_varying: bool
     bound: float | None
+    from_zero: bool
     poles: Vector
     chain: int
     taps: int
@@ -76,7 +79,13 @@ class IQCCertificate(StoresFields, Certificate):
             return False
         if self.time_varying:
             require_may_vary(self.system, signals=has_gain)
-        loop = OperatorLoop.of(self.system, self.level, self.time_varying, performance=has_gain)
+        loop = OperatorLoop.of(
+            self.system,
+            self.level,
+            self.time_varying,
+            performance=has_gain,
+            from_zero=self.from_zero,
+        )
         basis = Basis(tuple(map(float, self.poles)), self.chain, self.taps, self.degree)
         region = LMIRegion.of_decay(0, loop.discrete)
 

@@ -30,7 +30,7 @@ from ctrlrobust.models.uncertain import UncertainSystem
 OUTWARDS = 1 + 1e-12
 """Widens a bound by far more than the rounding of the few operations that gave it."""
 
-_NO_DELAY = 0.02  # a least delay below this share of the longest is not worth its fast states
+_NO_DELAY = 0.001  # a least delay below this share of the longest is not worth its fast states
 
 
 class Operator(NamedTuple):
@@ -67,10 +67,19 @@ class OperatorLoop:
 
     @classmethod
     def of(
-        cls, system: UncertainSystem, level: float, time_varying: bool, *, performance: bool
+        cls,
+        system: UncertainSystem,
+        level: float,
+        time_varying: bool,
+        *,
+        performance: bool,
+        from_zero: bool,
     ) -> Self:
-        """Extract the loop. Raise ModelError if the model has none at this level."""
-        lft, lengths = _with_varying_delays(system, level)
+        """Extract the loop. Raise ModelError if the model has none at this level.
+
+        ``from_zero`` lets each varying delay fall to zero, which saves an approximant's cover.
+        """
+        lft, lengths = _with_varying_delays(system, level, from_zero)
         if not performance:
             lft = lft.between(np.zeros((0, lft.shape[0])), np.zeros((lft.shape[1], 0)))
         static, n, dt = lft.system_matrix(), len(lft.states), sampling_time(system.nominal)
@@ -176,7 +185,9 @@ def _size_of(unknown: Unknown, level: float) -> float:
     return level
 
 
-def _with_varying_delays(system: UncertainSystem, level: float) -> tuple[LFT, dict[Unknown, float]]:
+def _with_varying_delays(
+    system: UncertainSystem, level: float, from_zero: bool
+) -> tuple[LFT, dict[Unknown, float]]:
     """Approximate the constant delays, and the least part of the others. Return what may vary.
 
     A delay between a and b is one between 0 and b - a, followed by the constant a.
@@ -186,7 +197,7 @@ def _with_varying_delays(system: UncertainSystem, level: float) -> tuple[LFT, di
     for unknown in lft.unknowns:
         if unknown.kind is DelayBlock and (law := unknown.delay):
             if law.rate or dt:
-                constant, lengths[unknown] = _least_and_rest(law, level, dt)
+                constant, lengths[unknown] = _least_and_rest(law, level, dt, from_zero)
                 varying = [LFT.constant(1.0), *[LFT.of_unknown(unknown)] * (lengths[unknown] > 0)]
                 whole = product(constant, total(varying))
             else:
@@ -195,7 +206,7 @@ def _with_varying_delays(system: UncertainSystem, level: float) -> tuple[LFT, di
     return lft.substituted(values), lengths
 
 
-def _least_and_rest(law: Delay, level: float, dt: float) -> tuple[LFT, float]:
+def _least_and_rest(law: Delay, level: float, dt: float, from_zero: bool) -> tuple[LFT, float]:
     theta = length_of(law)
     low, high = extent(theta, level)
     if not math.isfinite(high):
@@ -203,6 +214,6 @@ def _least_and_rest(law: Delay, level: float, dt: float) -> tuple[LFT, float]:
     if dt:
         samples = samples_within(theta, level, dt) or range(round(low / dt), round(low / dt) + 1)
         return delay_line(samples[0], dt), float(len(samples) - 1)
-    if low <= _NO_DELAY * high:
+    if from_zero or low <= _NO_DELAY * high:
         return LFT.constant(1.0), OUTWARDS * high
     return approximant(as_expression(low), law.order, True, None), OUTWARDS * (high - low)

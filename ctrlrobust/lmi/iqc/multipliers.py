@@ -266,7 +266,7 @@ class FilteredPlant[Form: VerifiedMatrix]:
             often = min(often, longest + 1)
             self._bounded(z * (OUTWARDS * math.sqrt(often)), z + w, copies)
             return
-        if self.loop.states and all(map(self.loop.is_smooth, op.z.ravel())):
+        if self.loop.states and all(map(self.loop.is_smooth, op.z.ravel().tolist())):
             self._bounded(self._derivative(op.z.ravel()) * longest, w, copies)
         if rate < 1:
             stretch = OUTWARDS / math.sqrt(1 - rate)
@@ -300,7 +300,7 @@ class FilteredPlant[Form: VerifiedMatrix]:
         for rows, sign in (source.reshape(copies, -1), 1), (result.reshape(copies, -1), -1):
             for i, j in np.ndindex(copies, copies):
                 self._terms += [
-                    (D[i, j], a, b, sign) for a, b in zip(rows[i], rows[j], strict=True)
+                    (int(D[i, j]), a, b, sign) for a, b in zip(rows[i], rows[j], strict=True)
                 ]
 
     def _real(self, z: Form, w: Form, bound: float) -> None:

@@ -45,12 +45,27 @@ class Prover:
 
     def prove(self, level: float, gain: float | None = None) -> IQCCertificate | None:
         """Try ever richer multipliers. Raise `OutOfTime` at the deadline."""
-        has_gain = gain is not None
-        try:
-            loop = OperatorLoop.of(self.system, level, self.time_varying, performance=has_gain)
-        except ModelError as error:
-            self.reason = str(error)
-            return None
+        states = None
+        for from_zero in True, False:
+            try:
+                loop = OperatorLoop.of(
+                    self.system,
+                    level,
+                    self.time_varying,
+                    performance=gain is not None,
+                    from_zero=from_zero,
+                )
+            except ModelError as error:
+                self.reason = str(error)
+                continue
+            if loop.states != states and (proof := self._prove(loop, level, gain, from_zero)):
+                return proof
+            states = loop.states
+        return None
+
+    def _prove(
+        self, loop: OperatorLoop, level: float, gain: float | None, from_zero: bool
+    ) -> IQCCertificate | None:
         schur = Lyapunov(loop.A, loop.discrete)
         if schur.unstable_eigenvalue is not None:
             self.reason = "The loop is not stable with its blocks at their nominal values."
@@ -78,6 +93,7 @@ class Prover:
                     level=level,
                     time_varying=self.time_varying,
                     bound=gain,
+                    from_zero=from_zero,
                     poles=np.array(basis.poles),
                     chain=basis.chain,
                     taps=basis.taps,
@@ -134,7 +150,7 @@ class _CuttingPlanes:
         schur = Lyapunov(rescale(self._A, d), discrete)
         self._response = Response(schur, self._B / d[:, None], np.diag(d), np.zeros(self._B.shape))
         self._grid = np.union1d(self._first_grid(), known)
-        self._inputs = np.ones(plant.inputs)
+        self._inputs: Vector = np.ones(plant.inputs)
         signals = self._signals(self._grid)
         self._inputs = self._input_sizes(signals)
         self._on_grid = signals * self._inputs
@@ -175,8 +191,8 @@ class _CuttingPlanes:
         if not poles.size:
             return np.zeros(1)
         low, high = np.abs(poles).min() / 100, np.abs(poles).max() * 100
-        parts = [
-            [0, math.inf],
+        parts: list[Vector] = [
+            np.array([0, math.inf]),
             np.geomspace(low, high, int(_GRID_PER_DECADE * math.log10(high / low))),
         ]
         sharp = poles[poles.imag > -5 * poles.real]
@@ -274,7 +290,9 @@ class _CuttingPlanes:
         """Return the cone, and bounds that fix the coefficients' scale, as LMIs of this order."""
         plant, count = self.plant, self.plant.count
         unit = np.eye(count + 1)
-        lmis = [(np.zeros(block.shape), -unit[:, block]) for block in plant.definite]
+        lmis: list[tuple[Matrix, Matrix]] = [
+            (np.zeros(block.shape), -unit[:, block]) for block in plant.definite
+        ]
         mass = sum((unit[np.diag(block)].sum(axis=0) for block in plant.definite), 0 * unit[0])
         is_free = np.arange(count + 1) < count
         rows = []
@@ -327,6 +345,7 @@ class _CuttingPlanes:
             roots = np.linalg.inv(np.linalg.cholesky(signals.conj().mT @ signals))
             forms = roots @ signals.conj().mT @ (Q @ signals) @ roots.conj().mT
             Q = Q - share * np.linalg.eigvalsh(forms).max() * np.eye(len(Q))
+            B: Matrix
             A, B = rescale(self._A, d[:n]), self._B * d[n:] / d[:n, None]
             if self.plant.loop.discrete:
                 A, B, C, D = bilinear(A, B, *np.hsplit(np.eye(len(Q)), [n]))

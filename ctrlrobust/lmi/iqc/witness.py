@@ -286,7 +286,7 @@ def _pumping(
 
     def ramp(start: float, end: float, count: int) -> Matrix:
         """Return the transition matrices of the substeps, in order."""
-        values = np.linspace(start, end, 2 * count + 1)[1::2] if math.isfinite(rate) else []
+        values = np.linspace(start, end, 2 * count + 1)[1::2][: count * math.isfinite(rate)]
         flows = [rescale(matrix(value), d) * abs(end - start) / rate / count for value in values]
         return np.asarray(scipy.linalg.expm(np.reshape(flows, (-1, *states.shape))))
 
