@@ -17,6 +17,8 @@ from ctrlrobust.lmi.feedback import (
     max_radius_feedback,
     robust_feedback,
 )
+from ctrlrobust.lmi.iqc.certificate import IQCCertificate
+from ctrlrobust.lmi.iqc.witness import PeriodicSignal
 from ctrlrobust.lmi.mu_plot import MuBounds, mu_bounds
 from ctrlrobust.lmi.performance.results import RobustPerformance, WorstCaseNorm
 from ctrlrobust.lmi.results import DecayRate, RobustStability, StabilityRadius
@@ -30,9 +32,11 @@ __all__ = [
     "DecayRate",
     "FeedbackCertificate",
     "GainCertificate",
+    "IQCCertificate",
     "LyapunovCertificate",
     "MaxRadiusFeedback",
     "MuBounds",
+    "PeriodicSignal",
     "PiecewiseCertificate",
     "PiecewiseH2Certificate",
     "PolytopeCertificate",

@@ -10,6 +10,7 @@ from ctrlrobust.linalg.types import Vector
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.certificates.performance import PolytopeCertificate
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
+from ctrlrobust.lmi.iqc.certificate import IQCCertificate
 from ctrlrobust.lmi.plot import RadiusBounds, plot_radius
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
@@ -17,7 +18,7 @@ from ctrlrobust.runtime.storage import StoresFields
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-type StabilityCertificate = StabilityProof | PolytopeCertificate
+type StabilityCertificate = StabilityProof | PolytopeCertificate | IQCCertificate
 
 _LIMITING_SHARE = 0.9  # as `StabilityRadius.limiting` promises
 _BLOCKS_SHOWN = 3  # what fits on one line

@@ -62,7 +62,7 @@ def stability_radius(
     >>> round(stability_radius(spring, time_varying=False).lower, 1)
     2.0
     """
-    system = as_uncertain(sys, "sys")
+    system = as_uncertain(sys, "sys", nonlinear=True)
     if time_varying := as_flag(time_varying, "time_varying"):
         require_may_vary(system, signals=False)
     with counted_deadline(time_limit, progress, "Stability radius") as deadline:
@@ -107,7 +107,7 @@ def robust_stability(
     >>> robust_stability(spring, level=1.5, time_varying=False).status
     'stable'
     """
-    system = as_uncertain(sys, "sys")
+    system = as_uncertain(sys, "sys", nonlinear=True)
     level = as_number(level, "level", at_least=0)
     if time_varying := as_flag(time_varying, "time_varying"):
         require_may_vary(system, signals=False)

@@ -5,14 +5,17 @@ The arguments are not checked again. Each function chooses the route that its mo
 
 import math
 from dataclasses import replace
+from typing import cast
 
 from ctrlrobust.lmi.approximants import UNCONFIRMED, find_witness, has_covers, refinements, size_of
 from ctrlrobust.lmi.blocks.radius import bound_radius, decide_stability
+from ctrlrobust.lmi.iqc.analysis import iqc_radius, iqc_stability, with_one_speed
 from ctrlrobust.lmi.lft.m_delta import MDelta
 from ctrlrobust.lmi.lft.plant import Model
 from ctrlrobust.lmi.mu.analysis import MuAnalysis
 from ctrlrobust.lmi.polytope.analysis import polytope_radius, polytope_stability
 from ctrlrobust.lmi.results import RobustStability, StabilityRadius
+from ctrlrobust.models.algebra.delays import has_delays
 from ctrlrobust.models.polytope import PolytopicSystem
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline, blas_threads
@@ -23,6 +26,9 @@ _COVER_MATTERS = 1.02  # a cover that moves the limit by more is worth a higher 
 
 def radius_of(model: Model, time_varying: bool, deadline: Deadline) -> StabilityRadius:
     """Bound the level at which a model loses stability."""
+    if (plain := with_one_speed(model, time_varying)) is None:
+        return iqc_radius(cast(UncertainSystem, model), time_varying, deadline)
+    model, time_varying = plain
     if isinstance(model, PolytopicSystem):
         return polytope_radius(model, deadline)
     if not has_covers(model):
@@ -58,6 +64,19 @@ def stability_of(
     model: Model, level: float, time_varying: bool, deadline: Deadline
 ) -> RobustStability:
     """Decide whether a model is stable up to a level."""
+    if (plain := with_one_speed(model, time_varying)) is None:
+        return iqc_stability(cast(UncertainSystem, model), level, time_varying, deadline)
+    verdict = _with_true_delays(plain[0], level, plain[1], deadline)
+    if verdict.status == "unknown" and plain[0] is not model and has_delays(model):
+        # A delay that is known to be constant has multipliers that need no approximant.
+        other = iqc_stability(cast(UncertainSystem, model), level, time_varying, deadline)
+        return verdict if other.status == "unknown" else other
+    return verdict
+
+
+def _with_true_delays(
+    model: Model, level: float, time_varying: bool, deadline: Deadline
+) -> RobustStability:
     if isinstance(model, PolytopicSystem):
         return polytope_stability(model, level, deadline)
     for finer in refinements(model, deadline):

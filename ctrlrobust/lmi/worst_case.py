@@ -100,7 +100,7 @@ def worst_case_hinf(
     >>> worst_case_hinf(UncertainSystem.from_intervals(control.ss(-3, 1, 1, 0), 1))
     <WorstCaseNorm: Hinf at level 1: 0.5 attained, at most 0.5 (nominal 0.33333)>
     """
-    model = _with_signals(sys)
+    model = _with_signals(sys, nonlinear=band is None)
     band = WHOLE_AXIS if band is None else _as_band(band, model, time_varying)
     with counted_deadline(time_limit, progress, "Hinf norm") as deadline:
         return _worst_case(model, "H∞", level, time_varying, band, deadline)
@@ -193,8 +193,8 @@ def _as_band(band: Any, model: Model, time_varying: bool) -> Band:
     return low, high
 
 
-def _with_signals(sys: Model | SystemLike) -> Model:
-    model = as_uncertain(sys)
+def _with_signals(sys: Model | SystemLike, *, nonlinear: bool = False) -> Model:
+    model = as_uncertain(sys, nonlinear=nonlinear)
     if not model.nominal.D.size:
         raise ModelError(
             f"A norm needs an input and an output, but sys has {model.nominal.ninputs} inputs and "

@@ -51,7 +51,7 @@ def solve_stacked_lmis(
     return Solution("unknown", reason="the iteration on the stacked LMIs did not converge")
 
 
-class Iterate(NamedTuple):
+class PathPoint(NamedTuple):
     """A point on the way, with the dual's value and the larger of the two infeasibilities."""
 
     x: Vector
@@ -61,7 +61,7 @@ class Iterate(NamedTuple):
     infeasibility: float
 
 
-def central_path(c: Vector, lmis: Sequence[tuple[Matrix, Matrix]]) -> Iterator[Iterate]:
+def central_path(c: Vector, lmis: Sequence[tuple[Matrix, Matrix]]) -> Iterator[PathPoint]:
     """Yield the iterates of `solve_stacked_lmis`, for a caller that knows when it has enough."""
     program = _Stack.of(c, lmis)
     count, order, _ = program.H.shape
@@ -70,7 +70,7 @@ def central_path(c: Vector, lmis: Sequence[tuple[Matrix, Matrix]]) -> Iterator[I
     first_gap = point.gap
     for _ in range(_MOST_ITERATIONS):
         bound = -float(np.vdot(program.H, point.Z))
-        yield Iterate(point.x, point.Z, bound, point.gap, program.infeasibility(point))
+        yield PathPoint(point.x, point.Z, bound, point.gap, program.infeasibility(point))
         try:
             point = _predict_and_correct(program, point)
         except np.linalg.LinAlgError:

@@ -8,7 +8,7 @@ from functools import partial
 from ctrlrobust.lmi.iqc.certificate import IQCCertificate
 from ctrlrobust.lmi.iqc.loop import exact_form, rate_of
 from ctrlrobust.lmi.iqc.search import Prover
-from ctrlrobust.lmi.iqc.witness import Witness, largest_gain, periodic_member, unstable_member
+from ctrlrobust.lmi.iqc.witness import Member, largest_gain, periodic_member, unstable_member
 from ctrlrobust.lmi.lft.plant import Model
 from ctrlrobust.lmi.performance.results import WorstCaseNorm
 from ctrlrobust.lmi.performance.worst_plant import peak_of
@@ -100,10 +100,10 @@ def iqc_gain(
     prover = _prover(system, time_varying, deadline, signals=True)
     proofs, reason = _Bracket[IQCCertificate](), ""
     with blas_threads(system.nstates):
-        worst = Witness(verdict.perturbation, None)
+        worst = Member(verdict.perturbation, None)
         if verdict.status != "unstable":
             found = largest_gain(system, level, deadline.share(1 - _PROOF_SHARE))
-            worst = found or Witness(None, None, gain=0.0)
+            worst = found or Member(None, None, gain=0.0)
         if verdict:
             proofs.failed = worst.gain or None
             with suppress(OutOfTime):
@@ -147,11 +147,11 @@ def _prover(
 
 def _least_unstable(
     system: UncertainSystem, proved: float, time_varying: bool, deadline: Deadline
-) -> "_Bracket[Witness]":
+) -> "_Bracket[Member]":
     """Search upwards from the proved level, where the answer often is."""
     constant = partial(unstable_member, system, deadline=deadline)
     periodic = partial(periodic_member, system, time_varying=time_varying, deadline=deadline)
-    found = _Bracket[Witness](failed=proved or None)
+    found = _Bracket[Member](failed=proved or None)
     found.widen(constant, _TOLERANCE**2 * proved or 1.0, larger=False)
     found.narrow(constant, _TOLERANCE)
     top = min((found.value or math.inf) / _ROUGH, 4 * proved)

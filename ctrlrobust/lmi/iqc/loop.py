@@ -5,8 +5,8 @@ So the loop can be reached from its open form without leaving the classes, as th
 """
 
 import math
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ctrlrobust.models.algebra.delays import (
 )
 from ctrlrobust.models.blocks import DelayBlock
 from ctrlrobust.models.lft.transformation import LFT, product, total
-from ctrlrobust.models.lft.unknowns import Delay, Unknown
+from ctrlrobust.models.lft.unknowns import Delay, Range, Unknown
 from ctrlrobust.models.rational.expressions import as_expression
 from ctrlrobust.models.systems import sampling_time
 from ctrlrobust.models.uncertain import UncertainSystem
@@ -77,9 +77,11 @@ class OperatorLoop:
     ) -> Self:
         """Extract the loop. Raise ModelError if the model has none at this level.
 
-        ``from_zero`` lets each varying delay fall to zero, which saves an approximant's cover.
+        ``from_zero`` lets each delay that has a rate fall to zero, which saves an approximant.
         """
         lft, lengths = _with_varying_delays(system, level, from_zero)
+        affine = {u: _affine(u, level) for u in lft.unknowns if _is_skewed_and_slow(u) and level}
+        lft = lft.substituted(affine)
         if not performance:
             lft = lft.between(np.zeros((0, lft.shape[0])), np.zeros((lft.shape[1], 0)))
         static, n, dt = lft.system_matrix(), len(lft.states), sampling_time(system.nominal)
@@ -101,9 +103,10 @@ class OperatorLoop:
                 kind: Literal["slope", "sector"] = "slope" if bounds.is_slope else "sector"
                 operators.append(Operator(kind, w, z, low, high, rate, bounds.odd))
             elif unknown.shape == (1, 1) and not unknown.is_complex:
-                if values := unknown.range:  # its slope is least at one end, unless it is affine
-                    rate *= OUTWARDS * (1 + abs(values.skew) * level) ** 2 / values.slope
-                operators.append(Operator("number", w, z, -level, level, rate * (dt or 1)))
+                if values := unknown.range:
+                    rate *= OUTWARDS / values.slope
+                size = OUTWARDS if any(unknown in new.copies for new in affine.values()) else level
+                operators.append(Operator("number", w, z, -size, size, rate * (dt or 1)))
             else:
                 size = _size_of(unknown, level)
                 operators.append(Operator("gain", w, z, -size, size, rate))
@@ -178,6 +181,26 @@ def exact_form(system: UncertainSystem) -> UncertainSystem:
     return exact
 
 
+def _is_skewed_and_slow(unknown: Unknown) -> bool:
+    return bool(unknown.range and unknown.range.skew and 0 < (unknown.rate or 0) < math.inf)
+
+
+def _affine(unknown: Unknown, level: float) -> LFT:
+    """Return a parameter's δ in terms of one that is affine in its value, and spans the level.
+
+    A rate is physical. With a nominal value off the middle, it bounds only the new δ evenly.
+    """
+    values = cast(Range, unknown.range)
+    if level * abs(values.skew) >= 1:
+        raise ModelError(f"At this level {unknown.name!r} has no bound.")
+    centered = Range.centered(values.value(-level), values.value(level))
+    change = centered.nominal - values.nominal
+    below = values.slope + values.skew * change
+    pole, slope = -values.skew * centered.slope / below, values.slope * centered.slope / below**2
+    A, B, C, D = np.reshape([pole, 1, slope, change / below], (4, 1, 1))
+    return LFT(A, B, C, D, (replace(unknown, range=centered),))
+
+
 def _size_of(unknown: Unknown, level: float) -> float:
     """Return the norm of a block. Covers hold the true plant only from level 1 on."""
     if unknown.covers_delay:
@@ -196,7 +219,7 @@ def _with_varying_delays(
     lengths, values = {}, {}
     for unknown in lft.unknowns:
         if unknown.kind is DelayBlock and (law := unknown.delay):
-            if law.rate or dt:
+            if law.rate or dt or (from_zero and law.rate == 0):
                 constant, lengths[unknown] = _least_and_rest(law, level, dt, from_zero)
                 varying = [LFT.constant(1.0), *[LFT.of_unknown(unknown)] * (lengths[unknown] > 0)]
                 whole = product(constant, total(varying))

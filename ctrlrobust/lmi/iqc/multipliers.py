@@ -10,7 +10,8 @@ Megretski and Rantzer, *System analysis via integral quadratic constraints*.
 Zames and Falb, *Stability conditions for systems with monotone and slope-restricted
 nonlinearities*.
 Mancera and Safonov, *All stability multipliers for repeated MIMO nonlinearities*.
-Kao and Rantzer, *Stability analysis of systems with uncertain time-varying delays*.
+Seuret and Gouaisbaut, *Wirtinger-based integral inequality: application to time-delay systems*.
+Park, Ko and Jeong, *Reciprocally convex approach to stability of systems with time-varying delays*.
 """
 
 import itertools
@@ -30,6 +31,8 @@ from ctrlrobust.lmi.lft.plant import SignalMaps
 _SCALING_ORDER = 8  # rows of a dynamic D scaling
 _LIFTED_ORDER = 14  # rows of the D scaling of a parameter's lifted states
 _KERNEL_STATES = 160  # in the filters of all Zames-Falb multipliers
+_KRASOVSKII_COPIES = 2  # of all varying delays; each takes five free inputs
+_DELAY_LAGS = 3.0, 20.0  # poles over the longest delay: near its corner, and well beyond
 _COUPLED_COPIES = 2  # of one nonlinearity, up to which kernels also join different copies
 
 
@@ -45,7 +48,8 @@ class Basis(NamedTuple):
     taps
         How many samples a Zames-Falb kernel may shift either way, in discrete time.
     degree
-        The highest power of a slow parameter that multiplies states: 0, 1 or 2.
+        The highest power of a slow parameter that multiplies states: 0, 1 or 2. Unless it is
+        0, a varying delay gets its richer multipliers too.
     """
 
     poles: tuple[float, ...] = ()
@@ -65,8 +69,8 @@ class FilteredPlant[Form: VerifiedMatrix]:
         The form is the sum of ``sign * coefficients[k] * rows[a] * rows[b]`` over the columns
         ``(k, a, b, sign)``. No pair ``(a, b)`` appears twice.
     definite, inequalities
-        The cone: matrices of coefficients' indices that must be positive definite, and sums
-        ``(plus, minus)`` of coefficients in which ``plus`` must be the larger.
+        The cone: matrices of coefficients' indices that must be positive definite, where -1 is
+        a zero, and sums ``(plus, minus)`` of coefficients in which ``plus`` must be the larger.
     sources
         For each set of free inputs, a signal that is about as large. Only the search reads them.
     """
@@ -109,7 +113,9 @@ class FilteredPlant[Form: VerifiedMatrix]:
         return all(
             sum(exact[k] for k in plus) >= sum(exact[k] for k in minus)
             for plus, minus in self.inequalities
-        ) and all(self.kind.of(coefficients[block]).is_positive() for block in self.definite)
+        ) and all(
+            self.kind.of(np.append(coefficients, 0)[block]).is_positive() for block in self.definite
+        )
 
     def _build(self, gain: float | None, first_input: int | None) -> None:
         self._first_input = first_input
@@ -257,34 +263,85 @@ class FilteredPlant[Form: VerifiedMatrix]:
                 self._terms.append((self._coefficient(), a[0], b[0], 1))
 
     def _delay(self, op: Operator, z: Form, w: Form) -> None:
-        """Bound the change ``w = z(t - h) - z(t)``, and the delayed signal ``z + w``."""
-        copies, longest, rate = len(op.w), op.high, op.rate
-        if self.loop.discrete:
+        """Bound the change ``w = z(t - h) - z(t)``, and the delayed signal ``z + w``.
+
+        By Cauchy and Schwarz, w is no larger than the longest delay times z'. By a change of
+        variables, ``z + w`` is no larger than ``z / sqrt(1 - rate)``. Where z has no derivative,
+        lags of z have one, and their changes are more free inputs.
+        """
+        loop, copies, longest, rate = self.loop, len(op.w), op.high, op.rate
+        if loop.discrete:
             self._bounded((z - self._lag(z, 0.0)) * longest, w, copies)
             # So many samples in a row can read one and the same sample of z.
             often = math.floor(OUTWARDS / (1 - rate)) + (rate > 0) if rate < 1 else math.inf
-            often = min(often, longest + 1)
-            self._bounded(z * (OUTWARDS * math.sqrt(often)), z + w, copies)
+            self._bounded(z * (OUTWARDS * math.sqrt(min(often, longest + 1))), z + w, copies)
             return
-        if self.loop.states and all(map(self.loop.is_smooth, op.z.ravel().tolist())):
-            self._bounded(self._derivative(op.z.ravel()) * longest, w, copies)
+        zs, ws = [z], [w]
+        if loop.states and all(map(loop.is_smooth, op.z.ravel().tolist())):
+            slope = self._derivative(op.z.ravel())
+            self._bounded(slope * longest, w, copies)
+            delayed = sum(other.w.size for other in loop.operators if other.kind == "delay")
+            if self.basis.degree and delayed <= _KRASOVSKII_COPIES:
+                self._krasovskii(op, z, z + w, slope)
+        elif loop.states and rate < 1:
+            slopes = []
+            for pole in np.divide(_DELAY_LAGS[: 1 + bool(self.basis.degree)], longest).tolist():
+                zs.append(self._lag(z, pole))
+                ws.append(self._free(zs[-1] * 2))
+                slopes.append((z - zs[-1]) * pole * longest)
+            self._bounded(self._stacked(slopes), self._stacked(ws[1:]), copies * len(slopes))
         if rate < 1:
-            stretch = OUTWARDS / math.sqrt(1 - rate)
-            self._bounded(z * stretch, z + w, copies)
-        filters = []  # gain (x² + c x) / (x² + a x + b), with x = longest s
-        if rate < 1:
-            filters.append((1 + stretch, math.sqrt(2 * (1 + stretch)), 1 + stretch, 1.0))
-        if rate < 2:
-            b = math.sqrt(50)
-            filters.append((math.sqrt(8 / (2 - rate)), math.sqrt(6.5 + 2 * b), b, math.sqrt(12.5)))
-        for gain, a, b, c in filters if self.loop.states else ():
-            (first, f), (second, g) = self._new_states(copies), self._new_states(copies)
-            curvature = z - f * b - g * a
-            self._changes[first], self._changes[second] = (
-                g * (1 / longest),
-                curvature * (1 / longest),
-            )
-            self._bounded((curvature + g * c) * (gain * OUTWARDS), w, copies)
+            z, w = self._stacked(zs), self._stacked(ws)
+            self._bounded(z * (OUTWARDS / math.sqrt(1 - rate)), z + w, copies * len(zs))
+
+    def _krasovskii(self, op: Operator, z: Form, late: Form, slope: Form) -> None:
+        """State what a Lyapunov-Krasovskii functional knows of the last stretch of z.
+
+        The stretch of length H is cut at ``t - h``. Wirtinger's inequality bounds the energy of z'
+        on each part from below, by the part's ends and its mean, and the reciprocally convex lemma
+        joins the two. The integrals of z over the near part and over all, divided by H, are
+        states. Each is driven by a free input, from which the signal that truly drives it follows.
+
+        These are not convex in w. So the loop is closed by lengthening the delay from zero, which
+        is continuous because z has a derivative.
+        """
+        copies, inverse = len(op.w), 1 / op.high
+
+        def integral() -> tuple[Form, Form]:
+            start, state = self._new_states(copies)
+            change = self._free(z * 2) - state * 2
+            self._changes[start] = change * inverse
+            return state, change
+
+        whole, change = integral()
+        oldest = z - change
+        self._balanced([(z, z, 1), (oldest, oldest, -1)])
+        for pole in np.divide(_DELAY_LAGS[:1], op.high).tolist():  # the whole delay is constant
+            first, second = self._lag(z, pole), self._lag(oldest, pole)
+            self._balanced([(first, first, 1), (second, second, -1)])
+        if math.isfinite(op.rate):
+            near, change = integral()
+            drift = change - z + late  # h' times the delayed signal
+            self._real(late, drift, op.rate)
+            self._balanced([(z, z, 1), (late - drift, late, -1)])
+        else:
+            near = self._free(z)
+        means = self._free(z), self._free(z)
+        shares = near - means[0] * 0.5, means[1] * 0.5 - (whole - near)  # (h / H - 1 / 2) means
+        self._real(self._stacked(means), self._stacked(shares), 0.5)
+        root = math.sqrt(3) / OUTWARDS
+        parts = [
+            signal
+            for new, old, mean in ((z, late, means[0]), (late, oldest, means[1]))
+            for signal in (new - old, (new + old - mean * 2) * root)
+        ]
+        R, half = self._symmetric(copies), 2 * copies
+        weight = np.kron(np.eye(4, dtype=int), R + 1) - 1
+        weight[:half, half:] = np.reshape([self._coefficient() for _ in range(half**2)], (half, -1))
+        weight[half:, :half] = weight[:half, half:].T
+        self.definite.append(weight)
+        self._weigh(R, *[self._add_rows(slope * (OUTWARDS * op.high))] * 2, 1)
+        self._weigh(weight, *[self._add_rows(self._stacked(parts))] * 2, -1)
 
     # The forms.
 
@@ -293,15 +350,26 @@ class FilteredPlant[Form: VerifiedMatrix]:
         self._scaled(self._add_rows(source), self._add_rows(result), copies)
 
     def _scaled(self, source: Indices, result: Indices, copies: int) -> None:
-        D = np.zeros((copies, copies), dtype=int)
-        for i, j in itertools.combinations_with_replacement(range(copies), 2):
-            D[i, j] = D[j, i] = self._coefficient()
-        self.definite.append(D)
-        for rows, sign in (source.reshape(copies, -1), 1), (result.reshape(copies, -1), -1):
-            for i, j in np.ndindex(copies, copies):
-                self._terms += [
-                    (int(D[i, j]), a, b, sign) for a, b in zip(rows[i], rows[j], strict=True)
-                ]
+        self.definite.append(D := self._symmetric(copies))
+        for rows, sign in (source, 1), (result, -1):
+            for entry in rows.reshape(copies, -1).T:
+                self._weigh(D, entry, entry, sign)
+
+    def _balanced(self, products: list[tuple[Form, Form, int]]) -> None:
+        """State that a sum of signed products integrates to zero, with any symmetric weight."""
+        weight = self._symmetric(_length(products[0][0]))
+        for a, b, sign in products:
+            self._weigh(weight, self._add_rows(a), self._add_rows(b), sign)
+
+    def _symmetric(self, order: int) -> Indices:
+        matrix = np.zeros((order, order), dtype=int)
+        for i, j in itertools.combinations_with_replacement(range(order), 2):
+            matrix[i, j] = matrix[j, i] = self._coefficient()
+        return matrix
+
+    def _weigh(self, weight: Indices, left: Indices, right: Indices, sign: int) -> None:
+        entries = np.ndenumerate(weight)
+        self._terms += [(int(k), left[i], right[j], sign) for (i, j), k in entries if k >= 0]
 
     def _real(self, z: Form, w: Form, bound: float) -> None:
         """State that w is z times one real number, of at most this size."""

@@ -214,10 +214,12 @@ class _CuttingPlanes:
         gains = np.zeros((self.plant.inputs,) * 2)
         for places, source in self.plant.sources:
             gains[places] = np.abs(source.value @ signals).max(axis=(0, 1), initial=0)
-        sizes = balance(gains)
-        radius = np.abs(np.linalg.eigvals(rescale(gains, sizes))).max(initial=1.0)
-        for _ in sizes:
-            sizes = np.maximum(sizes, gains @ sizes / radius)
+        own = self.plant.loop.matrix.shape[1] - self.plant.loop.states
+        loop, sizes = gains[:own, :own], np.zeros(len(gains))
+        sizes[:own] = balance(loop)
+        gains[:own] /= np.abs(np.linalg.eigvals(rescale(loop, sizes[:own]))).max(initial=1.0)
+        for _ in gains:  # the multipliers' own inputs have no size but what they are given
+            sizes = np.maximum(sizes, gains @ sizes)
         return power_of_two(sizes)
 
     def _coefficient_units(self, sizes: Vector) -> Vector:
@@ -233,7 +235,7 @@ class _CuttingPlanes:
         units = 1 / np.where(largest > 0, largest, 1.0)
         for block in self.plant.definite:
             roots = np.sqrt(units[np.diag(block)])
-            units[block] = np.outer(roots, roots)
+            units[block[block >= 0]] = np.outer(roots, roots)[block >= 0]
         for plus, minus in self.plant.inequalities:  # what is bounded by another is no larger
             units[minus] = np.minimum(units[minus], units[plus[0]])
         return units
@@ -291,7 +293,7 @@ class _CuttingPlanes:
         plant, count = self.plant, self.plant.count
         unit = np.eye(count + 1)
         lmis: list[tuple[Matrix, Matrix]] = [
-            (np.zeros(block.shape), -unit[:, block]) for block in plant.definite
+            (np.zeros(block.shape), -unit[:, block] * (block >= 0)) for block in plant.definite
         ]
         mass = sum((unit[np.diag(block)].sum(axis=0) for block in plant.definite), 0 * unit[0])
         is_free = np.arange(count + 1) < count

@@ -45,7 +45,7 @@ _PUMPED_STATES = 60  # beyond these, the search takes many seconds
 _PUMPED_BLOCKS = 3
 
 
-class Witness(NamedTuple):
+class Member(NamedTuple):
     """A member: a list for the model's ``at``, or a dictionary for its ``to_nonlinear``."""
 
     perturbation: Any
@@ -71,7 +71,7 @@ class PeriodicSignal:
         return np.interp(np.mod(t, self.times[-1]), self.times, self.values)
 
 
-def unstable_member(system: UncertainSystem, level: float, deadline: Deadline) -> Witness | None:
+def unstable_member(system: UncertainSystem, level: float, deadline: Deadline) -> Member | None:
     """Look for constant, linear blocks within a level that destabilise."""
     for members in _linear_members(system, level):
         if deadline.expired:
@@ -88,11 +88,11 @@ def unstable_member(system: UncertainSystem, level: float, deadline: Deadline) -
                 "It diverges from large states, where each saturation passes nothing more and each "
                 "dead zone passes all. For the states that return, see attraction_region."
             )
-        return Witness(members.in_model(values), verdict.frequency, reason)
+        return Member(members.in_model(values), verdict.frequency, reason)
     return None
 
 
-def largest_gain(system: UncertainSystem, level: float, deadline: Deadline) -> Witness | None:
+def largest_gain(system: UncertainSystem, level: float, deadline: Deadline) -> Member | None:
     """Look for the constant, linear blocks within a level that give the largest gain.
 
     Small signals pass a dead zone with gain 0 and large ones with gain 1, so both count.
@@ -102,12 +102,12 @@ def largest_gain(system: UncertainSystem, level: float, deadline: Deadline) -> W
         worst = find_worst_plant(members.system, 1.0, deadline)
         if math.isfinite(worst.gain) and members.is_true_at(worst.frequency):
             found.append(
-                Witness(members.in_model(worst.perturbation), worst.frequency, "", worst.gain)
+                Member(members.in_model(worst.perturbation), worst.frequency, "", worst.gain)
             )
     return max(found, key=lambda witness: witness.gain, default=None)
 
 
-class _Members(NamedTuple):
+class _LinearMembers(NamedTuple):
     """Constant, linear members of ``model``: those of ``system`` at level 1.
 
     Each unknown of the model has the value ``center + radius * value``, where ``value`` is that of
@@ -150,7 +150,7 @@ def _stand_in(unknown: Unknown) -> Unknown:
     return replace(unknown, rate=None)
 
 
-def _linear_members(system: UncertainSystem, level: float) -> Iterator[_Members]:
+def _linear_members(system: UncertainSystem, level: float) -> Iterator[_LinearMembers]:
     """Fix the delays and the dead zones in each of a few ways, and leave the rest uncertain."""
     lft, dt = exact_form(system)._lft(), sampling_time(system.nominal)
     delays = {u: u.delay for u in lft.unknowns if u.kind is DelayBlock and u.delay}
@@ -194,7 +194,7 @@ def _linear_members(system: UncertainSystem, level: float) -> Iterator[_Members]
             continue
         members = UncertainSystem._of_lft(linear, linear.unknowns)
         longest = 0.0 if dt else max(late.values(), default=0.0)
-        yield _Members(system, members, center, radius, longest, bool(gain))
+        yield _LinearMembers(system, members, center, radius, longest, bool(gain))
 
 
 def _delay(length: float) -> LFT:
@@ -231,7 +231,7 @@ def _norm(value: Any) -> float:
 
 def periodic_member(
     system: UncertainSystem, level: float, time_varying: bool, deadline: Deadline
-) -> Witness | None:
+) -> Member | None:
     """Look for one parameter or delay that destabilises by moving up and down at its rate."""
     exact = exact_form(system)
     zones = [u.bounds.limits for u in exact._unknowns if u.bounds and u.bounds.limits]
@@ -267,7 +267,7 @@ def periodic_member(
                 f"It grows if {name!r} moves between {min(signal.values):.4g} and "
                 f"{max(signal.values):.4g} with the period {signal.times[-1]:.4g}."
             )
-            return Witness(gains | {name: signal}, None, reason)
+            return Member(gains | {name: signal}, None, reason)
     return None
 
 

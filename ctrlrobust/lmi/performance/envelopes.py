@@ -49,6 +49,10 @@ class Family(NamedTuple):
         if isinstance(model, PolytopicSystem):
             weights = rng.dirichlet(np.ones(len(model.vertices)), count)
             samples = [model.at(level * w + (1 - level) / len(w)) for w in weights]
+        elif any(unknown.needs_multipliers for unknown in model._unknowns):
+            linear = model.frozen()
+            samples = [linear.sample(rng, level=min(level, 1.0)) for _ in range(count)]
+            perturbation = None if isinstance(perturbation, dict) else perturbation
         else:
             model = ConditionedSystem.of(model).rounded
             samples = [model.sample(rng, level=level) for _ in range(count)]

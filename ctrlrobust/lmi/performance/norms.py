@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from ctrlrobust.design.ascent import climb, worst_plant
 from ctrlrobust.lmi.approximants import UNCONFIRMED, bound_with_true_delays
@@ -13,6 +13,7 @@ from ctrlrobust.lmi.certificates.h2_pieces import H2Piece
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
 from ctrlrobust.lmi.certificates.polynomial_h2 import ParametricPlant, PolynomialPiece
+from ctrlrobust.lmi.iqc.analysis import iqc_gain, with_one_speed
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
 from ctrlrobust.lmi.lft.integrators import NOT_CANCELLED, without_integrators
 from ctrlrobust.lmi.lft.plant import Model, plants_of
@@ -53,6 +54,10 @@ def bound_norm(
     With a ``tolerance``, an H2 bound for constant parameters is wanted only within that share of
     an attained norm, which is quicker.
     """
+    if (plain := with_one_speed(model, time_varying)) is not None:
+        model, time_varying = plain
+    elif norm == "H∞" and band == WHOLE_AXIS:
+        return iqc_gain(cast(UncertainSystem, model), level, time_varying, deadline)
     found, stands = bound_with_true_delays(
         model,
         lambda finer: _bound(finer, norm, level, time_varying, deadline, band, tolerance),

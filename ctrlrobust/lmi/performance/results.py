@@ -12,6 +12,7 @@ from ctrlrobust.lmi.certificates.band_h2 import BandH2Certificate
 from ctrlrobust.lmi.certificates.performance import GainCertificate
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
+from ctrlrobust.lmi.iqc.certificate import IQCCertificate
 from ctrlrobust.lmi.lft.plant import Model
 from ctrlrobust.lmi.performance.envelopes import Family, plot_gains, plot_steps
 from ctrlrobust.models.interconnection import Signals
@@ -22,7 +23,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 NormCertificate = (
-    GainCertificate | PiecewiseCertificate | PiecewiseH2Certificate | BandH2Certificate
+    GainCertificate
+    | PiecewiseCertificate
+    | PiecewiseH2Certificate
+    | BandH2Certificate
+    | IQCCertificate
 )
 
 
