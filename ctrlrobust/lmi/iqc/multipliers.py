@@ -340,8 +340,10 @@ class FilteredPlant[Form: VerifiedMatrix]:
         weight[:half, half:] = np.reshape([self._coefficient() for _ in range(half**2)], (half, -1))
         weight[half:, :half] = weight[:half, half:].T
         self.definite.append(weight)
-        self._weigh(R, *[self._add_rows(slope * (OUTWARDS * op.high))] * 2, 1)
-        self._weigh(weight, *[self._add_rows(self._stacked(parts))] * 2, -1)
+        above = self._add_rows(slope * (OUTWARDS * op.high))
+        below = self._add_rows(self._stacked(parts))
+        self._weigh(R, above, above, 1)
+        self._weigh(weight, below, below, -1)
 
     # The forms.
 
@@ -369,7 +371,9 @@ class FilteredPlant[Form: VerifiedMatrix]:
 
     def _weigh(self, weight: Indices, left: Indices, right: Indices, sign: int) -> None:
         entries = np.ndenumerate(weight)
-        self._terms += [(int(k), left[i], right[j], sign) for (i, j), k in entries if k >= 0]
+        self._terms += [
+            (int(k), int(left[i]), int(right[j]), sign) for (i, j), k in entries if k >= 0
+        ]
 
     def _real(self, z: Form, w: Form, bound: float) -> None:
         """State that w is z times one real number, of at most this size."""
