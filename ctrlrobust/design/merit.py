@@ -164,11 +164,12 @@ class Point:
         gradients = self._by_variables(loops.pole_gradients(which, pole).real)
         return Slopes(-room, gradients, which, poles)
 
-    def scales(self) -> Vector:
-        """Return for each variable a change that alters the loop, or a goal, by about 1.
+    def metric(self) -> Matrix:
+        """Return M such that a step with ``d' M d = 1`` alters the loop, or a goal, by about 1.
 
         The loop is measured by the logarithm of the determinant of its return difference, which
-        has no units, over the frequencies of the problem.
+        has no units, over the frequencies of the problem. Without the terms off the diagonal, the
+        steps for an ill-conditioned plant would be as short as its strongest direction demands.
         """
         problem, loops = self.merit.problem, self.loops[0]
         driven, sensed = loops.K.shape
@@ -176,11 +177,17 @@ class Point:
         G = loops.response(
             np.zeros(1, dtype=int), frequencies, np.arange(sensed), np.arange(driven)
         )
-        changes = np.abs(self._by_variables(G[0].mT.reshape(-1, driven * sensed))) ** 2
+        changes = self._by_variables(np.nan_to_num(G[0].mT.reshape(-1, driven * sensed)))
         pieces = self._pieces
         slopes = pieces.gradients[pieces.roles == OBJECTIVE]
         top = slopes[pieces.values[pieces.roles == OBJECTIVE].argmax()]
-        squares = np.nan_to_num(changes).mean(axis=0) + top**2
-        squares[problem.logarithmic] += 1
-        squares[len(problem.free) :] += 1
-        return 1 / np.sqrt(np.where(squares > 1e-200, squares, 1.0))
+        M = (changes.conj().T @ changes).real / len(changes) + np.outer(top, top)
+        for readings in self._readings:
+            if (found := readings[0].sensitivities()) is not None:
+                left, right = np.nan_to_num(found[0]), np.nan_to_num(found[1])
+                squares = np.tensordot(left.conj().mT @ left, right.conj() @ right.mT, (0, 0)).real
+                by_gain = squares.swapaxes(1, 2).reshape(loops.K.size, -1) / len(left)
+                M += self._by_variables(self._by_variables(by_gain).T)
+        logarithms = np.r_[problem.logarithmic, len(problem.free) : len(self.x)]
+        M[logarithms, logarithms] += 1
+        return np.asarray(M)

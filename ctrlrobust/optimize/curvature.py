@@ -9,6 +9,9 @@ import numpy as np
 from ctrlrobust.linalg.types import Matrix, Vector, symmetric, unit_diagonal
 from ctrlrobust.optimize.lbfgs import MEMORY, two_loop
 
+# On a unit diagonal. A metric is singular where a change alters nothing to first order, such as
+# the coordinates of a controller's states, and a long step there would alter much to second order.
+_RIDGE = 1e-3
 _DAMPING = 0.2  # Powell's: a step may lower the curvature along it to this fraction
 
 
@@ -40,8 +43,8 @@ def _damped(step: Vector, change: Vector, expected: Vector) -> Vector:
 class DenseBfgs:
     """BFGS on a factor of the inverse Hessian, for up to a few hundred variables.
 
-    It starts from the point's ``scales()``: for each variable, a change that is neither negligible
-    nor drastic. Rounding cannot make a factored model indefinite.
+    It starts from the point's ``metric()``, in which a step of length 1 is neither negligible nor
+    drastic. Rounding cannot make a factored model indefinite.
     """
 
     def __init__(self) -> None:
@@ -50,7 +53,10 @@ class DenseBfgs:
 
     def whiten(self, rows: Matrix, point: Any) -> tuple[Matrix, Callable[[Vector], Vector]]:
         if not self.learnt:
-            self._factor = np.diag(point.scales())
+            M = point.metric()
+            sizes = np.sqrt(np.where(np.diag(M) > 1e-200, np.diag(M), 1.0))
+            spectrum, vectors = np.linalg.eigh(np.nan_to_num(M / sizes / sizes[:, None]))
+            self._factor = vectors / np.sqrt(np.maximum(spectrum, 0) + _RIDGE) / sizes[:, None]
         return rows @ self._factor, self._factor.__matmul__
 
     def learn(self, step: Vector, change: Vector, expected: Vector) -> None:

@@ -14,7 +14,7 @@ and a wall is a linear inequality that the step must keep."""
 _STEPS_PER_SIZE = 30  # SciPy's default of 3 stops short on degenerate polyhedra
 
 
-class Step(NamedTuple):
+class MinimaxStep(NamedTuple):
     """A step, each row's multiplier, and the decrease that the linear model promises."""
 
     direction: Vector
@@ -22,7 +22,9 @@ class Step(NamedTuple):
     promised: float
 
 
-def minimax_step(values: Vector, rows: Matrix, roles: Indices, penalty: float) -> Step | None:
+def minimax_step(
+    values: Vector, rows: Matrix, roles: Indices, penalty: float
+) -> MinimaxStep | None:
     """Minimise ``‖y‖² / 2 + t + penalty * s`` over the linear models ``values + rows @ y``.
 
     The objectives stay below t, the limits below ``s >= 0``, and the walls below zero. Adding a
@@ -61,4 +63,4 @@ def minimax_step(values: Vector, rows: Matrix, roles: Indices, penalty: float) -
     reached = values + rows @ direction
     relief = excess - reached[is_limit].max(initial=0.0)
     promised = top - reached[is_objective].max() + penalty * relief
-    return Step(direction, scale * (dual / lengths)[:-1], float(promised))
+    return MinimaxStep(direction, scale * (dual / lengths)[:-1], float(promised))

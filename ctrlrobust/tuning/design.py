@@ -38,7 +38,8 @@ def tune(
     epsilon: float | Literal["auto"] | None = None,
     beta: float = 1e-6,
     robust: bool = False,
-    discard: int | None = None,
+    discard: int = 0,
+    use_risk: bool = True,
     design_samples: int | None = None,
     starts: int | None = None,
     iterations: int | None = None,
@@ -82,10 +83,13 @@ def tune(
     robust : bool
         Tune against the worst plants of an `UncertainSystem`, or of a list of them, and prove the
         goals for all its plants. The parameters are taken to be constant in time.
-    discard : int, optional
+    discard : int
         How many of the held-out plants to give up for a better ``value``. The same ``epsilon``
-        then takes more plants. By default it is 10, or fewer if that many plants are too dear or
-        were not recorded.
+        then takes more plants. With 0, ``use_risk`` decides.
+    use_risk : bool
+        Whether to discard up to 10 plants, as far as their size and number allow, so that the
+        controller runs more of the risk that ``epsilon`` permits. If false, every held-out plant
+        must pass, which takes the fewest plants and gives a more conservative controller.
     design_samples : int, optional
         How many random plants to tune on. It affects ``value`` and the time taken, but not the
         truth of the guarantee.
@@ -149,7 +153,7 @@ def tune(
     risk = Risk(
         None if epsilon is None or epsilon == "auto" else as_probability(epsilon, "epsilon"),
         as_probability(beta, "beta"),
-        None if discard is None else as_count(discard, "discard"),
+        as_count(discard, "discard") or (None if as_flag(use_risk, "use_risk") else 0),
         None if design_samples is None else as_count(design_samples, "design_samples", 1),
     )
     robust = as_flag(robust, "robust")

@@ -48,6 +48,13 @@ class Reading(ABC):
         """Return the scores without the approximations that the search works with."""
         return self.scores
 
+    def sensitivities(self) -> tuple[ComplexArray, ComplexArray] | None:
+        """Return L and R at some frequencies, where ``L dK R`` is the first loop's relative change.
+
+        They tell the search which steps are small. None if the figure has no such response.
+        """
+        return None
+
     def sharpen(self) -> None:  # noqa: B027
         """Teach the measure what these approximations have missed."""
 

@@ -266,9 +266,9 @@ class PeakReading(Reading):
         measure, top = self._measure, self._norms.max()
         kept = measure.score(self._heights) > floor
         near = np.flatnonzero(self._sampled.ravel() > 0.8 * top)
-        near = (
-            near[np.argsort(-self._sampled.ravel()[near])[:_SHOULDERS]] if kept.any() else near[:0]
-        )
+        # An optimum may be flat at as many frequencies as the gain has entries.
+        count = max(_SHOULDERS, self._loops.K.size) if kept.any() else 0
+        near = near[np.argsort(-self._sampled.ravel()[near])[:count]]
         which = np.concatenate([self._which[kept], near // self._grid.shape[1]])
         frequencies = np.concatenate([self._peaks[kept], self._grid.ravel()[near]])
         if not len(which):
@@ -278,6 +278,17 @@ class PeakReading(Reading):
         point, rank, gains, gradients = self._pieces(which, frequencies, is_peak)
         families = which[point] + len(self._loops) * (2 * rank + is_peak[point])
         return Slopes(measure.score(gains), gradients, families, frequencies[point])
+
+    def sensitivities(self) -> tuple[ComplexArray, ComplexArray]:
+        first = np.zeros(self._grid.shape[1], dtype=int)
+        G, left, right = self._channel.factors(self._loops, first, self._grid[0])
+        rows, columns = self._scalings(G)
+        return rows * left / (self._norms.max() + 1e-150), right * columns
+
+    def _scalings(self, G: ComplexArray) -> tuple[Matrix, Matrix]:
+        """Return the factors of the rows and of the columns of each matrix."""
+        units = np.ones(1) if self._units is None else self._units
+        return units[:, None], 1 / units
 
     def _pieces(
         self, which: Indices, frequencies: Vector, is_peak: Mask
@@ -390,6 +401,17 @@ class _PinnedReading(PeakReading):
     def gains(self, which: Indices, frequencies: Matrix) -> Matrix:
         frequencies, factors = self._stretch(which, frequencies)
         return self._stretched(super().gains(which, frequencies), factors)
+
+    def sensitivities(self) -> tuple[ComplexArray, ComplexArray]:
+        first = np.zeros(self._grid.shape[1], dtype=int)
+        G, left, right = self._channel.factors(self._loops, first, self._grid[0])
+        rows, columns = self._scalings(G)
+        return rows * left / (self._norms.max() + 1e-150), right * columns
+
+    def _scalings(self, G: ComplexArray) -> tuple[Matrix, Matrix]:
+        """Return the factors of the rows and of the columns of each matrix."""
+        units = np.ones(1) if self._units is None else self._units
+        return units[:, None], 1 / units
 
     def _pieces(
         self, which: Indices, frequencies: Vector, is_peak: Mask
