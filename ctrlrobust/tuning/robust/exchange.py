@@ -31,6 +31,7 @@ _USUAL_SHARE = 0.5  # of the goal in μ, where uncertainty and performance weigh
 _LONGEST_MOVE = 3.0  # of the level in one round, so that a loop that is not robust has a level too
 _MOST_RISE = 25.0  # of the level: a gain of 7e10, beyond which the loop is just not robustly stable
 _NEW_PROBLEM = 1.0  # a level that has moved this far may favour another start
+_NEW_SCORE = 0.05  # unless the score moves less than this, as when the dynamics hardly matter
 # Where no peak gain keeps the loop from the brink of instability, μ of the dynamics is held to
 # this. At 1 the worst H2 norm, say, would be unbounded.
 _STABILITY_MU = 0.8
@@ -158,7 +159,8 @@ class Exchange:
                 measure.level = level
             if abs(level - self._raced_level) > _NEW_PROBLEM:
                 self._raced_level = level
-                search.restart(deadline)
+                if abs(search.assess(best.x).value - best.value) > _NEW_SCORE:
+                    search.restart(deadline)
             best = search.solve(deadline)
         return best
 
