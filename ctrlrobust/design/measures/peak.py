@@ -41,6 +41,7 @@ _RIVAL = 0.6  # a grid point below this fraction of the highest is not near the 
 _STENCIL = np.array([-0.02, 0.0, 0.02])  # in units of the distance to the nearest pole
 _SHOULDERS = 12  # grid points near the top, which show the step where a flat peak will move
 _RUNNER_UP = 0.7  # a singular value below this share of the largest seldom overtakes it in a step
+_RESONANT, _FLANKS = 0.2, (1.2, 4.0)  # a damping ratio, and distances in widths of the resonance
 _MOST_MISSED = 20  # frequencies that join the grid: a safeguard, as one or two is usual
 _ACCURACY = 1e-6  # of the scores of many loops, which one Hamiltonian matrix each confirms
 _MOST_MEASURED = 40  # peaks of a measured response that a step watches: noise makes hundreds
@@ -515,6 +516,16 @@ class StructuredReading(PeakReading):
     def gains(self, which: Indices, frequencies: Matrix) -> Matrix:
         # An entry may keep the pole of a weight, if a zero in another cancels it in μ.
         return self._sizes(self._channel.plain_response(self._loops, which, frequencies))
+
+    def _frequencies(self) -> tuple[Matrix, tuple[float, float]]:
+        """Add points on the flanks of each resonance, since nothing confirms these peaks.
+
+        Beside a zero, a resonance has its peak some widths away, and a search would hide it there.
+        """
+        grid, band = super()._frequencies()
+        poles = self._poles[:, (-self._poles.real < _RESONANT * np.abs(self._poles)).any(axis=0)]
+        flanks = [np.abs(poles.imag + widths * poles.real).clip(*band) for widths in _FLANKS]
+        return np.sort(np.hstack([grid, *flanks]), axis=1), band
 
     def _block_squares(self, G: ComplexArray) -> Matrix:
         return np.asarray(self._in_row.T @ (G.real**2 + G.imag**2) @ self._in_column)
