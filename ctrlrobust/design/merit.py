@@ -18,8 +18,11 @@ from ctrlrobust.optimize.sqp import Pieces
 
 _WINDOW = 0.7  # a piece that scores this far below the worst, a factor of 2, is left out of a step
 _APPROACH = 0.9  # a step may take a pole this share of its way to the stability boundary
-_FAST = 30.0  # times the fastest dynamics of the plant and the goals: a slower pole has no price
 _GUARDED = 3  # the poles of each loop that are held to that
+_BEYOND = 30.0  # a pole within this factor of the plant's and the goals' dynamics has no price
+# Rounding hides the slowest pole of a loop whose fastest is 1e14 times faster. From this factor on
+# the price rises steeply, which ends a search whose objective has no limit to push against.
+_STIFFEST = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +32,9 @@ class Merit:
     The limits are drawn in by ``margins``, one for each. A ``stabilizing`` measure takes the place
     of all the goals.
 
-    Many an optimum lies at an infinite gain, or at a filter's time constant of zero. So poles far
-    faster than the problem's own dynamics cost ``speed_price`` for each factor of e.
+    Many an optimum lies at an infinite gain, at a filter's time constant of zero, or at an integral
+    gain of zero. So poles far faster or slower than the problem's own dynamics cost
+    ``speed_price`` for each factor of e.
     """
 
     problem: Problem
@@ -79,34 +83,33 @@ class Point:
         self._scores = np.array([max(r.scores.max() for r in row) for row in self._readings])
         if (self._scores < math.inf).all():
             self.objective, self.excess = map(float, merit.split(self._scores))
-            if merit.speed_price:
-                self.price = merit.speed_price * math.log1p(self._haste @ self._haste) / 2
+            self.price = self._prices[0] if merit.speed_price else 0.0
             self.value = self.objective + self.price + merit.penalty * self.excess
 
     def _close(self, plants: Plants, K: Matrix) -> list[Any]:
         return [closed_loops(stack, K) for _, stack in plants.stacks]
 
     @cached_property
-    def _speeds(self) -> ComplexArray:
-        """The first loop's poles, by Tustin's map if it is discrete, in units of a fast one."""
+    def _prices(self) -> tuple[float, ComplexArray]:
+        """The price of the first loop's poles, and its slope in each: ``Re(slope * ds)``."""
         poles, dt = self.loops[0].poles[0], self.loops[0].dt
-        return (2 / dt * np.tanh(poles * dt / 2) if dt else poles) / self._fast
-
-    @property
-    def _fast(self) -> float:
-        return _FAST * self.merit.problem.span[1]
-
-    @cached_property
-    def _haste(self) -> Vector:
-        return np.maximum(np.abs(self._speeds) - 1, 0)
+        speeds = (2 / dt * np.tanh(poles * dt / 2) if dt else poles) + 1e-100  # by Tustin's map
+        sizes, (low, high) = np.abs(speeds), self.merit.problem.span
+        price, by_logarithm = 0.0, np.zeros(len(sizes))
+        is_stable = self._stable_only  # otherwise a pole may pass through the origin
+        for sign, ratios in (1, sizes / high), (-1, is_stable * low / sizes):
+            excess = np.maximum(ratios / _BEYOND - 1, 0)
+            price += self.merit.speed_price * math.log1p(excess @ excess) / 2
+            by_logarithm += sign * excess * (excess + 1) / (1 + excess @ excess)
+        by_logarithm *= self.merit.speed_price
+        stiffness = np.log(np.maximum(np.abs(poles) / (_STIFFEST * high), 1)) * (not dt)
+        slopes = (by_logarithm + 2 * stiffness) * (1 - (speeds * dt / 2) ** 2) / speeds
+        return price + float(stiffness @ stiffness), slopes
 
     def _price_gradient(self) -> Vector:
-        loops, pole = self.loops[0], np.flatnonzero(self._haste)
-        speeds, haste = self._speeds[pole], self._haste[pole]
-        slopes = haste * speeds.conj() / np.abs(speeds) / (1 + haste @ haste) / self._fast
-        slopes *= 1 - (speeds * self._fast * loops.dt / 2) ** 2
-        by_gain = (slopes @ loops.pole_gradients(0 * pole, pole)).real
-        return self.merit.speed_price * self._by_variables(by_gain[None])[0]
+        pole = np.flatnonzero(slopes := self._prices[1])
+        by_gain = (slopes[pole] @ self.loops[0].pole_gradients(0 * pole, pole)).real
+        return self._by_variables(by_gain[None])[0]
 
     @cached_property
     def _jacobian(self) -> Matrix | None:

@@ -1,13 +1,11 @@
 """The plants of a design: which signals close the loop, and their matrices in stacks."""
 
 import math
-import re
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import blake2b
-from numbers import Integral
 from typing import Any
 
 import control
@@ -15,40 +13,14 @@ import numpy as np
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix
+from ctrlrobust.models.interconnection import Signals, find_signals
 from ctrlrobust.models.systems import as_system, sampling_time
 from ctrlrobust.runtime.parallel import map_chunks
 from ctrlrobust.runtime.storage import StoresFields
 
-type Signals = int | str | Iterable[int | str] | None
-
 _LARGEST_STACK = 128  # enough to batch well, and a usual design still has several tasks
 _FEWEST_FREQUENCIES = 8  # to show a slope at the low end, and a crossover
 _STACK_WORK = 2e6  # in states cubed
-
-
-def as_signals(chosen: Signals, labels: Sequence[str], name: str, kind: str) -> list[int]:
-    """Return the indices of some signals. A name such as "u" also stands for "u[0]", "u[1]"."""
-    if chosen is None:
-        return list(range(len(labels)))
-    indices: list[int] = []
-    for signal in (
-        chosen if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
-    ):
-        found = []
-        if isinstance(signal, str):
-            pattern = re.escape(signal) + (r"" if signal in labels else r"\[\d+\]")
-            found = [i for i, label in enumerate(labels) if re.fullmatch(pattern, label)]
-        elif isinstance(signal, Integral) and not isinstance(signal, bool):
-            found = [int(signal) % len(labels)] if -len(labels) <= int(signal) < len(labels) else []
-        if not found:
-            raise ModelError(
-                f"{name} holds {signal!r}, which is not the name or index of one of the plant's "
-                f"{len(labels)} {kind}s: {', '.join(labels[:12])}{', ...' * (len(labels) > 12)}."
-            )
-        indices += found
-    if not indices or len(set(indices)) < len(indices):
-        raise ModelError(f"{name} must name at least one {kind}, and each only once: {chosen!r}.")
-    return indices
 
 
 @dataclass(frozen=True)
@@ -73,8 +45,8 @@ class Wiring:
         return cls(
             tuple(sys.input_labels),
             tuple(sys.output_labels),
-            as_signals(controls, sys.input_labels, "controls", "input"),
-            as_signals(measurements, sys.output_labels, "measurements", "output"),
+            find_signals(controls, sys.input_labels, "controls", required=True),
+            find_signals(measurements, sys.output_labels, "measurements", required=True),
             sys.dt,
         )
 

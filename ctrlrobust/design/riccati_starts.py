@@ -33,11 +33,12 @@ _D_SCALINGS, _SCALED_REGULARIZATION = (0.03, 0.1, 0.3, 3.0, 10.0), 1e-3
 # With more plant states than this for each of the controller's, the reduced design is little
 # better than a guess, and the Riccati equations would take longer than the search.
 _MOST_REDUCTION = 12
+_JITTER = 0.4  # in logarithms, of those sizes and scalings: another rng gives other starts
 _LEAK = 1e-4  # of the slowest dynamics: the Riccati equations need a weight's integrators to decay
 _BILINEAR_STEP = 2.0  # `bilinear` is Tustin's map for this time step
 
 
-def riccati_starts(problem: Problem, plants: Plants) -> Iterator[Vector]:
+def riccati_starts(problem: Problem, plants: Plants, rng: np.random.Generator) -> Iterator[Vector]:
     """Yield a few starts, or none for a controller that has another structure."""
     form = problem.form
     if not isinstance(form, FullForm) or not 0 < plants.states[0] <= _MOST_REDUCTION * form.order:
@@ -46,7 +47,7 @@ def riccati_starts(problem: Problem, plants: Plants) -> Iterator[Vector]:
     variants = [(size, 1.0) for size in _REGULARIZATIONS]
     if problem.measures[0].has_dynamics:
         variants += [(_SCALED_REGULARIZATION, scaling) for scaling in _D_SCALINGS]
-    for size, scaling in variants:
+    for size, scaling in variants * np.exp(rng.uniform(-_JITTER, _JITTER, (len(variants), 2))):
         with suppress(np.linalg.LinAlgError, ValueError):
             plant, D22 = _regular_plant(problem, plants, size)
             plant = _scaled(plant, problem.ports, scaling)

@@ -40,6 +40,7 @@ _PENALTIES = (4.0, 40.0, 400.0, 4000.0)  # the least that is exact conditions th
 _STABILIZING_STEPS = 60
 _BLIND = 100  # guesses for a measured plant: one in fifty may stabilise an unstable one
 _CHEAP_STATES = 40  # a larger plant gets fewer starts, as each costs more
+_ALIKE = 1e-3  # in merit: two reductions of one controller often are, and end in one minimum
 _FEW = 4  # plants that all take part in the multistart
 
 
@@ -95,6 +96,14 @@ class Standing(Ranking):
     measured: Scores
 
 
+def _distinct_first(field: list[Descent]) -> list[Descent]:
+    """Order starts by merit, but put last each that is much like the one before it."""
+    field = sorted(field, key=Descent.rank)
+    merits = np.array([-math.inf] + [descent.rank()[0] for descent in field])
+    is_alike = np.isclose(merits[1:], merits[:-1], rtol=0, atol=_ALIKE) & np.isfinite(merits[1:])
+    return [field[i] for i in np.argsort(is_alike, kind="stable")]
+
+
 class Search:
     """Finds the controller whose worst plant, but for a few that are discarded, is best.
 
@@ -125,7 +134,7 @@ class Search:
         self.discard, self.exempt, self.evaluations = 0, 0, math.inf
         limits = len(problem.measures) - problem.objectives
         self.margins: Vector = np.full(limits, max(INSIDE, 2 * effort.tolerance))
-        self._effort, self._executor = effort, executor
+        self._effort, self._executor, self._rng = effort, executor, rng
         self._guesses: Iterator[Vector] = guesses(problem, plants, rng)
         is_matrix = isinstance(problem.form, FullForm)
         self._tactics = _FOR_FREE_MATRICES if is_matrix else _FOR_NAMED_PARAMETERS
@@ -197,14 +206,14 @@ class Search:
         if given is not None and self._descent is None:
             entered = [given, *entered]
         field, wanted = [], max(count - len(entered), 0)
-        designed = riccati_starts(self.problem, plants) if wanted and not self._descent else ()
+        designed = riccati_starts(self.problem, plants, self._rng) if wanted else ()
         # The guesses come first because they cost nothing, and the time may run out.
         for x in chain(islice(self._guesses, self._tactics.screened * wanted), designed):
             field.append(descent := self._start_at(x))
             descent.point = self._evaluate(descent.merit, plants, x)
             if self.exhausted():
                 break
-        field = [*map(self._start_at, entered), *sorted(field, key=Descent.rank)]
+        field = [*map(self._start_at, entered), *_distinct_first(field)]
         field, steps = field[:count], self._tactics.first_steps
         while len(field) > 1:
             for descent in field:

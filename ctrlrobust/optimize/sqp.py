@@ -52,7 +52,7 @@ class Pieces:
         return weights[active] @ (later.gradients[nearest] - self.gradients[active])
 
 
-class Iterate(Protocol):
+class MinimaxPoint(Protocol):
     """The functions at one value of the variables.
 
     ``value`` is the largest objective plus the penalty times the largest positive limit, and
@@ -69,7 +69,7 @@ class Iterate(Protocol):
         """Return the functions that are, or may soon become, the largest."""
 
 
-def minimize_max[Point: Iterate](
+def minimize_max[Point: MinimaxPoint](
     evaluate: Callable[[Vector], Point],
     point: Point,
     *,
@@ -142,7 +142,7 @@ def _with_bounds(
     )
 
 
-def _line_search[Point: Iterate](
+def _line_search[Point: MinimaxPoint](
     evaluate: Callable[[Vector], Point],
     point: Point,
     direction: Vector,

@@ -8,9 +8,10 @@ import control
 import numpy as np
 
 from ctrlrobust.checks import Seed, as_count, as_flag, as_number, as_probability, as_rng
-from ctrlrobust.design.plants import Plants, Signals, as_plant
+from ctrlrobust.design.plants import Plants, as_plant
 from ctrlrobust.design.search import SearchEffort
 from ctrlrobust.errors import ModelError
+from ctrlrobust.models.interconnection import Signals
 from ctrlrobust.models.systems import SystemLike, as_system, is_system
 from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
 from ctrlrobust.runtime.limits import Deadline, blas_threads
@@ -23,7 +24,7 @@ from ctrlrobust.tuning.outcome import Outcome
 from ctrlrobust.tuning.results import TunedController
 from ctrlrobust.tuning.robust.method import tune_robustly
 from ctrlrobust.tuning.sampled import Risk, tune_on_samples
-from ctrlrobust.tuning.task import Task, as_goals
+from ctrlrobust.tuning.task import TuningTask, as_goals
 
 
 def tune(
@@ -165,7 +166,7 @@ def tune(
         )
     progress = None if progress is None else as_flag(progress, "progress")
     executor, unstable_poles = as_executor(executor), as_count(unstable_poles, "unstable_poles")
-    task = Task(
+    task = TuningTask(
         controller,
         objectives,
         limits,
@@ -190,7 +191,10 @@ def tune(
 
 
 def _for_all(
-    task: Task, systems: list[control.StateSpace], rng: np.random.Generator, deadline: Deadline
+    task: TuningTask,
+    systems: list[control.StateSpace],
+    rng: np.random.Generator,
+    deadline: Deadline,
 ) -> TunedController:
     """Tune for given plants, all of which must meet the goals."""
     form, ports = task.fit(systems[0])

@@ -15,9 +15,10 @@ from ctrlrobust.design.measures.energy import Energy
 from ctrlrobust.design.measures.peak import DiskMargin, HinfNorm
 from ctrlrobust.design.measures.poles import LeastOfModes, UserPoles
 from ctrlrobust.design.measures.step import LargestValue, Overshoot, RiseTime, SettlingTime
-from ctrlrobust.design.plants import Ports, Signals, as_signals
+from ctrlrobust.design.plants import Ports
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
+from ctrlrobust.models.interconnection import Signals, find_signals
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.tuning.weights import as_weight, fit_weight, is_one
 
@@ -85,7 +86,7 @@ def _among(
     found: list[tuple[bool, int]] = []
     for signal in signals or [given]:
         is_other = isinstance(signal, str) and not _names(signal, own) and _names(signal, others)
-        indices = as_signals(signal, others if is_other else own, f"{kind}s", kind)
+        indices = find_signals(signal, others if is_other else own, f"{kind}s", required=True)
         found += [(not is_other, i) for i in indices]
     if len(set(found)) < len(found):
         raise ModelError(f"{kind}s must name each {kind} only once: {given!r}.")

@@ -20,7 +20,7 @@ from ctrlrobust.scenario.feedback.holdout import USUAL_RISK, Passed, SampledSear
 from ctrlrobust.scenario.feedback.sources import DESIGN, PlantsLike, Recorded, as_source
 from ctrlrobust.tuning.outcome import Outcome
 from ctrlrobust.tuning.results import PLOTTED, TunedController, UnmetGoalsError
-from ctrlrobust.tuning.task import Task
+from ctrlrobust.tuning.task import TuningTask
 from ctrlrobust.tuning.validation import verdicts_of
 
 # Without discards, a test passes only a controller whose risk is about epsilon / 20. These many let
@@ -40,7 +40,7 @@ class Risk(NamedTuple):
 
 
 def tune_on_samples(
-    task: Task, plants: PlantsLike, risk: Risk, rng: Seed, deadline: Deadline
+    task: TuningTask, plants: PlantsLike, risk: Risk, rng: Seed, deadline: Deadline
 ) -> TunedController:
     """Search on some of the plants, and take the bound from the held-out ones that pass."""
     source, search_rng = as_source(plants, rng, DESIGN, any_order=True)

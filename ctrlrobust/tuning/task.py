@@ -14,11 +14,12 @@ from ctrlrobust.design.forms import Form
 from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measured import closed_loops
 from ctrlrobust.design.measures.poles import ControllerDecay
-from ctrlrobust.design.plants import Plants, Ports, Signals, Wiring, continuous
+from ctrlrobust.design.plants import Plants, Ports, Wiring, continuous
 from ctrlrobust.design.problem import Problem
 from ctrlrobust.design.search import Search, SearchEffort
 from ctrlrobust.design.starts import guesses
 from ctrlrobust.errors import ModelError
+from ctrlrobust.models.interconnection import Signals
 from ctrlrobust.tuning.controllers.base import Controller
 from ctrlrobust.tuning.goals import Goal
 
@@ -26,7 +27,7 @@ _TYPICAL = 3  # guesses: one alone may lie on a bound, where it has less structu
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
+class TuningTask:
     """What to tune, for which goals, and how hard to search."""
 
     controller: Controller

@@ -20,7 +20,6 @@ from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.linalg.types import Indices, Vector
 from ctrlrobust.risk.bounds import sample_size
 from ctrlrobust.risk.guarantee import Guarantee, rounded_up
-from ctrlrobust.risk.holdout import THEOREM as THEOREM
 from ctrlrobust.risk.holdout import Holdout
 from ctrlrobust.runtime.limits import Deadline, OutOfTime
 from ctrlrobust.runtime.notices import warn

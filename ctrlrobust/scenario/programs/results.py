@@ -9,8 +9,8 @@ from ctrlrobust.checks import as_probability
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices, Vector
 from ctrlrobust.risk.guarantee import Guarantee, rounded_up
+from ctrlrobust.runtime.imports import axes
 from ctrlrobust.runtime.results import Result, Table
-from ctrlrobust.scenario.programs.plot import plot_tradeoff
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -171,7 +171,17 @@ class Tradeoff(Result):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        return plot_tradeoff(self, ax, label)
+        from matplotlib.ticker import PercentFormatter
+
+        ax = axes(ax)
+        ax.step(self.epsilon, self.cost, "o-", where="post", markersize=3, label=label)
+        ax.set_xlabel(f"guaranteed risk, with confidence 1 − {self.beta:g}")
+        ax.set_ylabel("cost")
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+        ax.grid(True, alpha=0.3)
+        if label is not None:
+            ax.legend()
+        return ax
 
     def __repr__(self) -> str:
         return (

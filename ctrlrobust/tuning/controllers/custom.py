@@ -1,6 +1,7 @@
 """A controller that is the user's own function of named parameters."""
 
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 import control
@@ -9,8 +10,12 @@ import scipy.linalg
 
 from ctrlrobust.checks import as_flag, as_matrix
 from ctrlrobust.design.forms import Form, Hint, tustin
+from ctrlrobust.design.measures.channel import Realization
 from ctrlrobust.errors import CtrlRobustError, ModelError
+from ctrlrobust.linalg.spectrum import name_eigenvalue
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.models.fixed_modes import fixed_mode
+from ctrlrobust.models.regions import PoleRegion
 from ctrlrobust.models.systems import as_system, is_system, sampling_time
 from ctrlrobust.tuning.controllers.base import Controller, Setting, as_slot, with_starts
 
@@ -95,6 +100,28 @@ class _CustomForm(Form):
             raise ModelError(f"Custom's controller has dt={own_dt:g}, but the plant has dt={dt:g}.")
         self.order = len(K) - shape[0]
         self.stable_states = tuple(range(self.order)) if custom._stable else ()
+        is_matrix = self.order and shape != (1, 1)
+        named = self.parameters(self._nudged(custom._start))
+        if is_matrix and isinstance(custom._function(**named), control.TransferFunction):
+            self._refuse_idle_modes()
+
+    def _refuse_idle_modes(self) -> None:
+        """Refuse a transfer matrix whose realisation has a spare mode that does not decay."""
+        shares = 1 + 0.1 * np.sqrt(np.arange(2, len(self.slots) + 2)) % 0.1  # no two are alike
+        start = np.where(self._custom._start == 0, 1.0, self._custom._start)
+        values = np.clip(start * shares, *np.array([(s.low, s.high) for s in self.slots]).T)
+        try:
+            A, B, C, _ = Realization.of_packed(self.matrices(values), self.shape)
+        except ModelError:  # the function need not make sense at these values
+            return
+        region, weight = PoleRegion(dt=self._dt), np.eye(self.order)
+        if mode := fixed_mode(A, B, weight, region) or fixed_mode(A.T, C.T, weight, region):
+            raise ModelError(
+                "Several entries of Custom's transfer matrix share the pole at "
+                f"{name_eigenvalue(mode.eigenvalue)}. Its realisation holds that pole more often "
+                "than needed, and no loop can move the spare one. Return a state-space system, or "
+                "draw the parts as blocks of ctrlrobust.interconnect."
+            )
 
     def _steps(self, values: Vector, size: float) -> Vector:
         """Return a small step for each free parameter, away from its upper bound."""
@@ -158,32 +185,62 @@ def _packed(K: Any) -> tuple[Matrix, tuple[int, int], float]:
 def _canonical(K: control.TransferFunction) -> tuple[Matrix, Matrix, Matrix, Matrix]:
     """Realise K in a form that is smooth in its coefficients, which Slycot's is not.
 
-    Entries of a column that have the same denominator share their states, or else those of a row.
+    Entries of a column share their states if they have the same denominator or both integrate, or
+    else those of a row do.
     """
-    by_columns = _by_columns(K.num_array, K.den_array)
+    integrator = np.array([1.0, -1.0 if K.dt else 0.0])
+    by_columns = _by_columns(K.num_array, K.den_array, integrator)
     if K.issiso():
         return by_columns
-    A, B, C, D = _by_columns(K.num_array.T, K.den_array.T)
+    A, B, C, D = _by_columns(K.num_array.T, K.den_array.T, integrator)
     return (A.T, C.T, B.T, D.T) if len(A) < len(by_columns[0]) else by_columns
 
 
-def _by_columns(numerators: Any, denominators: Any) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+def _by_columns(
+    numerators: Any, denominators: Any, integrator: Vector
+) -> tuple[Matrix, Matrix, Matrix, Matrix]:
     rows, columns = numerators.shape
     D = np.zeros((rows, columns))
     outputs: dict[tuple[int, tuple[float, ...]], Matrix] = {}
-    for j, i in np.ndindex(columns, rows):
-        num, den = numerators[i, j], denominators[i, j]
-        while len(num) > 1 and not (num[-1] or den[-1]):  # a sum of integrators leaves s / s
-            num, den = num[:-1], den[:-1]
-        if len(num) > len(den):
-            raise ModelError("It is improper: give a derivative a filter, as in s / (tf * s + 1).")
-        num, den = np.r_[np.zeros(len(den) - len(num)), num] / den[0], den / den[0]
-        D[i, j] = num[0]
-        C = outputs.setdefault((j, tuple(den[1:])), np.zeros((rows, len(den) - 1)))
-        C[i] = num[1:] - num[0] * den[1:]
+    for j in range(columns):
+        entries = list(map(_monic, numerators[:, j], denominators[:, j], strict=True))
+        for i, (num, den) in enumerate(_sharing(entries, integrator) if rows > 1 else entries):
+            num = np.r_[np.zeros(len(den) - len(num)), num]
+            D[i, j] = num[0]
+            C = outputs.setdefault((j, tuple(den[1:])), np.zeros((rows, len(den) - 1)))
+            C[i] = num[1:] - num[0] * den[1:]
     As, Bs = [np.zeros((0, 0))], [np.zeros((0, columns))]
     for j, coefficients in outputs:
         if n := len(coefficients):
             As.append(np.vstack([-np.array(coefficients), np.eye(n - 1, n)]))
             Bs.append(np.outer(np.eye(n)[0], np.eye(columns)[j]))
     return scipy.linalg.block_diag(*As), np.vstack(Bs), np.hstack(list(outputs.values())), D
+
+
+def _monic(num: Vector, den: Vector) -> tuple[Vector, Vector]:
+    while len(num) > 1 and not (num[-1] or den[-1]):  # a sum of integrators leaves s / s
+        num, den = num[:-1], den[:-1]
+    if len(num) > len(den):
+        raise ModelError("It is improper: give a derivative a filter, as in s / (tf * s + 1).")
+    return num / den[0], den / den[0]
+
+
+def _sharing(
+    entries: list[tuple[Vector, Vector]], integrator: Vector
+) -> list[tuple[Vector, Vector]]:
+    """Put the entries that integrate over one denominator, so that no integrator is idle."""
+    factored = {}
+    for i, (_, den) in enumerate(entries):
+        count, root = 0, -integrator[1]
+        while abs(np.polyval(den, root)) <= 1e-13 * root * np.abs(den).sum():
+            count, den = count + 1, np.polydiv(den, integrator)[0]
+        if count:
+            factored[i] = count, tuple(den)
+    most = max((count for count, _ in factored.values()), default=0)
+    others = list(dict.fromkeys(rest for _, rest in factored.values()))
+    common = reduce(np.convolve, [integrator] * most + others, np.ones(1))
+    shared = list(entries)
+    for i, (count, own) in factored.items():
+        missing = [integrator] * (most - count) + [rest for rest in others if rest != own]
+        shared[i] = reduce(np.convolve, missing, entries[i][0]), common
+    return shared

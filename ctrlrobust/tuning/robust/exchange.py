@@ -19,7 +19,7 @@ from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.tuning.outcome import Outcome
 from ctrlrobust.tuning.robust.analyses import UncertainLoop
 from ctrlrobust.tuning.robust.worst_cases import WorstCases
-from ctrlrobust.tuning.task import Task
+from ctrlrobust.tuning.task import TuningTask
 
 SLACK = 0.012
 """How far inside its limit a score is aimed: the usual gap between a proof and the worst plant."""
@@ -51,7 +51,9 @@ class Exchange:
     by ``problem``, on real plants with their dynamics in place.
     """
 
-    def __init__(self, task: Task, models: list[UncertainSystem], rng: np.random.Generator) -> None:
+    def __init__(
+        self, task: TuningTask, models: list[UncertainSystem], rng: np.random.Generator
+    ) -> None:
         form, ports = task.fit(models[0].nominal)
         self.models = [WorstCases(model, rng) for model in models]
         for label, each in enumerate(self.models):

@@ -13,7 +13,7 @@ from ctrlrobust.tuning.outcome import Outcome, shortfall
 from ctrlrobust.tuning.results import TunedController, UnmetGoalsError
 from ctrlrobust.tuning.robust.analyses import UncertainLoop
 from ctrlrobust.tuning.robust.exchange import SLACK, Exchange, ModelPlant
-from ctrlrobust.tuning.task import Task
+from ctrlrobust.tuning.task import TuningTask
 
 _ATTEMPTS = 4  # at a proof, each with more plants or more room than the last
 _SPEED_PRICE = 4e-3  # as much as a proof's least gap: rounding spoils the proofs of stiff loops
@@ -21,7 +21,7 @@ _TUNING_SHARE = 0.5  # of the time: without a proof there is no result
 
 
 def tune_robustly(
-    task: Task, models: list[UncertainSystem], rng: np.random.Generator, deadline: Deadline
+    task: TuningTask, models: list[UncertainSystem], rng: np.random.Generator, deadline: Deadline
 ) -> TunedController:
     """Return a controller whose goals are proved for every plant of every model."""
     task = replace(task, effort=replace(task.effort, speed_price=_SPEED_PRICE))
