@@ -25,6 +25,7 @@ from ctrlrobust.design.measures.peak import HinfNorm
 from ctrlrobust.design.plants import Ports, Stack, Wiring, continuous
 from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.gramians import cost_matrix
+from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.spectrum import growth, rounding_margins
 from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Mask, Matrix, Vector, symmetric
 from ctrlrobust.models.regions import PoleRegion
@@ -43,13 +44,15 @@ class LQCost(Measure):
     """``trace(E' P E)``, where P solves the loop's Lyapunov equation with ``Q + F' R F``.
 
     ``u = -F x`` is the control law, and with ``state_feedback`` F is the gain itself. The poles are
-    first moved left by ``shift``, which gives an unstable loop a cost.
+    first moved left by ``shift``, which gives an unstable loop a cost. If the plants are
+    ``well_scaled``, or the costs only guide a search, no second Schur form checks the first.
     """
 
     Q: Weight
     R: Matrix
     E: Weight
     state_feedback: bool = False
+    well_scaled: bool = False
     shift: float = 0.0
     name: str = "LQ cost"
     limit: float | None = None
@@ -187,8 +190,11 @@ class CostLoops:
             self._A -= cost.shift * identity
         Q, self._W = cost.weights(stack.labels)
         weight = np.broadcast_to(Q + self._F.mT @ cost.R @ self._F, self._A.shape)
-        solver = _KroneckerEquations if stack.states <= _KRONECKER_ORDER else _SchurEquations
-        self._equations = solver(self._A, weight, self.dt > 0)
+        self._equations = (
+            _KroneckerEquations(self._A, weight, self.dt > 0)
+            if stack.states <= _KRONECKER_ORDER
+            else _SchurEquations(self._A, weight, self.dt > 0, cost.well_scaled)
+        )
         self.eigenvalues: ComplexArray = self._equations.poles
         terms = self._equations.P * self._W
         costs = terms.sum(axis=(1, 2))
@@ -245,11 +251,17 @@ def _input_factor(K: Matrix, D: Matrix) -> tuple[Matrix, Mask]:
     return np.linalg.inv(identity + direct * well_posed[:, None, None]), well_posed
 
 
+def _plain_cost_matrix(A: Matrix, Q: Matrix, discrete: bool) -> tuple[Matrix | None, Lyapunov]:
+    form = Lyapunov(A, discrete)
+    return form.observability(Q) if form.unstable_eigenvalue is None else None, form
+
+
 class _SchurEquations:
     """The poles of a stack of matrices, and P for each weight Q. Unstable ones get NaN."""
 
-    def __init__(self, A: Matrix, Q: Matrix, discrete: bool) -> None:
-        self._solved = [cost_matrix(*pair, discrete) for pair in zip(A, Q, strict=True)]
+    def __init__(self, A: Matrix, Q: Matrix, discrete: bool, well_scaled: bool = False) -> None:
+        solve = _plain_cost_matrix if well_scaled else cost_matrix
+        self._solved = [solve(*pair, discrete) for pair in zip(A, Q, strict=True)]
         self._missing = np.full(A.shape[1:], np.nan)
         self.poles = np.array([form.eigenvalues for _, form in self._solved])
         self.P = np.array([self._missing if P is None else P for P, _ in self._solved])

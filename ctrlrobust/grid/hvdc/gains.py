@@ -96,7 +96,7 @@ class CostSearch:
             Q, E = partial(_state, self._weights), partial(_impulses, self._weights)
             self._search = GainSearch(
                 plants,
-                LQCost(Q=Q, R=self._effort * links, E=E),
+                LQCost(well_scaled=True, Q=Q, R=self._effort * links, E=E),
                 structure=links > 0,
                 start=0 * links,
                 executor=self._executor,
