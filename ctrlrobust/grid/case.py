@@ -122,6 +122,8 @@ class Case:
         The records of the .dyr file, in its order.
     source_impedance : ndarray or None
         PSS/E's ``ZR + j ZX`` for each row of ``gen``, in per unit of the machine base.
+    step_ups : ndarray or None
+        For each row of ``gen``, the impedance and the ratio of a transformer in its own record.
     voltage_dependence : ndarray or None
         For each row of ``bus``, the load of constant current and the load of constant impedance,
         as complex MVA at 1 pu. ``PD`` and ``QD`` include both, at the stored voltage.
@@ -151,6 +153,7 @@ class Case:
     bus_names: tuple[str, ...] = ()
     circuits: tuple[str, ...] = ()
     unit_ids: tuple[str, ...] = ()
+    step_ups: ComplexArray | None = None
 
     def rows(self, buses: ArrayLike) -> Indices:
         """Find buses in the bus table.

@@ -196,13 +196,18 @@ class LinearGrid:
             self, A=A, B=B, C=C, rotation=rotation, speeds=own[self.speeds], states=states
         )
 
-    def residues(self, band: tuple[float, float] = (0.0, np.inf)) -> ModalResidues:
+    def residues(
+        self,
+        band: tuple[float, float] = (0.0, np.inf),
+        *,
+        band_hz: tuple[float, float] | None = None,
+    ) -> ModalResidues:
         """Find the oscillatory modes, with their shapes and their residues at the terminals.
 
         Parameters
         ----------
-        band : (float, float)
-            The frequencies to keep, in Hz.
+        band, band_hz : (float, float)
+            The frequencies to keep, in Hz. These are two names for one thing.
 
         Returns
         -------
@@ -210,7 +215,7 @@ class LinearGrid:
             The modes, the least damped first.
         """
         values, left, right = eig(self.A, left=True)
-        kept = oscillating(values, as_band(band))
+        kept = oscillating(values, as_band(band if band_hz is None else band_hz))
         left, right = left[:, kept].conj().T, right[:, kept]
         left /= np.einsum("ki,ik->k", left, right)[:, None]
         return modal_residues(

@@ -117,18 +117,18 @@ class _Written:
         self._numbers: dict[str, float] = {}
         self._links: dict[tuple[str | int, str], tuple[str, Variable]] = {}
         self._formulas: dict[int, str] = {}
+        terms = defaultdict(list)
+        for variable, right, _ in diagram.terms:
+            terms[self._write(variable)].append(self._write(right))
         own = tuple(
             (
-                self._write(variable),
+                name := self._write(variable),
                 variable.kind,
-                self._write(right),
+                " + ".join([self._write(right), *terms[name]]),
                 self._write(float(T)) if variable.kind == "state" else "",
             )
             for variable, right, T in diagram.equations
         )
-        terms = defaultdict(list)
-        for variable, right, _ in diagram.terms:
-            terms[self._write(variable)].append(self._write(right))
         linked = tuple(
             (name, *self._source(variable), variable.kind, " + ".join(terms[name]))
             for name, variable in self._links.values()

@@ -17,7 +17,7 @@ from ctrlrobust.grid.classical.sampler import SteadyState
 from ctrlrobust.grid.detailed.diagram import Diagram, Unusable
 from ctrlrobust.grid.detailed.families import MODELS
 from ctrlrobust.grid.detailed.families.shunts import exponential_load
-from ctrlrobust.grid.detailed.unit import Buses, Ties, Unit
+from ctrlrobust.grid.detailed.unit import Buses, Ties, Unit, identifier
 from ctrlrobust.grid.dyr import is_load_model, units
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.wording import counted, named
@@ -82,7 +82,7 @@ class WiredGrid:
         loading: float = 1.0,
     ) -> None:
         self.case, self.state, self.loads, self.turbines = case, state, loads, turbines
-        self.buses, self._ties = Buses(state, case.frequency), Ties()
+        self.buses, self._ties = Buses(case, state), Ties()
         self.devices: list[Device] = []
         self._load_diagrams: list[Diagram] = []
         # For each change, the records that it concerns.
@@ -133,6 +133,7 @@ class WiredGrid:
                 self._draw_on_unit(role, record)
             if role == "machine":
                 self._draw_stand_ins()
+        self._drop_idle_compensators()
         described = {record.row for record in self.case.dynamics}
         for row, drawn in self._drawn.items():
             if not drawn:
@@ -183,7 +184,8 @@ class WiredGrid:
             return
         unit = copy.copy(self._units[row])  # so that a failure leaves no loose wires
         diagram = Diagram(device_name(role, row), record.model, self._labels[row])
-        if self._draw(diagram, record, unit, self._rotor(record) if role == "machine" else {}):
+        replaced = self._machine_data(diagram, record, unit) if role == "machine" else {}
+        if self._draw(diagram, record, unit, replaced):
             self._units[row], self._drawn[row][role] = unit, record.model
             self.devices.append(Device(record, diagram))
 
@@ -202,22 +204,30 @@ class WiredGrid:
             return "an infinite bus keeps its speed"
         return None
 
-    def _rotor(self, record: DynamicRecord) -> dict[str, Any]:
-        """Take the values that the user may have replaced from the case, not from the record."""
+    def _machine_data(self, d: Diagram, record: DynamicRecord, unit: Unit) -> dict[str, Any]:
+        """Take the values that the user may have replaced from the case, not from the record.
+
+        The case's xd' and ra include a step-up transformer, which a detailed machine is put behind.
+        """
         assert record.row is not None
         data = self._data[record.row]
-        values = {"H": float(data.H[0]), "ra": float(data.ra[0]), "turbines": self.turbines}
+        xd, ra = float(data.xd[0]), float(data.ra[0])
+        values: dict[str, Any] = {"H": float(data.H[0]), "turbines": self.turbines}
         if record.model == "GENCLS":
-            return values | {"D": float(data.D[0]), "Xd1": float(data.xd[0])}
+            return values | {"D": float(data.D[0]), "Xd1": xd, "ra": ra}
+        if self.case.step_ups is not None and self.case.step_ups[record.row, 0].imag:
+            impedance, ratio = (
+                complex(self.case.step_ups[record.row, 0]),
+                abs(self.case.step_ups[record.row, 1]),
+            )
+            unit.step_up(d, impedance, ratio)
+            xd, ra = xd / ratio**2 - impedance.imag, max(ra / ratio**2 - impedance.real, 0.0)
         if not np.isnan(damping := machine_data(self.case).D[record.row]):
             values["D"] = float(damping)
         stated = dict(zip(MODELS[record.model].fields, record.values, strict=False)).get("Xd1")
-        if isinstance(stated, float) and not math.isclose(data.xd[0], stated, rel_tol=1e-5):
-            self._changes[
-                "A detailed machine keeps its record's reactances, without the step-up "
-                "transformer or the xd' given apart from it"
-            ].append(record)
-        return values
+        if isinstance(stated, float) and not math.isclose(xd, stated, rel_tol=1e-5):
+            d.differences.append("keeps its record's reactances, and not the xd' that was given")
+        return values | {"ra": ra}
 
     def _draw_stand_ins(self) -> None:
         for row, data in self._data.items():
@@ -226,13 +236,26 @@ class WiredGrid:
                 change = "A classical machine stands in for one without a usable model"
                 self._changes[change].append(record)
 
+    def _drop_idle_compensators(self) -> None:
+        """A voltage compensator is drawn before its exciter, which may then be missing."""
+        for device in list(self.devices):
+            row = device.record.row
+            if (
+                MODELS[device.record.model].role == "voltage compensator"
+                and row is not None
+                and "exciter" not in self._drawn[row]
+            ):
+                self.devices.remove(device)
+                self._leave_out(device.record, "the unit has no model of its exciter")
+
     def _bare_record(self, row: int) -> DynamicRecord:
         return DynamicRecord("GENCLS", int(self._data[row].bus[0]), row, (0.0, 0.0))
 
     def _offer_shafts(self, governed: set[int | None]) -> None:
         for row, unit in self._units.items():
             if row not in governed and "machine" in self._drawn[row]:
-                self._ties.shafts.setdefault(float(self._data[row].bus[0]), []).append(unit)
+                name = identifier(self.case.unit_ids[row]) if self.case.unit_ids else "1"
+                self._ties.shafts[float(self._data[row].bus[0]), name] = unit
 
     def _draw_joint_controls(self, records: list[DynamicRecord]) -> None:
         for record in records:

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable, steady
+from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable, constant, steady
 
 type Limits = tuple[Operand | None, Operand | None]
 
@@ -93,7 +93,9 @@ class Diagram:
         """State ``T x' = rate``, with non-windup limits. With T = 0 the equation is algebraic."""
         if T < 0:
             raise Unusable(f"it has a time constant of {T:g} s")
-        if any(side is not None for side in limits):
+        if self._shut(state.name, limits):
+            rate = state.value - state
+        elif any(side is not None for side in limits):
             pull = T / _APPROACH or 1.0
             low, high = (
                 None if side is None else pull * (side - state)
@@ -186,9 +188,8 @@ class Diagram:
 
     def limit(self, name: str, u: Signal, limits: Limits) -> Signal:
         """A limiter that must be free in the steady state, and is widened if it is not."""
-        low, high = limits
-        if low == high == u.value:  # both are zero, as a rule, to switch a path off
-            return self.signal(name, 0.0 * u + u.value)
+        if self._shut(name, limits):
+            return self.signal(name, constant(u.value))
         return self.clip(name, u, self._around(u.value, limits))
 
     def slew(self, rate: Signal, low: float, high: float) -> Signal:
@@ -227,6 +228,13 @@ class Diagram:
             u = (1 - switch) * u + switch * side
         return u
 
+    def _shut(self, name: str, limits: Limits) -> bool:
+        """Return whether two limits leave no room, which is how a file switches a path off."""
+        if shut := limits[0] is not None and limits[0] == limits[1]:
+            name = name.removesuffix("_out").replace("_", " ")
+            self.differences.append(f"is held still at its {name}, whose limits leave no room")
+        return shut
+
     def _around(self, value: float, limits: Limits) -> Limits:
         """Move each limit that a steady value reaches to just beyond that value."""
         low, high = limits
@@ -248,7 +256,7 @@ class Diagram:
         self, name: str, kind: Literal["state", "algebraic", "switch"], start: float
     ) -> Variable:
         uses = self._uses[name] = self._uses.get(name, 0) + 1
-        return Variable(self.name, name if uses == 1 else f"{name}_{uses}", kind, start)
+        return Variable(self.name, name if uses == 1 else f"{name}{uses}", kind, start)
 
     def _add(self, equation: Equation) -> None:
         self.equations.append(self._at_rest(equation))

@@ -9,6 +9,7 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.linalg import eig
 
 from ctrlrobust.checks import as_choice
 from ctrlrobust.errors import ModelError
@@ -16,10 +17,11 @@ from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.classical.model import SwingModel
 from ctrlrobust.grid.classical.swing import swing_model
 from ctrlrobust.grid.detailed.assembly import NotInitialised
+from ctrlrobust.grid.detailed.blame import blame_devices
 from ctrlrobust.grid.detailed.descriptor import Descriptor
 from ctrlrobust.grid.detailed.devices import LOAD_MODELS, WiredGrid
-from ctrlrobust.grid.detailed.weakest import Eigenvectors, weak_eigenvectors
-from ctrlrobust.grid.linear import LinearGrid, ModalResidues, as_band, modal_residues
+from ctrlrobust.grid.detailed.weakest import Eigenvectors, growing_eigenvectors, weak_eigenvectors
+from ctrlrobust.grid.linear import NEGLIGIBLE, LinearGrid, ModalResidues, as_band, modal_residues
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.modes import Mode, SpeedModes, least_stable, state_matrix
 from ctrlrobust.grid.network import Network
@@ -170,13 +172,18 @@ class DetailedModel(StoresFields, Result):
         equations = Descriptor.of(wiring, self.machines)
         return self._linear(equations.observable())._with_first_states(self._state_names)
 
-    def residues(self, band: tuple[float, float] = (0.0, np.inf)) -> ModalResidues:
+    def residues(
+        self,
+        band: tuple[float, float] = (0.0, np.inf),
+        *,
+        band_hz: tuple[float, float] | None = None,
+    ) -> ModalResidues:
         """Find the modes, with their shapes and their residues at the terminals.
 
         Parameters
         ----------
-        band : (float, float)
-            The frequencies to keep, in Hz.
+        band, band_hz : (float, float)
+            The frequencies to keep, in Hz. These are two names for one thing.
 
         Returns
         -------
@@ -184,6 +191,7 @@ class DetailedModel(StoresFields, Result):
             The modes, the least damped first. With more than 1500 states they come from the
             sparse equations, and are those from 0.1 to 3 Hz with a damping ratio within ±15%.
         """
+        band = band if band_hz is None else band_hz
         if self.order <= _DENSE_ORDER:
             return self.linear.residues(band)
         values, left, right = self._weak_modes(band)
@@ -201,6 +209,7 @@ class DetailedModel(StoresFields, Result):
         A: ArrayLike | control.StateSpace | None = None,
         *,
         band: tuple[float, float] = (0.0, np.inf),
+        band_hz: tuple[float, float] | None = None,
     ) -> tuple[Mode, ...]:
         """Return the oscillatory modes, those of the controls included, slowest first.
 
@@ -209,18 +218,19 @@ class DetailedModel(StoresFields, Result):
         A : array_like or control.StateSpace, optional
             A closed loop or a sample, whose first states are those of `linear`. By default, the
             model itself; of a large one, only the modes that `residues` finds.
-        band : (float, float)
-            The frequencies to keep, in Hz.
+        band, band_hz : (float, float)
+            The frequencies to keep, in Hz. These are two names for one thing.
 
         Returns
         -------
         tuple of Mode
             One for each pair of complex eigenvalues.
         """
+        band = band if band_hz is None else band_hz
         return self._classical._oscillations(self._speed_modes(A, band), band)
 
     def instability(self, A: ArrayLike | control.StateSpace | None = None) -> str | None:
-        """Name the least stable mode and its machines.
+        """Name the least stable mode, and its machines or the other devices that it lives in.
 
         Parameters
         ----------
@@ -230,9 +240,29 @@ class DetailedModel(StoresFields, Result):
         Returns
         -------
         str or None
-            None if no mode grows.
+            None if no mode grows. With more than 1500 states and no ``A``, the weak swings are
+            searched in full, and other growing modes by an iteration that can miss a slow one.
         """
-        return least_stable(self._speed_modes(A, (0.0, np.inf)), self.machines)
+        if A is not None or self.order <= _DENSE_ORDER:
+            values, left, right = eig(state_matrix(A, self.linear.A), left=True)
+            names, speeds = self._state_names, self.speeds
+        else:
+            equations = self._observable
+            found = zip(
+                self._weak_modes((0.0, np.inf)), growing_eigenvectors(equations), strict=True
+            )
+            values, left, right = map(np.hstack, found)
+            left, names, speeds = (
+                equations.E[:, None] * left,
+                tuple(equations.names),
+                equations.speeds,
+            )
+        if not (values.real > NEGLIGIBLE).any():
+            return None
+        worst = values.real.argmax()
+        return blame_devices(
+            values[worst], abs(left[:, worst] * right[:, worst]), names
+        ) or least_stable(SpeedModes.from_vectors(values, left, right, speeds), self.machines)
 
     @cached_property
     def _wiring(self) -> WiredGrid:

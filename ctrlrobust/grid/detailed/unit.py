@@ -1,5 +1,6 @@
 """What a device model sees: the fields of its record, its generating unit, and the buses."""
 
+import cmath
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,12 +8,15 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-from pypower.idx_brch import BR_B, BR_R, BR_X, SHIFT, TAP
+from numpy.typing import NDArray
+from pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, SHIFT, T_BUS, TAP
 
+from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.classical.sampler import SteadyState
-from ctrlrobust.grid.detailed.diagram import Diagram, Unusable
+from ctrlrobust.grid.detailed.diagram import Diagram, Equation, Unusable
 from ctrlrobust.grid.detailed.signals import Signal, Variable, cos, sin
 from ctrlrobust.grid.network import JUMPER
+from ctrlrobust.linalg.types import Mask
 
 type Fields = SimpleNamespace
 type Drawing = Callable[[Diagram, Fields, Unit], None]
@@ -29,11 +33,19 @@ class Bus(NamedTuple):
     angle: Variable
 
 
+class Flow(NamedTuple):
+    """The power that leaves a bus."""
+
+    P: Signal
+    Q: Signal
+    bus: Bus
+
+
 class Buses:
     """The buses of a network in a steady state, and what can be measured at them."""
 
-    def __init__(self, state: SteadyState, frequency: float) -> None:
-        self.network, self.omega = state.network, math.tau * frequency
+    def __init__(self, case: Case, state: SteadyState) -> None:
+        self.network, self.omega, self._case = state.network, math.tau * case.frequency, case
         self._voltages = dict(zip(state.network.numbers.tolist(), state.voltage, strict=True))
         self._ends = state.network.numbers[state.network.ends]
 
@@ -51,27 +63,38 @@ class Buses:
         """Return a bus's frequency deviation in per unit: the filtered rate of its angle."""
         return d.derivative(FREQUENCY_FILTER, bus.angle, 1 / self.omega, _FREQUENCY_LAG)
 
-    def flow(self, d: Diagram, start: float, end: float) -> tuple[Signal, Signal] | None:
-        """Return P and Q that leave one bus for another, on the system's base; None if none can."""
-        forward, backward = (
-            (self._ends == ends).all(axis=1) for ends in ([start, end], [end, start])
-        )
-        if not (rows := np.flatnonzero(forward | backward)).size:
+    def flow(self, d: Diagram, start: float, end: float, circuit: str) -> Flow | None:
+        """Return the flow into a branch at its start, on the system's base; None if it is open."""
+        if not _between(self._ends, start, end).any():
             return None
-        if len(rows) > 1:
-            d.differences.append("measures the first of several parallel branches")
-        branch = self.network.branch[rows[0]]
+        branches, circuits = self._case.branch, self._case.circuits
+        closed = _between(branches[:, [F_BUS, T_BUS]], start, end) & (branches[:, BR_STATUS] > 0)
+        rows = np.flatnonzero(closed).tolist()
+        named = [row for row in rows if circuits and identifier(circuits[row]) == circuit]
+        if len(rows) > 1 and not named:
+            d.differences.append("measures the first of several branches, as none has its ID")
+        branch = branches[(named or rows)[0]]
         z = complex(branch[BR_R], branch[BR_X])
         series = 1 / (z if abs(z) >= JUMPER else complex(z.real, JUMPER))
         ratio = (branch[TAP] or 1.0) * np.exp(1j * np.radians(branch[SHIFT]))
         own, mutual = series + 0.5j * branch[BR_B], -series / ratio
-        if forward[rows[0]]:
+        if branch[F_BUS] == start:
             own, mutual = own / abs(ratio) ** 2, -series / ratio.conjugate()
         near, far = self[start], self[end]
         c, s, product = cos(near.angle - far.angle), sin(near.angle - far.angle), near.V * far.V
         P = own.real * near.V**2 + product * (mutual.real * c + mutual.imag * s)
         Q = -own.imag * near.V**2 + product * (mutual.real * s - mutual.imag * c)
-        return d.signal("P_branch", P), d.signal("Q_branch", Q)
+        return Flow(d.signal("P_branch", P), d.signal("Q_branch", Q), near)
+
+
+def _between(ends: NDArray, first: float, second: float) -> Mask:
+    return (np.sort(ends, axis=1) == sorted([first, second])).all(axis=1)
+
+
+def identifier(written: float | str) -> str:
+    """Return a circuit's or a unit's ID in one form, whether it was read as a number or as text."""
+    text = written.strip().upper() if isinstance(written, str) else f"{written:g}"
+    return text.lstrip("0") or text
 
 
 class Unit:
@@ -123,6 +146,28 @@ class Unit:
         d.inject(self.bus.angle, self._share * self.P)
         d.inject(self.bus.V, self._share * self.Q)
 
+    def step_up(self, d: Diagram, impedance: complex, ratio: float) -> None:
+        """Put a transformer between the unit and its bus, which has `output` at rest.
+
+        From here on, the unit's bus and its output are those at its own terminals.
+        """
+        high, inner = self.bus, self.V / ratio
+        current = self.output.conjugate() / inner.value
+        terminal = inner.value + impedance * current
+        V = d.unknown("Vt", abs(terminal))
+        angle = d.unknown("terminal_angle", high.angle.value + cmath.phase(terminal))
+        y, c, s = 1 / impedance, cos(angle - high.angle), sin(angle - high.angle)
+        across = V * inner
+        P = across * (y.real * c - y.imag * s) - y.real * inner**2
+        Q = y.imag * inner**2 - across * (y.imag * c + y.real * s)
+        d.inject(high.angle, self._share * P)
+        d.inject(high.V, self._share * Q)
+        # As at any bus, the balances at the terminals lack what the unit itself will inject.
+        P = y.real * V**2 - across * (y.real * c + y.imag * s)
+        Q = across * (y.imag * c - y.real * s) - y.imag * V**2
+        d.equations += [Equation(angle, self._share * P), Equation(V, self._share * Q)]
+        self.bus, self.V, self.output = Bus(V, angle), V, terminal * current.conjugate()
+
     def remote(self, d: Diagram, number: float) -> Bus:
         """Return the bus that a field names. Zero stands for the unit's own."""
         if abs(number) in self.buses:
@@ -138,8 +183,8 @@ class Ties:
 
     #: By its bus, a controller's changes of the reactive and active references of several units.
     orders: dict[float, tuple[Signal, Signal]] = field(default_factory=dict)
-    #: By bus, the machines without a governor, which that of another machine may drive.
-    shafts: dict[float, list[Unit]] = field(default_factory=dict)
+    #: By bus and ID, the machines without a governor, which that of another machine may drive.
+    shafts: dict[tuple[float, str], Unit] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -158,7 +203,9 @@ class DeviceModel:
             raise Unusable(f"it has {len(values)} values, and needs {len(self.fields)}")
         named = dict(zip(self.fields, values, strict=False))
         for name, value in named.items():
-            if isinstance(value, str) and name != "ID":
+            if name == "ID":
+                named[name] = identifier(value)
+            elif isinstance(value, str):
                 raise Unusable(f"its {name} is {value or 'empty'}, which is no number")
             if name in self.positive and not value > 0:
                 raise Unusable(f"its {name} is {value:g}, but must be positive")

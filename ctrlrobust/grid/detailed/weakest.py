@@ -12,7 +12,8 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, SuperLU, ei
 
 from ctrlrobust.errors import InconclusiveError
 from ctrlrobust.grid.detailed.descriptor import Descriptor
-from ctrlrobust.linalg.types import ComplexArray
+from ctrlrobust.grid.linear import NEGLIGIBLE
+from ctrlrobust.linalg.types import ComplexArray, Vector
 
 # Rotors swing between these frequencies, in Hz.
 _SWINGS = (0.1, 3.0)
@@ -22,6 +23,9 @@ _PER_SHIFT = 12  # eigenvalues asked of Arnoldi at first; doubled where the disc
 _TOLERANCE = 1e-9
 # Eigenvalues closer than this, relative to their size, are one: identical units repeat theirs.
 _SAME = 1e-6
+# Where growing modes are looked for, in 1/s: from plant controls to converters' current loops.
+_GROWTH_RATES = (0.03, 0.3, 3.0, 30.0, 300.0)
+_RESTARTS = 6
 
 
 class Eigenvectors(NamedTuple):
@@ -55,6 +59,40 @@ def weak_eigenvectors(equations: Descriptor, band: tuple[float, float]) -> Eigen
         covered = reach
     weak, right = np.concatenate(values), np.hstack(vectors)
     return Eigenvectors(weak, _left_vectors(equations, weak, right), right)
+
+
+def growing_eigenvectors(equations: Descriptor) -> Eigenvectors:
+    """Return the fastest growing mode, of any frequency, that a few steps of Arnoldi find.
+
+    The Cayley transform ``(s + a) / (s - a)`` takes the right half-plane outside the unit circle,
+    and Arnoldi finds first what is farthest out. That is what grows at a rate of about a.
+    """
+    states = equations.states
+    mass = sparse.diags(equations.E, format="csc")[:, states]
+    start = np.random.default_rng(0).standard_normal(len(states))
+    values, vectors = [], []
+    for rate in _GROWTH_RATES if len(states) > 2 else ():
+        factors = _factors(equations, rate)
+
+        def transformed(x: Vector, a: float = rate, lu: SuperLU = factors) -> Vector:
+            return x + 2 * a * lu.solve(mass @ x)[states]
+
+        cayley = LinearOperator((len(states), len(states)), transformed, dtype=float)
+        try:
+            images, found = eigs(
+                cayley, 1, v0=start, tol=_TOLERANCE, ncv=min(40, len(states)), maxiter=_RESTARTS
+            )
+        except ArpackNoConvergence:  # nothing stands out from the stable modes near the circle
+            continue
+        if (value := rate + 2 * rate / (images[0] - 1)).real > NEGLIGIBLE:
+            image = mass @ found[:, 0]
+            values.append(value)
+            vectors.append(factors.solve(image.real) + 1j * factors.solve(image.imag))
+    if not values:
+        return Eigenvectors(np.zeros(0, complex), *np.zeros((2, len(equations.E), 0), complex))
+    fastest = int(np.real(values).argmax())
+    growing, right = np.array(values[fastest : fastest + 1]), vectors[fastest][:, None]
+    return Eigenvectors(growing, _left_vectors(equations, growing, right), right)
 
 
 def _disc(

@@ -602,15 +602,17 @@ def reecb(p, x):
 def plant(p, x, scale=1):
     """Return a plant control's two outputs, where its base is 1 / scale times the unit's."""
     V, V0, theta = (x.V2, x.V20, x.theta2) if p.BUSR else (x.V, x.V0, x.theta)
+    theta0 = x.theta20 if p.BUSR else x.theta0
     (P0, P), (Q0, Q) = terminal(x)[1:]
     if p.FROM:  # the branch also carries the injection
         P, Q = P + 1, Q + 0.6j
     P0, P, Q0, Q = (scale * each for each in (P0, P, Q0, Q))
     held = V + p.Kc * Q if p.RefFlag else Q
     if p.VCFlag:
-        signals = (V0, V), (P0, P), (Q0, Q)
+        signals = (V0, V), (x.V0, x.V), (P0, P), (Q0, Q), (theta0 - x.theta0, theta - x.theta)
+        Z = p.Rc + 1j * p.Xc
         held = differential(
-            lambda V, P, Q: abs(V - (p.Rc + 1j * p.Xc) * (P - 1j * Q) / V), *signals
+            lambda V, at, P, Q, a: abs(V * np.exp(1j * a) - Z * (P - 1j * Q) / at), *signals
         )
     reactive = -(p.Kp + p.Ki / x.s) * lead(x, p.Tft, p.Tfv) * lag(x, p.Tfltr) * held
     droop = (p.Ddn * (not p.fdbd1) + p.Dup * (not p.fdbd2)) / 2
@@ -620,7 +622,11 @@ def plant(p, x, scale=1):
     return reactive * (not p.dbd1), active * p.Fflag
 
 
-PLANT_FLAGS = ["RefFlag=1 BUSR=next", "RefFlag=1 VCFlag=1 Fflag=0", "dbd1=-.01 dbd2=.01 Dup=0."]
+PLANT_FLAGS = [
+    "RefFlag=1 BUSR=next",
+    "RefFlag=1 VCFlag=1 Fflag=0 BUSR=next",
+    "dbd1=-.01 dbd2=.01 Dup=0.",
+]
 
 
 @sample(

@@ -15,9 +15,10 @@ from tests.grid.devices.samples import (
     REECA,
     SIMPLE,
     STAB1,
+    STEAM,
     plain,
 )
-from tests.grid.raw_files import GENROU, load_raw, raw_text
+from tests.grid.raw_files import GENROU, SECTIONS, load_raw, raw_text
 
 SEXS = "2 'SEXS' G1 0.1 10\n 100 0.05 -5 5 /\n"
 REST = "1 'GENCLS' 1 4 1 /\n"
@@ -190,3 +191,66 @@ def test_a_cross_compound_turbine_drives_its_second_machine():
     coupled, apart = (modelled(*EXCITED, text=text).system(2j) for text in (turbine, ""))
     assert abs(apart[2, 0]) < 1e-12
     assert abs(coupled[2, 0]) > 1e-4
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        "2 ‘TGOV1’ G1 0.05 0.5 /",
+        "2;'TGOV1';G1;1;2 /",
+        "'C 230' 'TGOV1' G1 1 2 /",
+        "-2 'TGOV1' G1 1 2 /",
+    ],
+)
+def test_a_miswritten_record_is_not_taken_for_a_title(tmp_path, written):
+    with pytest.raises(CaseFileError, match=r"line 3.*positive bus number"):
+        load_raw(tmp_path, f"{GENROU}{written}\n{REST}")
+
+
+def test_decimal_commas_in_one_line_of_a_raw_file_are_named(tmp_path):
+    with pytest.raises(CaseFileError, match="0,000 has a decimal comma"):
+        load_raw(tmp_path, load="3,'1',1,1,1,  150,500,  40,200,  0,000,  0,000")
+
+
+@pytest.mark.parametrize(
+    "held",
+    [plain("TGOV1", STEAM + " VMAX=.8 VMIN=.8 Dt=0."), plain("STAB1", STAB1 + " HLIM=0.")],
+)
+def test_equal_limits_hold_a_control_still(held):
+    (sentence,) = modelled(*EXCITED, held).substitutions
+    assert "held still" in sentence
+    assert response(*EXCITED, held) == pytest.approx(response(*EXCITED), rel=1e-10)
+
+
+def test_a_step_up_transformer_in_the_record_acts_as_one_in_the_network(tmp_path):
+    """The second case has the machine on a bus of its own, in the state that it has there."""
+    pytest.importorskip("andes")
+    slack = "1,'1 ',60,0,99,-99,1.0,0,250,0,0.22"
+    unit = "{},'G1',{},0,999,-999,{},0,120,0.002,0.21,{}\n" + slack
+    within = detailed_model(
+        load_raw(
+            tmp_path, GENROU + SEXS + REST, generator=unit.format(2, 40, 1.01, "0.004,0.12,1.05")
+        )
+    )
+    assert not within.substitutions
+    Z, inner = 0.004 + 0.12j, 1.01 / 1.05
+    current = np.conj(within._wiring.state.output[0]) * 500 / 120 / inner
+    V = inner + Z * current
+    apart = load_raw(
+        tmp_path,
+        "5" + GENROU[1:] + "5" + SEXS[1:] + REST,
+        bus=SECTIONS["bus"].replace("230 2 1", "230 1 1") + "\n5,'',20,2,1,1,1,1,0",
+        generator=unit.format(5, 120 * (V * np.conj(current)).real, abs(V), "0,0,1"),
+        transformer=SECTIONS["transformer"]
+        + "\n2,5,0,'1',1,2,1,0,0,2,'',1\n0.004,0.12,120\n1.05,0,0\n1,0",
+    )
+    expected = detailed_model(apart, terminals=[1, 2]).system(5j)
+    np.testing.assert_allclose(within.system(5j), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("dense_order", [1500, 0])
+def test_an_unstable_inverter_is_not_blamed_on_a_machine(monkeypatch, dense_order):
+    monkeypatch.setattr("ctrlrobust.grid.detailed.model._DENSE_ORDER", dense_order)
+    model = modelled(CONVERTER, CONTROL, plain("REPCA1", PLANT + " Ki=-3. Fflag=0"))
+    assert "REPCA1 at bus 1" in model.instability()
+    assert modelled(CONVERTER, CONTROL, plain("REPCA1", PLANT)).instability() is None

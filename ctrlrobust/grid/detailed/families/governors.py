@@ -21,7 +21,9 @@ def _servo(
 ) -> None:
     """Let a valve follow its order with a lag, within limits of speed and position."""
     error = order - position
-    if T:
+    if not any(rates):
+        limits = position.value, position.value
+    elif T:
         error = d.signal("opening", d.slew(error, T * rates[0], T * rates[1]))
     d.integrate(position, error, T, limits)
 
@@ -48,7 +50,7 @@ def ieesgo(d: Diagram, p: Fields, unit: Unit) -> None:
     "IEEEG1",
     "governor",
     "JBUS ID K T1 T2 T3 UO UC PMAX PMIN T4 K1 K2 T5 K3 K4 T6 K5 K6 T7 K7 K8",
-    remark="K2, K4, K6 and K8 act only on a second machine, which is found by JBUS and not by ID",
+    remark="K2, K4, K6 and K8 act only on a second machine, which JBUS and ID name",
 )
 def ieeeg1(d: Diagram, p: Fields, unit: Unit) -> None:
     """A steam turbine of four stages. A cross-compound one also drives a machine at JBUS."""
@@ -66,13 +68,10 @@ def ieeeg1(d: Diagram, p: Fields, unit: Unit) -> None:
         for shares in (first, second)
     )
     d.drive(unit.Pm, own)
-    if p.JBUS and len(shafts := unit.ties.shafts.get(abs(p.JBUS), [])) == 1:
-        Pm, rating = shafts[0].Pm, shafts[0].rating
-        d.drive(Pm, Pm.value + unit.rating / rating * other.change)
+    if partner := unit.ties.shafts.get((abs(p.JBUS), p.ID)):
+        d.drive(partner.Pm, partner.Pm.value + unit.rating / partner.rating * other.change)
     elif p.JBUS:
-        d.differences.append(
-            "drives no second shaft, as JBUS has not exactly one machine without a governor"
-        )
+        d.differences.append("drives no second shaft, as JBUS and ID name no ungoverned machine")
 
 
 @FAMILY.model(
@@ -147,7 +146,7 @@ def hygov(d: Diagram, p: Fields, unit: Unit) -> None:
     """A hydro turbine with a rigid water column, and a governor with transient droop r."""
     if (opening := unit.Pm.value / p.At + p.qNL) <= 0:
         raise Unusable("the unit's power leaves its gate shut")
-    limits = p.GMIN, p.GMAX
+    limits = (p.GMIN, p.GMAX) if p.VELM else (opening, opening)
     if p.Tf:  # the filter makes the rate of the desired gate known, so that VELM can limit it
         desired = d.state("governor", opening)
         error = -unit.speed - p.R * desired.change

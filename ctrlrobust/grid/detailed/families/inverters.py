@@ -3,9 +3,17 @@
 from typing import NamedTuple
 
 from ctrlrobust.grid.detailed.diagram import Diagram, Limits, Unusable, steady_error
-from ctrlrobust.grid.detailed.families.machines import compounded
-from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable, constant, sqrt
-from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
+from ctrlrobust.grid.detailed.signals import (
+    Operand,
+    Signal,
+    Variable,
+    constant,
+    cos,
+    hypot,
+    sin,
+    sqrt,
+)
+from ctrlrobust.grid.detailed.unit import Fields, Flow, ModelFamily, Unit
 
 FAMILY = ModelFamily()
 
@@ -208,19 +216,21 @@ _PLANT = (
 _PLANT_REMARK = (
     "Rc and Xc need RefFlag = VCFlag = 1, and Kc RefFlag = 1 with VCFlag = 0; Kpg, Kig, Tp, Tg, "
     "Ddn and Dup need Fflag = 1; a dead band (dbd1, dbd2, fdbd1, fdbd2) blocks its loop; Vfrz acts "
-    "only in a dip; the branch is found by its buses and not by ID"
+    "only in a dip; ID only picks among parallel branches"
 )
 
 
 def _plant_control(
-    d: Diagram, p: Fields, unit: Unit, P: Signal, Q: Signal, P0: float, Q0: float
+    d: Diagram, p: Fields, unit: Unit, flow: Flow, P0: float, Q0: float
 ) -> tuple[Signal, Signal]:
     """Return the changes of the reactive and the active reference, which are Q0 and P0 at rest."""
-    bus = unit.remote(d, p.BUSR)
+    bus, (P, Q, at) = unit.remote(d, p.BUSR), flow
     if not p.RefFlag:
         held = Q
     elif p.VCFlag:
-        held = compounded(bus.V, P, Q, 1 + 0j, -complex(p.Rc, p.Xc))
+        # The regulated bus's voltage, against the angle of the bus where the current is measured.
+        real, imaginary = bus.V * cos(bus.angle - at.angle), bus.V * sin(bus.angle - at.angle)
+        held = hypot(real - (p.Rc * P + p.Xc * Q) / at.V, imaginary - (p.Xc * P - p.Rc * Q) / at.V)
     else:
         held = bus.V + p.Kc * Q
     error = d.dead_band("band", -d.lag("sensor", held, p.Tfltr).change, p.dbd1, p.dbd2)
@@ -242,33 +252,32 @@ def _plant_control(
     return reactive, d.lag("lag", order, p.Tg).change
 
 
-def _export(d: Diagram, p: Fields, unit: Unit) -> tuple[Signal, Signal] | None:
-    """Return the flow at the FROM end of the measured branch, counted away from the plant.
+def _export(d: Diagram, p: Fields, unit: Unit, base: float) -> Flow | None:
+    """Return the flow at the measured branch's FROM end, on a base in MVA, away from the plant.
 
     Some files name the branch towards the plant, which would turn every loop's sign.
     """
-    if not (flow := unit.buses.flow(d, abs(p.FROM), abs(p.TO))):
+    if not (flow := unit.buses.flow(d, abs(p.FROM), abs(p.TO), p.ID)):
         return None
-    P, Q = flow
+    P, Q, at = flow
     if abs(P.value) < _IDLE:
         inwards = abs(p.TO) == unit.V.owner
     else:
         inwards = (P.value < 0) != (unit.output.real < 0)
     if inwards:
         d.differences.append("names its branch against the plant's flow, which is counted outwards")
-    return (-P, -Q) if inwards else flow
+    scale = (-1 if inwards else 1) * unit.buses.network.base_mva / base
+    return Flow(scale * P, scale * Q, at)
 
 
 @FAMILY.model("REPCA1 REPCTA1 REPCAU1 REPCTAU1", "plant control", _PLANT, remark=_PLANT_REMARK)
 def repca(d: Diagram, p: Fields, unit: Unit) -> None:
     """The control of one unit, on the flow in a branch or on the unit's own output."""
-    P, Q = unit.P, unit.Q
-    if flow := _export(d, p, unit):
-        P, Q = (unit.buses.network.base_mva / unit.rating * each for each in flow)
-    elif p.FROM and p.TO:
+    flow = _export(d, p, unit, unit.rating)
+    if p.FROM and p.TO and not flow:
         d.differences.append("measures the unit's own output, as its branch is not in service")
     P0, Q0 = unit.P_reference.value, unit.Q_reference.value
-    reactive, active = _plant_control(d, p, unit, P, Q, P0, Q0)
+    reactive, active = _plant_control(d, p, unit, flow or Flow(unit.P, unit.Q, unit.bus), P0, Q0)
     d.drive(unit.Q_reference, Q0 + reactive)
     d.drive(unit.P_reference, P0 + active)
 
@@ -276,10 +285,9 @@ def repca(d: Diagram, p: Fields, unit: Unit) -> None:
 @FAMILY.model("PLNTBU1", "joint control", f"{_PLANT} MVA", remark=_PLANT_REMARK)
 def plntb(d: Diagram, p: Fields, unit: Unit) -> None:
     """The control of several units, on the base MVA or the system's. Its outputs are changes."""
-    if not (flow := _export(d, p, unit)):
+    if not (flow := _export(d, p, unit, p.MVA if p.MVA > 0 else unit.rating)):
         raise Unusable("the branch that it measures is not in service")
-    P, Q = ((unit.rating / p.MVA if p.MVA > 0 else 1.0) * each for each in flow)
-    reactive, active = _plant_control(d, p, unit, P, Q, 0.0, 0.0)
+    reactive, active = _plant_control(d, p, unit, flow, 0.0, 0.0)
     unit.ties.orders[float(unit.V.owner)] = d.signal("Wext", reactive), d.signal("Pext", active)
 
 

@@ -1,6 +1,6 @@
 """Static var compensators and loads."""
 
-from ctrlrobust.grid.detailed.diagram import Diagram, Unusable
+from ctrlrobust.grid.detailed.diagram import Diagram
 from ctrlrobust.grid.detailed.signals import Signal, constant
 from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
@@ -37,13 +37,15 @@ def ieel(d: Diagram, p: Fields, unit: Unit) -> None:
     """IEEE's static load: three powers of the voltage, times ``1 + a7 Δf`` or ``1 + a8 Δf``."""
     deviation = unit.buses.frequency(d, unit.bus) if p.a7 or p.a8 else constant(0.0)
 
-    def shape(shares: tuple[float, ...], exponents: tuple[float, ...]) -> Signal:
+    def shape(power: float, shares: tuple[float, ...], exponents: tuple[float, ...]) -> Signal:
         terms = [a * unit.V**n for a, n in zip(shares, exponents, strict=True) if a]
         if not (total := sum(terms, constant(0.0))).value:
-            raise Unusable("its shares add up to zero")
-        return total / total.value
+            total = unit.V**2
+            if power:
+                d.differences.append("has no shares for P or for Q, which is left an impedance")
+        return power / total.value * total
 
-    active = shape((p.a1, p.a2, p.a3), (p.n1, p.n2, p.n3)) * (1 + p.a7 * deviation)
-    reactive = shape((p.a4, p.a5, p.a6), (p.n4, p.n5, p.n6)) * (1 + p.a8 * deviation)
-    d.inject(unit.bus.angle, unit.output.real * active)
-    d.inject(unit.bus.V, unit.output.imag * reactive)
+    active = shape(unit.output.real, (p.a1, p.a2, p.a3), (p.n1, p.n2, p.n3))
+    reactive = shape(unit.output.imag, (p.a4, p.a5, p.a6), (p.n4, p.n5, p.n6))
+    d.inject(unit.bus.angle, active * (1 + p.a7 * deviation))
+    d.inject(unit.bus.V, reactive * (1 + p.a8 * deviation))

@@ -56,7 +56,7 @@ def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
         elif model in _INERTIA and row is not None:
             if not np.isnan(data.H[row]):
                 raise record.error("This generator has a machine model already.")
-            _reduce(model, record, generators[row], data, row)
+            _reduce(model, replace(record, place=f"{model}: "), generators[row], data, row)
             data.rating[row] = case.gen[row, MBASE]
             used[model] += 1
         else:
@@ -73,6 +73,9 @@ def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
     dynamics = tuple(_parsed(record, rows, loads[k]) for k, record in enumerate(records))
     all_notes = (*case.notes, *passed_over, *notes)
     case = replace(case, machines=data, notes=all_notes, classical_notes=notes, dynamics=dynamics)
+    if any(each["XT"] for each in generators):
+        step_ups = [[complex(each["RT"], each["XT"]), each["GTAP"]] for each in generators]
+        case = replace(case, step_ups=np.array(step_ups))
     case = without_inertia(case, static, "their models are not those of synchronous machines")
     return without_inertia(case, ~described, "the .dyr file has no record for them")
 

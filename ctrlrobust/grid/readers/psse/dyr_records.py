@@ -16,6 +16,10 @@ _START = re.compile(
     rf"""|{_NAME}[\s,]++(?:'[^']*+'|[^\s,]{{1,2}}+)(?:[\s,]++[-+.\d'"]|[\s,]*+$))"""
 )
 _QUOTED_START = re.compile(rf"""(?<![\w.])\d++[\s,]*+['"]{_NAME}\s*+['"]""")
+_MISWRITTEN = re.compile(
+    r"""\s*+(?:[-+]?\d[\d.]*+|'[^']*+')[\s,;]*+['"‘’“”`´;][A-Z][A-Z\d]{3,15}+\s*+['"‘’“”`´;]"""
+    r"""[\s,;]*+[^\s,;]++['\s,;]++[-.\d]"""
+)
 _COMMENT = re.compile(r"""^((?:[^'"#!%@]++|'[^']*+'|"[^"]*+")*+)(?:[#!%]|@!).*""")
 _FRACTION = re.compile(r"[-+]?\d++,(\d++)(?:[EeDd][-+]?\d++)?")
 # Records of user models and of relays may hold the quoted name of a bus, a line or another model.
@@ -37,13 +41,12 @@ def read_dyr_records(path: Path) -> tuple[list[Record], tuple[str, ...]]:
     start, stray, behind_slash = 0, [], []
     for number, whole in enumerate(read_text(path).split("\n"), 1):
         line = _COMMENT.sub(r"\1", whole)
+        _check_start(line, path, number, within=bool(lines))
         if lines and _START.match(line) and not _holds_names(lines[0], line):
             message = f"This record runs into that on line {number}: a slash must end it."
             raise CaseFileError(message, path, start)
         fields, ended = split_fields(line)
         if not lines and not _START.match(line):
-            if _QUOTED_START.search(line) and fields:
-                raise CaseFileError("A record must start its line, with its bus.", path, number)
             stray += [number] if fields else []
             continue
         start = start if lines else number
@@ -59,6 +62,21 @@ def read_dyr_records(path: Path) -> tuple[list[Record], tuple[str, ...]]:
         "A record behind another's slash is a comment, and is passed over in {}: {}.": behind_slash,
     }
     return records, tuple(n.format(path.name, named("line", at)) for n, at in notes.items() if at)
+
+
+def _check_start(line: str, path: Path, number: int, within: bool) -> None:
+    """Refuse a line that was meant to start a record, but cannot be read as that."""
+    data = line.partition("/")[0]
+    meant = _MISWRITTEN.match(data) or (not within and _QUOTED_START.search(data))
+    if meant and not _START.match(line):
+        fraction = ";" in data and _FRACTION.search(data)
+        message = (
+            "A record starts its line with a positive bus number and the model's name in straight "
+            "quotes, and has commas or spaces between its fields."
+        )
+        raise CaseFileError(
+            DECIMAL_COMMAS.format(fraction[0]) if fraction else message, path, number
+        )
 
 
 def _holds_names(record: str, text: str) -> bool:

@@ -78,12 +78,14 @@ def _lines_above_heading(lines: list[Line]) -> int:
 
 
 def _check_decimal_points(body: list[Line], path: Path) -> None:
-    """Refuse a file that has no decimal point, but has fractions such as 1,03 or 0,00500."""
+    """Refuse fractions such as 1,03 in a file without decimal points, or 0,000 in such a line."""
     numbers = [(number, re.sub(r"'[^']*+'|/.*", "", line)) for number, line in body]
-    if not any(re.search(r"\d\.|\.\d", line) for _, line in numbers):
-        for number, line in numbers:
-            if found := re.search(r"(?<!\d)\d++,0\d++", line):
-                raise CaseFileError(DECIMAL_COMMAS.format(found[0]), path, number)
+    pointless = [(number, line) for number, line in numbers if "." not in line]
+    digits = 1 if len(pointless) == len(numbers) else 2
+    fraction = re.compile(rf"(?<!\d)(?:0|[1-9]\d*+),0\d{{{digits},}}")
+    for number, line in pointless:
+        if found := fraction.search(line):
+            raise CaseFileError(DECIMAL_COMMAS.format(found[0]), path, number)
 
 
 def _version(heading: Record, body: list[Line]) -> tuple[int, tuple[str, ...]]:
