@@ -16,9 +16,9 @@ import numpy as np
 from scipy.linalg import block_diag, eig, matrix_balance
 
 from ctrlrobust.grid.linear import NEGLIGIBLE, LinearGrid
-from ctrlrobust.grid.links.dynamics import LinkModel
+from ctrlrobust.grid.links.dynamics import LinkModel, pade_order
 from ctrlrobust.grid.links.feedback import closed
-from ctrlrobust.grid.links.pade import pade, pade_order
+from ctrlrobust.linalg.pade import pade
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
 from ctrlrobust.models.systems import state_space
 
