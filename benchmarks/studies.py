@@ -3,6 +3,7 @@
 import pickle
 import time
 from concurrent.futures import Executor, Future
+from functools import partial
 
 import andes
 import numpy as np
@@ -47,6 +48,37 @@ def detailed_study(name, wanted, most_schurs):
     task = f"{name.upper()}, {system.nstates} states, 3 links: study without margins"
     return within(
         task, ours, "a Schur decomposition", schur_time(study, 5), most_schurs, agree, answers
+    )
+
+
+def new_england(seeds=20, fresh=200):
+    """The README's study, closed by hand around grids with new inertias, dampings and delays."""
+    durations, met, guaranteed, misses, unstable = [], 0, [], [], 0
+    rng, machines = np.random.default_rng(1), cr.grid.swing_model("new_england").machines
+    systems = []
+    for _ in range(fresh):
+        H, D = [machines.H, machines.D] * rng.uniform(0.7, 1.3, (2, len(machines)))
+        case = cr.grid.load_case("new_england", machines={"H": H, "D": D})
+        systems.append(cr.grid.swing_model(case).linear.system())
+    for seed in range(seeds):
+        duration, study = timed(
+            partial(cr.grid.hvdc_study, "new_england", 3, min_damping=0.05, rng=seed)
+        )
+        record = study.to_dict()
+        loops = [recorded_poles(record, each, rng.uniform(0, 0.1, 3)) for each in systems]
+        durations.append(duration)
+        met += study.damping.met
+        guaranteed.append(study.damping.guaranteed)
+        misses.append(np.mean([least_damping(poles) < 0.05 for poles in loops]))
+        unstable += study.damping.unstable_samples + sum(poles.real.max() >= 0 for poles in loops)
+    return Row(
+        f"New England, 3 links, 5%: the whole study with each of {seeds} seeds",
+        f"{seconds(np.median(durations))}, at most {seconds(max(durations))}",
+        "met for 95% of the seeds, with no unstable grid",
+        met >= 0.95 * seeds and max(misses) <= 0.05 and not unstable,
+        f"met for {met}, with {min(guaranteed):.1%} to {max(guaranteed):.1%} guaranteed; a separate "
+        f"closed loop misses 5% on at most {max(misses):.1%} of {fresh} fresh grids, and "
+        f"{unstable} grids are unstable",
     )
 
 
@@ -149,6 +181,7 @@ def pegase_with_ideal_links():
 
 
 def run():
+    yield new_england()
     yield detailed_study("wecc", 0.05, 1500)
     yield detailed_study("npcc", 0.06, np.inf)
     yield two_cores()
