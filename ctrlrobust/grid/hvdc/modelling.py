@@ -17,6 +17,7 @@ from ctrlrobust.grid.model import GridModel
 from ctrlrobust.grid.network import energised_network
 from ctrlrobust.grid.readers.load import CaseSource, load_case
 from ctrlrobust.linalg.types import Indices
+from ctrlrobust.runtime.notices import warn
 
 type OperatingPoints = CaseSource | Sequence[CaseSource]
 
@@ -116,25 +117,34 @@ class ModelChoice:
         return Modelled(tuple(models), tuple(sentences.values()), tuple(table))
 
 
-def load_cases(source: OperatingPoints) -> list[Case]:
-    """Load one case, or each of a list of operating points."""
+def load_cases(source: OperatingPoints) -> tuple[list[Case], tuple[str, ...]]:
+    """Load one case, or each of a list of operating points. Return them with any caveat."""
     if not isinstance(source, list | tuple):
-        return [load_case(source)]  # type: ignore[arg-type]
+        return [load_case(source)], ()  # type: ignore[arg-type]
     if not source:
         raise ModelError("The list of cases is empty. Give at least one.")
     cases = [load_case(each) for each in source]
-    for case in cases[1:]:
-        if (case.base_mva, case.frequency) != (cases[0].base_mva, cases[0].frequency):
-            raise ModelError(
-                f"Operating points of one grid share a base and a frequency, but {case.name} has "
-                f"{case.base_mva:g} MVA and {case.frequency:g} Hz, and {cases[0].name} has "
-                f"{cases[0].base_mva:g} MVA and {cases[0].frequency:g} Hz."
-            )
     names = [case.name for case in cases]
-    return [
+    first, *others = (
         replace(case, name=f"{case.name} ({k + 1})") if names.count(case.name) > 1 else case
         for k, case in enumerate(cases)
-    ]
+    )
+    for case in others:
+        if case.base_mva != first.base_mva:
+            raise ModelError(
+                f"Operating points of one grid share a base, but {case.name} has "
+                f"{case.base_mva:g} MVA and {first.name} has {first.base_mva:g} MVA."
+            )
+    # Programs that do not need the frequency often save their default of 60 Hz.
+    if not (odd := [case for case in others if case.frequency != first.frequency]):
+        return [first, *others], ()
+    stated = ", ".join(f"{case.name} {case.frequency:g} Hz" for case in odd)
+    caveat = (
+        f"One grid has one frequency, so all cases take the {first.frequency:g} Hz of "
+        f"{first.name}, although some state another: {stated}."
+    )
+    warn(f"{caveat} Pass frequency= to load_case to choose.")
+    return [first, *(load_case(case, frequency=first.frequency) for case in others)], (caveat,)
 
 
 def _assumed_damping(model: GridModel) -> list[str]:

@@ -202,13 +202,13 @@ class SitingProblem:
         criterion = as_criterion(band_hz, least)
         if goal is not None:
             as_choice(goal, "goal", ("cost", "damping"))
-        cases = load_cases(arguments["case"])
+        cases, caveats = load_cases(arguments["case"])
         terminals, given, notes = rules.buses(cases[:1] if is_given else cases)
         modelled = choice.build(cases, terminals, needs_dense=needs_dense)
         model = modelled.models[0]
         _require_two_machines(model)
         return cls(
-            modelled,
+            modelled._replace(caveats=(*caveats, *modelled.caveats)),
             rules.apply(model, given, notes),
             link,
             criterion,

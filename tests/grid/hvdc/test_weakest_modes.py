@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from ctrlrobust import ModelError
+from ctrlrobust import CtrlRobustWarning, ModelError
 from ctrlrobust.cli import main
 from ctrlrobust.grid import detailed_model, hvdc_placement, load_case, swing_model
 from ctrlrobust.grid.links.plants import uncertain_inertia
@@ -246,3 +246,12 @@ def test_a_free_common_speed_is_no_instability(tmp_path):
     expected = np.linalg.eigvals(study.closed_loop.A / rows)
     assert system.nominal.nstates == len(expected) - 1
     assert distance(expected[abs(expected) > 1e-5], system.at(deltas).poles()) < 1e-5
+
+
+def test_operating_points_take_the_frequency_of_the_first():
+    cases = [load_case("case9", frequency=hertz) for hertz in (50, 60)]
+    with pytest.warns(CtrlRobustWarning, match="take the 50 Hz"):
+        study = hvdc_study(cases, 1, **QUICK)
+    first, second = study.damping.conditions
+    assert first.closed_loop == second.closed_loop
+    assert "case9 (2) 60 Hz" in words(study).split("Weakest modes")[0]
