@@ -118,3 +118,7 @@ class Stability:
     def holds(self, closed: ComplexArray, unlinked: ComplexArray) -> bool:
         """Tell whether a loop has no such pole."""
         return not self.unstable(closed, unlinked).size
+
+    def is_beyond_links(self, unlinked: ComplexArray) -> bool:
+        """Tell whether a grid has an unstable real pole, which a washout leaves where it is."""
+        return bool(drifting(self.unstable(unlinked, unlinked)).any())

@@ -13,6 +13,7 @@ from ctrlrobust.grid.hvdc.designs import LinkDesign
 from ctrlrobust.grid.hvdc.judging import checked_delays
 from ctrlrobust.grid.hvdc.sampling import Assessment
 from ctrlrobust.grid.hvdc.verdict import DampingVerdict
+from ctrlrobust.grid.linear import NEGLIGIBLE
 from ctrlrobust.grid.links.plants import weakest_pole
 from ctrlrobust.grid.modes import SpeedModes
 from ctrlrobust.grid.wording import counted, named
@@ -31,6 +32,7 @@ class _Swing(NamedTuple):
 
     pole: complex
     buses: list[int]
+    is_beyond_links: bool  # whether it is real, and grows without links too
 
     def __str__(self) -> str:
         what = f"mode at {self.pole.imag / math.tau:.2f} Hz" if self.pole.imag else "real pole"
@@ -66,15 +68,20 @@ def explain_miss(design: LinkDesign, verdict: DampingVerdict) -> tuple[str, ...]
                 assess, [s for s, _ in drawn], np.array([d for _, d in drawn])
             )
             least = design.dampings[members[0]]
-            fate = "is unstable" if math.isinf(least) else f"falls to {least:.1%}"
+            fate = "grows" if math.isinf(least) else f"falls to {least:.1%}"
             sentences.append(
                 f"In {len(members)} of the {len(design.seeds)} tested grids the cause is the "
                 f"{swings[-1]}, which {fate} in the worst."
                 + (f" In these grids, {', and '.join(traits)}." if traits else "")
             )
             advice += hints
-    if swings:
-        sentences.append(_advice(assess.links.pairs, swings[0], advice))
+    if any(swing.is_beyond_links for swing in swings):
+        sentences.append(
+            "That real pole grows without links too, and no damping controller can move it. Look at "
+            "the voltage margin, the exciters and the governors in those conditions."
+        )
+    if movable := [swing for swing in swings if not swing.is_beyond_links]:
+        sentences.append(_advice(assess.links.pairs, movable[0], advice))
     return tuple(sentences)
 
 
@@ -84,7 +91,9 @@ def _blamed(poles: ComplexArray, band: tuple[float, float]) -> complex:
     if weakest is not None and weakest.real >= 0:
         return weakest
     in_band = weakest_pole(poles, band)
-    return complex(poles[poles.real.argmax()]) if in_band is None else in_band
+    if in_band is not None or not poles.size:
+        return in_band or 0j
+    return complex(poles[poles.real.argmax()])
 
 
 def _swing(assess: Assessment, sample: GridSample, delays: Sequence[ArrayLike]) -> _Swing:
@@ -98,8 +107,9 @@ def _swing(assess: Assessment, sample: GridSample, delays: Sequence[ArrayLike]) 
         buses, of_machine = np.unique(sample.machine_buses, return_inverse=True)
         shares = np.bincount(of_machine, found.shares[:, abs(found.values - pole).argmin()])
         order = np.argsort(-shares, kind="stable")[:_MAIN_BUSES]
+        main = buses[order[shares[order] >= _MAIN_SHARE * shares.max()]].tolist()
         swings.append(
-            _Swing(pole, buses[order[shares[order] >= _MAIN_SHARE * shares.max()]].tolist())
+            _Swing(pole, main, not pole.imag and assess.stability.is_beyond_links(unlinked))
         )
     return max(swings, key=lambda swing: swing.pole.real / (abs(swing.pole) or 1))
 
@@ -108,10 +118,12 @@ def _missed_grids(design: LinkDesign, required: float) -> list[Indices]:
     """Group the grids that miss by the frequency to blame. Each group has its worst grid first."""
     dampings = design.dampings
     left = np.argsort(dampings, kind="stable")[: int((dampings < required).sum())]
-    speeds = np.array([_blamed(design.outcomes[k].poles, design.assess.band).imag for k in left])
+    band, outcomes = design.assess.band, [design.outcomes[k] for k in left]
+    suspects = (k.poles if k.stable else k.poles[k.poles.real > -NEGLIGIBLE] for k in outcomes)
+    speeds = np.array([_blamed(poles, band).imag for poles in suspects])
     groups: list[Indices] = []
     while len(left) and len(groups) < _MODES:
-        same = abs(speeds - speeds[0]) <= _SAME_MODE * speeds[0]
+        same = abs(speeds - speeds[0]) <= _SAME_MODE * abs(speeds[0])
         groups.append(left[same])
         left, speeds = left[~same], speeds[~same]
     return groups

@@ -133,8 +133,10 @@ def _in_condition(
     if not np.isin(assess.links.pairs, steady.grid.terminals).all():
         notes.append("A link is out of service.")
     if unstable.size:
-        hertz = _hertz(complex(unstable[unstable.real.argmax()]))
-        notes.append(f"A mode at {hertz:.2f} Hz grows." if hertz else "A real pole grows.")
+        pole = complex(unstable[unstable.real.argmax()])
+        what = f"A mode at {_hertz(pole):.2f} Hz" if pole.imag else "A real pole"
+        also = "" if row.stable_without_links else ", and the grid is unstable without links too"
+        notes.append(f"{what} doubles every {np.log(2) / max(pole.real, NEGLIGIBLE):.3g} s{also}.")
     return row, " ".join(notes)
 
 

@@ -62,7 +62,8 @@ _CRITICAL_SHARE, _SCREENED = 0.4, 32
 class _Checked:
     """A tuning, and for each member of the pool its merit and whether it misses or is unstable.
 
-    ``tolerated`` samples may miss.
+    ``tolerated`` samples may miss. A real pole that grows without links is not held against it, as
+    no design could move that; ``is_doomed`` says whether some member has one.
     """
 
     tuning: LinkTuning
@@ -72,6 +73,7 @@ class _Checked:
     is_sample: Mask
     tolerated: int
     is_met_nominally: bool
+    is_doomed: bool
 
     @property
     def standing(self) -> tuple[bool, bool, int, bool, bool]:
@@ -152,7 +154,8 @@ class DampingSearch:
             best = self._redesigned(best, deadline)
         self._tuning = best.tuning
         self.converged &= not deadline.expired
-        is_final = bool(best.unstable.any()) or (self._is_released and not self._redesigns)
+        is_spent = self._is_released and not self._redesigns
+        is_final = best.is_doomed or bool(best.unstable.any()) or is_spent
         return Attempt(best.tuning.links, is_final, expects_to_meet=best.meets)
 
     def learn(self, seeds: Seeds) -> None:
@@ -249,7 +252,8 @@ class DampingSearch:
         figures = partial(
             _figures, tuning.links, self._grids, stability, criterion, tuning.criterion
         )
-        merits, dampings = np.array(map_grids(figures, self._pool, self._order, self._executor)).T
+        found = map_grids(figures, self._pool, self._order, self._executor)
+        merits, dampings, doomed = np.array(found).T
         return _Checked(
             tuning,
             merits,
@@ -258,6 +262,7 @@ class DampingSearch:
             is_sample=np.array([not isinstance(each, OperatingCondition) for each in self._pool]),
             tolerated=self._tolerated,
             is_met_nominally=tuning.damping >= criterion.least and tuning.merit >= 0,
+            is_doomed=bool(doomed.any()),
         )
 
 
@@ -294,10 +299,15 @@ def _figures(
     criterion: DampingCriterion,
     designed_for: DampingCriterion,
     member: Member,
-) -> tuple[float, float]:
-    """Return a member's merit, and its least damping, which is minus infinity if it is unstable."""
+) -> tuple[float, float, bool]:
+    """Return a member's merit, its least damping, and whether it is beyond the links' help.
+
+    The damping is minus infinity if it is unstable.
+    """
     grid, delays = _drawn(grids, links.model, links.pairs, member)
     unlinked = np.linalg.eigvals(grid.A) + 0j
+    if is_doomed := stability.is_beyond_links(unlinked):
+        stability = Stability(drift=np.inf)
     goal = SampleGoal.of(designed_for, unlinked, _edge(member))
     loops = [poles_only(links.closed(grid, delay)[0]) for delay in delays]
     damping = min(
@@ -306,4 +316,4 @@ def _figures(
         else -np.inf
         for loop in loops
     )
-    return min(map(goal.merit, loops)), damping
+    return min(map(goal.merit, loops)), damping, is_doomed

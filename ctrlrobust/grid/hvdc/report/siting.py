@@ -50,7 +50,11 @@ def model_caveats(result: PlacementFields) -> str:
 
 def closing_sections(result: PlacementFields) -> list[Section]:
     """Return what the result rests on: the substitutions, the assumptions and the inputs."""
-    assumptions = Section("Assumptions", points=result.assumptions)
+    # The JSON has a cost whatever the goal is, but a report shows it only if it played a part.
+    shown = [
+        k for k in result.assumptions if result.band is None or not k.startswith("In the cost")
+    ]
+    assumptions = Section("Assumptions", points=shown)
     return [*_substitutions(result), assumptions, *_inputs(result)]
 
 
