@@ -76,8 +76,8 @@ def new_england(seeds=20, fresh=200):
         f"{seconds(np.median(durations))}, at most {seconds(max(durations))}",
         "met for 95% of the seeds, with no unstable grid",
         met >= 0.95 * seeds and max(misses) <= 0.05 and not unstable,
-        f"met for {met}, with {min(guaranteed):.1%} to {max(guaranteed):.1%} guaranteed; a separate "
-        f"closed loop misses 5% on at most {max(misses):.1%} of {fresh} fresh grids, and "
+        f"met for {met}, with {min(guaranteed):.1%} to {max(guaranteed):.1%} guaranteed; a "
+        f"separate closed loop misses 5% on at most {max(misses):.1%} of {fresh} fresh grids, and "
         f"{unstable} grids are unstable",
     )
 

@@ -77,8 +77,8 @@ def explain_miss(design: LinkDesign, verdict: DampingVerdict) -> tuple[str, ...]
             advice += hints
     if any(swing.is_beyond_links for swing in swings):
         sentences.append(
-            "That real pole grows without links too, and no damping controller can move it. Look at "
-            "the voltage margin, the exciters and the governors in those conditions."
+            "That real pole grows without links too, and no damping controller can move it. Look "
+            "at the voltage margin, the exciters and the governors in those conditions."
         )
     if movable := [swing for swing in swings if not swing.is_beyond_links]:
         sentences.append(_advice(assess.links.pairs, movable[0], advice))

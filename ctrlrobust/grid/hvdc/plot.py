@@ -111,52 +111,46 @@ def modes(study: StudyFields, ax: "Axes | None") -> "Axes":
     weak = [s for s in study.modes if min(s.before.damping, s._after[1]) < AMPLE]
     moves = [[(s.before.frequency, s.before.damping), s._after] for s in weak or study.modes]
     points = np.reshape(moves, (-1, 2, 2)) * [1, 100]
-    fastest = _MARGIN * max(points[..., 0].max(initial=0), min(verdict.band[1], _SWINGS_HZ))
-
+    intact = [(k.frequency, k.closed_loop) for k in verdict.conditions if k.contingency is None]
+    conditions = _marks(intact if intact[1:] else [])  # if there is one, it is the nominal grid
+    outages = _marks([(k.frequency, k.damping) for k in verdict.contingencies])
     poles = study.design.poles[oscillating(study.design.poles)]
     cloud = np.column_stack([poles.imag / (2 * np.pi), 100 * damping_ratios(poles)])
-    cloud = cloud[cloud[:, 1] < 100 * AMPLE]
-    fastest = max(fastest, _MARGIN * cloud[cloud[:, 1] < 0, 0].max(initial=0))
-    low, high = verdict.band[0], min(verdict.band[1], fastest)
-    bottom = min(1.1 * min(points[..., 1].min(initial=0), cloud[:, 1].min(initial=0)), 0)
-    ax.plot(
-        *cloud.T, ".", ms=2, mew=0, color=_CLOUD, rasterized=True, label="sampled grids, with links"
-    )
-    ax.plot(*_broken_line(points), color="0.8", lw=0.8)
+
+    # The axes take in all the marks, and of the sampled modes those that are too weak.
+    least = 100 * verdict.required
+    corner = [[min(verdict.band[1], _SWINGS_HZ), max(least, 100 * AMPLE)], [0, 0]]
+    seen = np.vstack([*points, conditions, outages, cloud[cloud[:, 1] < least], corner])
+    (_, bottom), (fastest, top) = _MARGIN * seen.min(axis=0), _MARGIN * seen.max(axis=0)
+    cloud = cloud[(cloud < [fastest, top]).all(axis=1)]
+
     size = 6 if len(points) < 40 else 3
+    label = "sampled grids, with links"
+    ax.plot(*cloud.T, ".", ms=2, mew=0, color=_CLOUD, rasterized=True, label=label)
+    ax.plot(*_broken_line(points), color="0.8", lw=0.8)
+    if conditions.size:
+        ax.plot(*conditions.T, "+k", label="weakest in band, in each operating condition")
+    if outages.size:
+        ax.plot(*outages.T, "xk", ms=5, mew=0.8, label="weakest in band, after each contingency")
     ax.plot(*points[:, 0].T, "o", ms=size, color=_BEFORE, label="nominal, without links")
     ax.plot(*points[:, 1].T, "o", ms=size, color=_LINKS, label="nominal, with links")
-    others = [each for each in verdict.conditions if each.contingency is None]
-    others = others if others[1:] else []  # the only one is the nominal grid
-    for label, marker, rows in (
-        (
-            "weakest of each operating condition",
-            "+",
-            [(k.frequency, k.closed_loop) for k in others],
-        ),
-        (
-            "weakest after each contingency",
-            "x",
-            [(k.frequency, k.damping) for k in verdict.contingencies],
-        ),
-    ):
-        if marks := [(hertz, 100 * ratio) for hertz, ratio in rows if hertz and ratio is not None]:
-            ax.plot(*np.transpose(marks), marker, ms=6, color="k", label=label)
-            bottom = min(bottom, 1.1 * min(ratio for _, ratio in marks))
-    least = 100 * verdict.required
-    label = f"below the criterion of {least:g}%"
-    ax.fill_between([low, high], bottom, least, color="#fbe3c8", zorder=0, label=label)
+    band, label = np.minimum(verdict.band, fastest), f"below the criterion of {least:g}%"
+    ax.fill_between(band, bottom, least, color="#fbe3c8", zorder=0, label=label)
     ax.set_yscale("symlog", linthresh=2, linscale=0.5)
-    ticks = np.array([-50, -20, -10, -5, -2, -1, 0, 1, 2, 5, 10, 20, 50, 100])
-    ax.set(xlabel="frequency (Hz)", ylabel="damping ratio (%)", yticks=ticks)
-    top = _MARGIN * max(points[..., 1].max(initial=0), 100 * AMPLE, least)
+    ax.set(xlabel="frequency (Hz)", ylabel="damping ratio (%)")
+    ax.set(yticks=[-50, -20, -10, -5, -2, -1, 0, 1, 2, 5, 10, 20, 50, 100])
     ax.set(xlim=(0, fastest), ylim=(bottom, top))
     ax.yaxis.set_major_formatter("{x:g}")
     legend = ax.legend(
         loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False, fontsize="small"
     )
-    legend.legend_handles[0].set(markersize=8)  # type: ignore[union-attr]
+    legend.get_lines()[0].set(markersize=8)
     return ax
+
+
+def _marks(rows: Sequence[tuple[float | None, float | None]]) -> Matrix:
+    """Return the frequency and the damping in per cent of the rows that have a mode."""
+    return np.array([row for row in rows if None not in row], float).reshape(-1, 2) * [1, 100]
 
 
 def mode_shapes(weakest: Sequence[Mode], ax: "Axes") -> None:

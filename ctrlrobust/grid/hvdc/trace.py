@@ -53,7 +53,7 @@ class TraceProblem:
         """Score a model without its unstable poles."""
         A, B, weight = stable_part(model.linear.A, model.linear.B, model.weight)
         unstable = model.order - len(A)
-        notes = [f"Scores leave out {counted(unstable, 'unstable pole')}."] if unstable else []
+        notes = [f"Scores leave out {counted(unstable, 'pole')} with no decay."] if unstable else []
         return cls([model], [_system(model, A, B)], weight, band_hz, tuple(notes))
 
     @classmethod

@@ -170,7 +170,12 @@ def _warnings(study: StudyFields) -> list[str]:
             f"With the links, {count} of {guarantee.samples} sampled grids are unstable, so the "
             "risk is higher than was asked for."
         )
-    if poles := verdict.unstable_poles:
+    if verdict.unstable_poles == (0,):
+        points.append(
+            "With or without links, the model has a pole at zero, as when no governor holds the "
+            "common speed. No figure here counts that."
+        )
+    elif poles := verdict.unstable_poles:
         listed = ", ".join(f"{pole:+.3g}" for pole in poles[:SHAPES_SHOWN])
         points.append(
             f"With or without links, the model has {counted(len(poles), 'real pole')} that "
