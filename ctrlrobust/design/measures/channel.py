@@ -105,6 +105,10 @@ class Channel(StoresFields):
         count = len(self.rows) if self.weight.D.size == 1 else 1
         return [term.repeated(count) for term in self.terms]
 
+    def integrators(self, dt: float) -> int:
+        """Return the order of the weight's pole at s = 0, or at z = 1."""
+        return sum(term.order for term in self.terms if term.pole == (dt > 0))
+
     def proper_weight(self, dt: float, leak: float = 0.0) -> Realization:
         """Return the weight without its powers of s. Its other poles decay at the rate ``leak``."""
         weight = self.weight

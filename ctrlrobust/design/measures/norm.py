@@ -46,7 +46,7 @@ class ChannelNorm(Measure):
 
     @property
     def integrators(self) -> int:
-        return sum(term.order for term in self.channel.terms if term.pole == (self.dt > 0))
+        return self.channel.integrators(self.dt)
 
     def can_be_finite(self, loops: Loops) -> bool:
         return bool(self.channel.is_finite(loops).all())

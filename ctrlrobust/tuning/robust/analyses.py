@@ -16,6 +16,7 @@ from ctrlrobust.design.measures.channel import Channel
 from ctrlrobust.design.plants import Plants, Ports
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.lmi.lft.integrators import cancel_integrators
 from ctrlrobust.lmi.lft.related import damped, decaying
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS
 from ctrlrobust.lmi.performance.norms import bound_norm
@@ -117,6 +118,12 @@ class UncertainLoop:
             units = np.exp(np.append(0, scalings))
             part = np.diag(units) * part * np.diag(1 / units)
         weight = channel.proper_weight(ports.wiring.dt)
+        if weight.D.size == 1 and channel.integrators(ports.wiring.dt):
+            # The plant's own integrators cancel a weight before the loop, with no further states.
+            before = part * state_space(*weight.repeated(part.ninputs), dt)
+            found = cancel_integrators(before, time_varying=True)
+            if found is not before and not any(term.is_polynomial for term in channel.terms):
+                return found
         weight = weight.repeated(len(channel.rows)) if weight.D.size == 1 else weight
         for term in channel.full_terms:
             if term.is_polynomial:
