@@ -119,7 +119,7 @@ def modes(study: StudyFields, ax: "Axes | None") -> "Axes":
 
     # The axes take in all the marks, and of the sampled modes those that are too weak.
     least = 100 * verdict.required
-    corner = [[min(verdict.band[1], _SWINGS_HZ), max(least, 100 * AMPLE)], [0, 0]]
+    corner = np.array([[min(verdict.band[1], _SWINGS_HZ), max(least, 100 * AMPLE)], [0, 0]])
     seen = np.vstack([*points, conditions, outages, cloud[cloud[:, 1] < least], corner])
     (_, bottom), (fastest, top) = _MARGIN * seen.min(axis=0), _MARGIN * seen.max(axis=0)
     cloud = cloud[(cloud < [fastest, top]).all(axis=1)]

@@ -38,6 +38,9 @@ _POWER_SHARE = 0.1
 # a margin can always be reported as unknown.
 _SHORTEST_SEARCH = 10.0
 _TRIAL_SHARE = 0.4  # of that time, for the trial tunings that choose among sets of links
+# A mode with more damping dies before a ring-down shows it. The simulation then measures the
+# weakest swing up to this many Hz instead.
+_MEASURABLE, _FASTEST_SWING = 0.25, 3.0
 _SAMPLED = "inertia", "damping", "loading", "outages"
 # Defaults that yield to the case's data, or to a stored design.
 _PLL, _LAG, _DELAY = Default(0.05), Default(0.03), DefaultRange((0.0, 0.1))
@@ -225,6 +228,9 @@ def hvdc_study(
         study = _judged(problem, search, tested, executor, margins, time_limit, progress)
         ring_down = None
         if simulate:
+            band = criterion.band
+            if study.damping.closed_loop > _MEASURABLE:
+                band = band[0], max(band[1], _FASTEST_SWING)
             ring_down = simulate_fault(
                 nominal,
                 problem.link,
@@ -233,7 +239,7 @@ def hvdc_study(
                 delay=study.damping.delay,
                 ratings=[each.rating for each in study.links],
                 bus=fault_bus,
-                band=criterion.band,
+                band=band,
             )
     scale = f"In the cost, {power_scale:g} MW on a link counts as much as one radian of swing."
     return replace(study, assumptions=(*study.assumptions, scale), simulation=ring_down)

@@ -342,6 +342,8 @@ def _simulation(study: StudyFields) -> list[Section]:
         "Frequency (Hz)": [f"{run.frequency:.3f}", f"{run.predicted_frequency:.3f}"],
         "Damping": [f"{run.damping:.2%}", f"{run.predicted_damping:.2%}"],
     }
+    if math.isnan(run.damping):  # the description says why
+        columns = {}
     names = [f"{link.from_bus}-{link.to_bus}" for link in study.links]
     picture = Picture("The links' power after the fault", partial(plot.ring_down, run, names))
     return [Section("Nonlinear simulation", [run.description], columns, pictures=[picture])]
