@@ -1,29 +1,94 @@
-"""What holds the voltages and the balance in a power flow: set points, limits and the dispatch."""
+"""The AC power-flow equations, solved by Newton's method, with their set points and limits."""
 
+import warnings
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pypower.idx_bus import BUS_TYPE, GS, PQ, PV, REF, VA, VM
 from pypower.idx_gen import PG, PMAX, QG, QMAX, QMIN, VG
-from scipy.sparse.linalg import splu
+from scipy import sparse
+from scipy.sparse.linalg import MatrixRankWarning, splu, spsolve
 
-from ctrlrobust.grid.network import Network
-from ctrlrobust.grid.newton import FlowEquations
-from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
+from ctrlrobust.grid.network import EnergisedNetwork
+from ctrlrobust.linalg.types import EPS, ComplexArray, Indices, Mask, Matrix, Vector
 
 # A bus may leave its limit in the first rounds only, so that the switching cannot cycle.
 _ROUNDS_WITH_RELEASE, _ROUNDS = 12, 40
 # A limit or a set point counts as passed beyond this, in per unit: far above rounding.
 _SLACK = 1e-7
+_ITERATIONS = 20
+# Newton's method can also converge to the collapsed branch of the nose curve.
+_COLLAPSED_VOLTAGE = 0.3
 
 
-def schedule(network: Network) -> ComplexArray:
+@dataclass(frozen=True, eq=False)
+class FlowEquations:
+    """``V conj(Y V) = power - current |V| - impedance |V|²`` at each bus, in per unit.
+
+    A PV bus gives up the imaginary part of its equation and holds its set point. A REF bus gives
+    up both parts, and holds its angle as well.
+    """
+
+    Y: sparse.csr_matrix
+    kind: Indices
+    set_point: Vector
+    power: ComplexArray
+    current: ComplexArray
+    impedance: ComplexArray
+
+    def surplus(self, voltage: ComplexArray) -> ComplexArray:
+        """Return what each bus must supply beyond its schedule."""
+        size = abs(voltage)
+        dependent_load = self.current * size + self.impedance * size**2
+        return voltage * np.conj(self.Y @ voltage) + dependent_load - self.power
+
+    def solve(self, start: ComplexArray) -> ComplexArray | None:
+        """Return the voltages, or None if Newton's method finds none from this start."""
+        angles, sizes = np.flatnonzero(self.kind != REF), np.flatnonzero(self.kind == PQ)
+        angle, size = np.angle(start), np.where(self.kind == PQ, abs(start), self.set_point)
+        tolerance = max(1e-10, 100 * EPS * abs(self.Y.data).max(initial=0))
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore", MatrixRankWarning)
+            for _ in range(_ITERATIONS + 1):
+                voltage = size * np.exp(1j * angle)
+                surplus = self.surplus(voltage)
+                residual = np.r_[surplus.real[angles], surplus.imag[sizes]]
+                if not np.isfinite(residual).all():
+                    return None
+                if abs(residual).max(initial=0) < tolerance:
+                    return voltage if abs(voltage).min() > _COLLAPSED_VOLTAGE else None
+                step = spsolve(self._jacobian(voltage, angles, sizes), residual)
+                angle, size = np.angle(voltage), abs(voltage)
+                angle[angles] -= step[: len(angles)]
+                size[sizes] -= step[len(angles) :]
+        return None
+
+    def _jacobian(self, V: ComplexArray, angles: Indices, sizes: Indices) -> sparse.csc_matrix:
+        """Differentiate the residual by the unknown angles, then by the unknown magnitudes."""
+        buses, size = np.arange(len(V)), abs(V)
+        i, j = np.repeat(buses, np.diff(self.Y.indptr)), self.Y.indices
+        term, total = V[i] * np.conj(self.Y.data * V[j]), V * np.conj(self.Y @ V)
+        by_angle = 1j * np.r_[-term, total]
+        by_size = np.r_[term / size[j], total / size + self.current + 2 * self.impedance * size]
+        i, j = np.r_[i, buses], np.r_[j, buses]
+
+        order = len(angles) + len(sizes)
+        first, second = np.full((2, len(V)), -1)  # each bus's places among the unknowns
+        first[angles], second[sizes] = np.arange(len(angles)), np.arange(len(angles), order)
+        rows = np.r_[first[i], first[i], second[i], second[i]]
+        columns = np.r_[first[j], second[j], first[j], second[j]]
+        entries = np.r_[by_angle.real, by_size.real, by_angle.imag, by_size.imag]
+        used = (rows >= 0) & (columns >= 0)
+        return sparse.csc_matrix((entries[used], (rows[used], columns[used])), (order, order))
+
+
+def schedule(network: EnergisedNetwork) -> ComplexArray:
     """Return each generator's scheduled output, in per unit."""
     return network.gen[:, [PG, QG]] @ np.array([1, 1j]) / network.base_mva
 
 
-def bus_kinds(network: Network) -> Indices:
+def bus_kinds(network: EnergisedNetwork) -> Indices:
     """Return REF, PV or PQ for each bus. An island without a slack uses its largest machine."""
     kind = np.full(len(network.bus), PQ)
     kind[network.gen_bus] = network.bus[network.gen_bus, BUS_TYPE]
@@ -34,7 +99,7 @@ def bus_kinds(network: Network) -> Indices:
     return kind
 
 
-def flow_equations(network: Network) -> FlowEquations:
+def flow_equations(network: EnergisedNetwork) -> FlowEquations:
     """Return the equations in which generators, and converters that have one, hold a set point."""
     kind, set_point = bus_kinds(network), np.ones(len(network.bus))
     set_point[network.gen_bus] = network.gen[:, VG]
@@ -48,7 +113,9 @@ def flow_equations(network: Network) -> FlowEquations:
     return FlowEquations(network.admittance, kind, set_point, power, current, impedance)
 
 
-def starting_voltages(network: Network, equations: FlowEquations) -> Iterator[ComplexArray]:
+def starting_voltages(
+    network: EnergisedNetwork, equations: FlowEquations
+) -> Iterator[ComplexArray]:
     """Yield the stored voltages, the DC power flow's, then flat ones."""
     angle = np.radians(network.bus[:, VA])
     yield np.where(network.bus[:, VM] > 0, network.bus[:, VM], 1) * np.exp(1j * angle)
@@ -66,7 +133,7 @@ def starting_voltages(network: Network, equations: FlowEquations) -> Iterator[Co
     yield np.exp(1j * np.where(free, slack_angle[network.island], angle))
 
 
-def generator_limits(network: Network) -> Matrix:
+def generator_limits(network: EnergisedNetwork) -> Matrix:
     """Return each generator's least and greatest reactive power, in per unit."""
     limits = network.gen[:, [QMIN, QMAX]] / network.base_mva
     if not limits.any():  # a case that leaves them all at zero states none
@@ -76,7 +143,7 @@ def generator_limits(network: Network) -> Matrix:
 
 
 def within_limits(
-    network: Network, equations: FlowEquations, voltage: ComplexArray
+    network: EnergisedNetwork, equations: FlowEquations, voltage: ComplexArray
 ) -> tuple[ComplexArray, Indices] | None:
     """Go from a solution without reactive limits to one with them, if there is one.
 
@@ -111,7 +178,7 @@ def within_limits(
     return None
 
 
-def _reactive_room(network: Network) -> tuple[Vector, Vector]:
+def _reactive_room(network: EnergisedNetwork) -> tuple[Vector, Vector]:
     """Return how far each bus's reactive power may fall below and rise above its schedule."""
     own = generator_limits(network) - schedule(network).imag[:, None]
     by_generator = bus_kinds(network) != PQ
@@ -120,13 +187,13 @@ def _reactive_room(network: Network) -> tuple[Vector, Vector]:
     return low, high
 
 
-def net_load(network: Network) -> Vector:
+def net_load(network: EnergisedNetwork) -> Vector:
     """Return the MW that the generators of each island must supply, without the lines' losses."""
     load = (network.load - network.converters).real * network.base_mva + network.bus[:, GS]
     return np.bincount(network.island, load).astype(float)
 
 
-def dispatched(network: Network, demand: Vector) -> Network:
+def dispatched(network: EnergisedNetwork, demand: Vector) -> EnergisedNetwork:
     """Return the network with each island's generation scaled to its demand, in MW.
 
     Generators rise in proportion to their schedule until they reach their limit. If those with a

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eig
 
-from ctrlrobust.checks import as_array
+from ctrlrobust.checks import as_band
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.wording import named
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
@@ -215,7 +215,7 @@ class LinearGrid:
             The modes, the least damped first.
         """
         values, left, right = eig(self.A, left=True)
-        kept = oscillating(values, as_band(band if band_hz is None else band_hz))
+        kept = oscillating(values, as_band(band if band_hz is None else band_hz, unit="Hz"))
         left, right = left[:, kept].conj().T, right[:, kept]
         left /= np.einsum("ki,ik->k", left, right)[:, None]
         return modal_residues(
@@ -246,14 +246,6 @@ def modal_residues(
     seen = rates / (2 * np.pi * largest)
     found = ModalResidues(eigenvalues, terminals, seen, excitation * largest, speeds / largest)
     return found[np.argsort(found.damping, kind="stable")]
-
-
-def as_band(band: ArrayLike) -> tuple[float, float]:
-    """Check a band of frequencies in Hz, whose upper end may be infinite."""
-    ends = as_array(band, "band", infinite=True)
-    if ends.shape != (2,) or not 0 <= ends[0] < ends[1]:
-        raise ModelError(f"band must be (low, high) in Hz, with 0 <= low < high, not {band!r}.")
-    return float(ends[0]), float(ends[1])
 
 
 def oscillating(poles: ComplexArray, band: tuple[float, float] = (0.0, np.inf)) -> Mask:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 from pypower.idx_gen import GEN_BUS, GEN_STATUS, MBASE, PG, PMAX, PMIN, QG, QMAX, QMIN
 
 from ctrlrobust.grid.case import Case, MachineData, machine_data
-from ctrlrobust.grid.network import Network
+from ctrlrobust.grid.network import EnergisedNetwork
 from ctrlrobust.grid.wording import counted, named
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Vector
 
@@ -62,7 +62,7 @@ class Machines:
         return f"Machines({len(self)}, rated {self.rating.sum():.0f} MVA in all)"
 
 
-def nameplate(network: Network, given: MachineData) -> Vector:
+def nameplate(network: EnergisedNetwork, given: MachineData) -> Vector:
     """Return each generator's size in MVA as far as the case states it, and never zero."""
     gen = network.gen
     limits = _stated(gen[:, [PMAX, PMIN]]).max(axis=1)
@@ -76,7 +76,7 @@ def nameplate(network: Network, given: MachineData) -> Vector:
 
 
 def complete_machines(
-    network: Network, given: MachineData, output: ComplexArray | None
+    network: EnergisedNetwork, given: MachineData, output: ComplexArray | None
 ) -> Machines:
     """Return data for every generator of the network.
 
@@ -168,7 +168,7 @@ def _those_without(known: Vector, machines: Machines) -> str:
     return f"{counted(len(missing), 'machine')} (at {named('bus', missing)})"
 
 
-def _machine_base(network: Network) -> Vector:
+def _machine_base(network: EnergisedNetwork) -> Vector:
     """Return the machine base, or zero where it only repeats the system's base or 100 MVA."""
     base = _stated(network.gen[:, MBASE])
     default = np.isin(base, [network.base_mva, 100])

@@ -10,7 +10,7 @@ from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.linear import LinearGrid, ModalResidues
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.modes import Mode
-from ctrlrobust.grid.network import Network
+from ctrlrobust.grid.network import EnergisedNetwork
 from ctrlrobust.linalg.types import Indices, Matrix
 
 
@@ -77,7 +77,7 @@ class GridModel(Protocol):
         """``linear.D``, likewise."""
 
     @property
-    def energised(self) -> Network:
+    def energised(self) -> EnergisedNetwork:
         """The part of the case that is modelled; an outage is a row of its ``branch``."""
 
     def linearize(self, loading: float = 1.0, outage: int | None = None) -> LinearGrid:

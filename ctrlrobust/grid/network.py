@@ -25,7 +25,7 @@ JUMPER = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Network(StoresFields):
+class EnergisedNetwork(StoresFields):
     """The buses that a machine supplies, with the generators and branches in service there.
 
     The tables have MATPOWER's columns, with bus numbers replaced by positions in ``bus``.
@@ -101,7 +101,7 @@ class Network(StoresFields):
         identity = sparse.identity(len(self.bus), format="csr")
         return identity[self.ends[:, 0]] - identity[self.ends[:, 1]]
 
-    def under(self, loading: float, outage: int | None) -> "Network":
+    def under(self, loading: float, outage: int | None) -> "EnergisedNetwork":
         """Return the network with load and generation scaled, and perhaps one branch open."""
         bus, gen = self.bus.copy(), self.gen.copy()
         bus[:, [PD, QD]] *= loading
@@ -117,7 +117,7 @@ class Network(StoresFields):
         return total
 
 
-def energised_network(case: Case) -> Network:
+def energised_network(case: Case) -> EnergisedNetwork:
     """Drop what is out of service, and every island that no machine supplies."""
     in_service = case.bus[:, BUS_TYPE] != NONE
     ends = case.rows(case.branch[:, [F_BUS, T_BUS]])
@@ -149,7 +149,7 @@ def energised_network(case: Case) -> Network:
             "without impedance."
         )
     power, regulation = _converters_by_bus(case, in_service)
-    return Network(
+    return EnergisedNetwork(
         name=case.name,
         base_mva=case.base_mva,
         numbers=case.bus[live, BUS_I].astype(np.intp),
@@ -175,7 +175,7 @@ def islands(buses: int, ends: Indices) -> Indices:
 
 
 def _converters_by_bus(case: Case, in_service: Mask) -> tuple[ComplexArray, Matrix]:
-    """Add up the converters at each bus, as `Network.converters` and `Network.regulation`."""
+    """Add up the converters at each bus, as a network's ``converters`` and ``regulation``."""
     power, regulation = np.zeros(len(case.bus), complex), np.zeros((len(case.bus), 3))
     converters = [*case.converters, *_dc_line_ends(case, in_service)]
     for row, each in zip(case.rows([each.bus for each in converters]), converters, strict=True):
@@ -202,3 +202,7 @@ def _dc_line_ends(case: Case, in_service: Mask) -> Iterator[Converter]:
                 yield Converter(int(bus), P, Q, (low, high), voltage if Q == 0 < voltage else 0.0)
             else:
                 yield Converter(int(bus), P, Q)
+
+
+# The name under which releases pickled this class.
+Network = EnergisedNetwork

@@ -18,7 +18,7 @@ from ctrlrobust.grid.controls import (
     starting_voltages,
     within_limits,
 )
-from ctrlrobust.grid.network import Network
+from ctrlrobust.grid.network import EnergisedNetwork
 from ctrlrobust.grid.wording import counted, named
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
 
@@ -45,14 +45,14 @@ class OperatingPoint:
     generation: ComplexArray
     notes: tuple[str, ...]
 
-    def outputs(self, network: Network, size: Vector) -> ComplexArray:
+    def outputs(self, network: EnergisedNetwork, size: Vector) -> ComplexArray:
         """Share each bus's generation: each generator its schedule, and the rest by their size."""
         scheduled = schedule(network)
         share = size / network.total(size)[network.gen_bus]
         return scheduled + share * (self.generation - network.total(scheduled))[network.gen_bus]
 
 
-def operating_point(network: Network) -> tuple[Network, OperatingPoint]:
+def operating_point(network: EnergisedNetwork) -> tuple[EnergisedNetwork, OperatingPoint]:
     """Return the case's own operating point, and the network whose set points hold it.
 
     A stored state that balances is kept. Otherwise the power flow is solved with reactive limits,
@@ -81,7 +81,9 @@ def operating_point(network: Network) -> tuple[Network, OperatingPoint]:
     raise NoOperatingPoint(_divergence(network, rescaled=True))
 
 
-def solve_power_flow(network: Network, start: ComplexArray | None = None) -> OperatingPoint:
+def solve_power_flow(
+    network: EnergisedNetwork, start: ComplexArray | None = None
+) -> OperatingPoint:
     """Solve the power flow of every island at the network's set points, without reactive limits.
 
     Raises
@@ -95,18 +97,18 @@ def solve_power_flow(network: Network, start: ComplexArray | None = None) -> Ope
     return _point(network, voltage)
 
 
-def _point(network: Network, voltage: ComplexArray, *notes: str) -> OperatingPoint:
+def _point(network: EnergisedNetwork, voltage: ComplexArray, *notes: str) -> OperatingPoint:
     generation = voltage * np.conj(network.admittance @ voltage) + network.load - network.converters
     return OperatingPoint(voltage, generation, (*notes, *_cautions(network, voltage)))
 
 
-def _without_limits(network: Network) -> ComplexArray | None:
+def _without_limits(network: EnergisedNetwork) -> ComplexArray | None:
     equations = flow_equations(network)
     solutions = map(equations.solve, starting_voltages(network, equations))
     return next((voltage for voltage in solutions if voltage is not None), None)
 
 
-def _stored_voltage(network: Network) -> ComplexArray | None:
+def _stored_voltage(network: EnergisedNetwork) -> ComplexArray | None:
     """Return the voltages of the bus table, unless they are only a flat start."""
     size, degrees = network.bus[:, VM], network.bus[:, VA]
     if size.min() <= 0 or np.ptp(degrees) == 0:
@@ -119,7 +121,7 @@ def _distance(voltage: ComplexArray, stored: ComplexArray) -> tuple[Vector, Vect
     return abs(abs(voltage) - abs(stored)), abs(np.angle(voltage / stored, deg=True))
 
 
-def _stored_state(network: Network) -> ComplexArray | None:
+def _stored_state(network: EnergisedNetwork) -> ComplexArray | None:
     """Return the stored voltages, cleaned of their rounding, if they solve the power flow.
 
     Whatever can vary its reactive power is held at its stored voltage. That covers machines at a
@@ -137,14 +139,14 @@ def _stored_state(network: Network) -> ComplexArray | None:
     return voltage if size.max() <= _SAME_VOLTAGE and degrees.max() <= _SAME_ANGLE else None
 
 
-def _dispatches(network: Network) -> Iterator[Network]:
+def _dispatches(network: EnergisedNetwork) -> Iterator[EnergisedNetwork]:
     """Yield the network with its own dispatch, then with generation scaled to the load."""
     yield network
     for losses in _LOSSES:
         yield dispatched(network, (1 + losses) * net_load(network))
 
 
-def _holding_stored_outputs(network: Network, voltage: ComplexArray) -> Network:
+def _holding_stored_outputs(network: EnergisedNetwork, voltage: ComplexArray) -> EnergisedNetwork:
     """Keep the stored reactive power of the generators on each bus where it adds up."""
     surplus = flow_equations(network).surplus(voltage).imag
     by_generator = bus_kinds(network) != PQ
@@ -155,7 +157,9 @@ def _holding_stored_outputs(network: Network, voltage: ComplexArray) -> Network:
     return _holding(network, voltage, reactive, to_converter)
 
 
-def _holding_solved_outputs(network: Network, voltage: ComplexArray, side: Indices) -> Network:
+def _holding_solved_outputs(
+    network: EnergisedNetwork, voltage: ComplexArray, side: Indices
+) -> EnergisedNetwork:
     """Put each generator of a bus at a limit on its own, and leave the others to share."""
     equations = flow_equations(network)
     by_generator = bus_kinds(network) != PQ
@@ -167,8 +171,8 @@ def _holding_solved_outputs(network: Network, voltage: ComplexArray, side: Indic
 
 
 def _holding(
-    network: Network, voltage: ComplexArray, reactive: Vector, to_converter: Vector
-) -> Network:
+    network: EnergisedNetwork, voltage: ComplexArray, reactive: Vector, to_converter: Vector
+) -> EnergisedNetwork:
     """Return the network of fixed loads and converters whose power flow is ``voltage``."""
     size, stored = abs(voltage), network.bus[:, VM]
     current, impedance = network.dependent_load.T * network.base_mva
@@ -184,7 +188,7 @@ def _holding(
     )
 
 
-def _overridden_set_points(network: Network, voltage: ComplexArray) -> Iterator[str]:
+def _overridden_set_points(network: EnergisedNetwork, voltage: ComplexArray) -> Iterator[str]:
     at = network.gen_bus
     away = (bus_kinds(network)[at] != PQ) & (
         abs(network.gen[:, VG] - abs(voltage[at])) > _SAME_VOLTAGE
@@ -197,7 +201,7 @@ def _overridden_set_points(network: Network, voltage: ComplexArray) -> Iterator[
         )
 
 
-def _rescaling(original: Network, network: Network) -> Iterator[str]:
+def _rescaling(original: EnergisedNetwork, network: EnergisedNetwork) -> Iterator[str]:
     if network is not original:
         yield (
             f"The power flow diverges with the case's dispatch of {original.gen[:, PG].sum():.0f} "
@@ -206,7 +210,7 @@ def _rescaling(original: Network, network: Network) -> Iterator[str]:
         )
 
 
-def _limits_reached(network: Network, side: Indices | None) -> Iterator[str]:
+def _limits_reached(network: EnergisedNetwork, side: Indices | None) -> Iterator[str]:
     if side is None:
         yield "The power flow has no solution within the reactive limits, so they are not applied."
     elif (buses := network.numbers[side != 0]).size:
@@ -216,7 +220,7 @@ def _limits_reached(network: Network, side: Indices | None) -> Iterator[str]:
         )
 
 
-def _departure(network: Network, voltage: ComplexArray) -> Iterator[str]:
+def _departure(network: EnergisedNetwork, voltage: ComplexArray) -> Iterator[str]:
     if (stored := _stored_voltage(network)) is not None:
         size, degrees = _distance(voltage, stored)
         yield (
@@ -226,7 +230,7 @@ def _departure(network: Network, voltage: ComplexArray) -> Iterator[str]:
         )
 
 
-def _cautions(network: Network, voltage: ComplexArray) -> Iterator[str]:
+def _cautions(network: EnergisedNetwork, voltage: ComplexArray) -> Iterator[str]:
     chosen = (bus_kinds(network) == REF) & (network.bus[:, BUS_TYPE] != REF)
     if chosen.any():
         yield (
@@ -242,7 +246,7 @@ def _cautions(network: Network, voltage: ComplexArray) -> Iterator[str]:
         )
 
 
-def _divergence(network: Network, *, rescaled: bool) -> str:
+def _divergence(network: EnergisedNetwork, *, rescaled: bool) -> str:
     """Explain a diverged power flow by the balance of the island that is furthest off."""
     power = (network.total(schedule(network)) + network.converters - network.load).real
     surplus = np.bincount(network.island, power) * network.base_mva

@@ -17,7 +17,7 @@ from pypower.idx_bus import BS, GS
 from ctrlrobust.grid.classical.sampler import SteadyState
 from ctrlrobust.grid.detailed.diagram import Diagram
 from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable
-from ctrlrobust.grid.network import JUMPER, Network
+from ctrlrobust.grid.network import JUMPER, EnergisedNetwork
 from ctrlrobust.grid.powerflow import NoOperatingPoint
 from ctrlrobust.grid.readers.quiet import quiet
 from ctrlrobust.runtime.imports import require_extra
@@ -82,7 +82,7 @@ def addresses(system: Any, devices: Iterable[str], name: str) -> Any:
     return np.asarray(system.groups[_GROUP].get(f"x_{name}", list(devices), "a"), np.intp)
 
 
-def _add_branches(system: Any, network: Network) -> None:
+def _add_branches(system: Any, network: EnergisedNetwork) -> None:
     base = network.base_mva
     ends = network.numbers[network.ends].tolist()
     for k, (branch, (start, end)) in enumerate(zip(network.branch, ends, strict=True)):

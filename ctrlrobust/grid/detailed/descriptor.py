@@ -20,7 +20,7 @@ from ctrlrobust.grid.detailed.devices import WiredGrid, device_name
 from ctrlrobust.grid.detailed.unit import FREQUENCY_FILTER
 from ctrlrobust.grid.linear import LinearGrid
 from ctrlrobust.grid.machines import Machines
-from ctrlrobust.grid.network import Network
+from ctrlrobust.grid.network import EnergisedNetwork
 from ctrlrobust.linalg.types import Indices, Mask, Matrix, Vector
 
 _BATCH = 64  # right-hand sides solved at once, which bounds the memory
@@ -77,7 +77,7 @@ class Descriptor:
         return self._keep(_reached(self.J, np.r_[self.buses, self.angles, self.speeds]))
 
     def linear(
-        self, network: Network, terminals: Indices, islands: Indices, references: Indices
+        self, network: EnergisedNetwork, terminals: Indices, islands: Indices, references: Indices
     ) -> LinearGrid:
         """Eliminate the algebraic variables and the free rotation.
 
@@ -110,7 +110,7 @@ class Descriptor:
             network.base_mva,
         )
 
-    def direct(self, network: Network, terminals: Indices) -> Matrix:
+    def direct(self, network: EnergisedNetwork, terminals: Indices) -> Matrix:
         """Return the step in the terminals' angles for a unit of power injected at each."""
         algebraic = np.flatnonzero(self.E == 0)
         rows = np.searchsorted(algebraic, self.buses[terminals])
@@ -118,7 +118,7 @@ class Descriptor:
         return _solved(self._algebraic_factors(network), unit, unit.T)
 
     def _eliminated(
-        self, network: Network, terminals: Indices
+        self, network: EnergisedNetwork, terminals: Indices
     ) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         states, algebraic = self.states, np.flatnonzero(self.E == 0)
         order = len(states)
@@ -133,7 +133,7 @@ class Descriptor:
         top, bottom = whole[:order], whole[order:]
         return top[:, :order], top[:, order:], bottom[:, :order], bottom[:, order:].copy()
 
-    def _algebraic_factors(self, network: Network) -> SuperLU:
+    def _algebraic_factors(self, network: EnergisedNetwork) -> SuperLU:
         algebraic = np.flatnonzero(self.E == 0)
         try:
             return splu(self.J[algebraic][:, algebraic].tocsc())

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import eig
 
-from ctrlrobust.checks import as_choice
+from ctrlrobust.checks import as_band, as_choice
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.classical.model import SwingModel
@@ -21,10 +21,10 @@ from ctrlrobust.grid.detailed.blame import blame_devices
 from ctrlrobust.grid.detailed.descriptor import Descriptor
 from ctrlrobust.grid.detailed.devices import LOAD_MODELS, WiredGrid
 from ctrlrobust.grid.detailed.weakest import Eigenvectors, growing_eigenvectors, weak_eigenvectors
-from ctrlrobust.grid.linear import NEGLIGIBLE, LinearGrid, ModalResidues, as_band, modal_residues
+from ctrlrobust.grid.linear import NEGLIGIBLE, LinearGrid, ModalResidues, modal_residues
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.modes import Mode, SpeedModes, least_stable, state_matrix
-from ctrlrobust.grid.network import Network
+from ctrlrobust.grid.network import EnergisedNetwork
 from ctrlrobust.grid.outages import as_condition
 from ctrlrobust.grid.readers.load import CaseSource, load_case
 from ctrlrobust.grid.wording import counted
@@ -85,7 +85,7 @@ class DetailedModel(StoresFields, Result):
         return self._classical.machines
 
     @property
-    def energised(self) -> Network:
+    def energised(self) -> EnergisedNetwork:
         """The part of the case that is modelled."""
         return self._classical.energised
 
@@ -296,7 +296,7 @@ class DetailedModel(StoresFields, Result):
         return {}
 
     def _weak_modes(self, band: tuple[float, float]) -> Eigenvectors:
-        if (key := as_band(band)) not in self._searched:
+        if (key := as_band(band, unit="Hz")) not in self._searched:
             self._searched[key] = weak_eigenvectors(self._observable, key)
         return self._searched[key]
 

@@ -8,8 +8,8 @@ import numpy as np
 from ctrlrobust.grid.detailed.diagram import Diagram
 from ctrlrobust.grid.detailed.signals import Signal, constant
 from ctrlrobust.grid.detailed.unit import Buses
-from ctrlrobust.grid.links.dynamics import LinkModel
-from ctrlrobust.grid.links.pade import pade, pade_order
+from ctrlrobust.grid.links.dynamics import LinkModel, pade_order
+from ctrlrobust.linalg.pade import pade
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models.systems import state_space
 

@@ -9,12 +9,12 @@ from pypower.idx_gen import PG
 from scipy.interpolate import CubicSpline
 from scipy.linalg import eig
 
-from ctrlrobust.checks import as_count, as_number
+from ctrlrobust.checks import as_band, as_count, as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.detailed.assembly import addresses, assemble, initialise, silence
 from ctrlrobust.grid.detailed.devices import device_name
 from ctrlrobust.grid.detailed.model import DetailedModel
-from ctrlrobust.grid.linear import as_band, oscillating, terminal_indices
+from ctrlrobust.grid.linear import oscillating, terminal_indices
 from ctrlrobust.grid.links.converter import link_diagram
 from ctrlrobust.grid.links.dynamics import LinkModel, as_pairs
 from ctrlrobust.grid.links.feedback import Controllers, as_controllers
@@ -89,7 +89,7 @@ def simulate_fault(
     """
     if not isinstance(model, DetailedModel):
         raise ModelError("A simulation needs a detailed model. Build one with detailed_model.")
-    pairs, band = as_pairs(pairs), as_band(band)
+    pairs, band = as_pairs(pairs), as_band(band, unit="Hz")
     systems, delays = as_controllers(controllers, len(pairs)), link._delays(delay, len(pairs))
     limits = _as_ratings(ratings, len(pairs))
     dip = as_number(dip, "dip", above=0, below=1)

@@ -1,14 +1,15 @@
-"""The DC grids that MatACDC and PowerModelsACDC add to a MATPOWER case, as converters."""
+"""DC grids: their load flow, and those that MatACDC and PowerModelsACDC add to a MATPOWER case."""
 
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from ctrlrobust.grid.case import Case, Converter
 from ctrlrobust.grid.network import islands
-from ctrlrobust.grid.readers.dcgrid import balancing_power
 from ctrlrobust.grid.readers.validation import TableError, refuse_rows
-from ctrlrobust.linalg.types import Indices, Vector
+from ctrlrobust.linalg.types import Indices, Mask, Vector
 
 Columns = Mapping[str, Vector]
 
@@ -16,6 +17,10 @@ _SLACK, _DROOP = 2, 3  # of type_dc; 1 is constant power
 _HOLDS_VOLTAGE = 2  # of type_ac
 # A converter's loss changes by a few per cent of a change in its power, so few passes suffice.
 _PASSES = 5
+# Each sweep gains about as many digits as the voltage drop is small: two on a real line.
+_SWEEPS = 30
+# A line without resistance gets this one, relative to the largest.
+_SHORTED = 1e-9
 
 
 def dc_grid_converters(
@@ -92,3 +97,40 @@ def _losses(converters: Columns, P: Vector, base_mva: float) -> Vector:
     resistance = converters["rtf"] * converters.get("transformer", 1)
     resistance = resistance + converters["rc"] * converters.get("reactor", 1)
     return valves + resistance * apparent**2 / base_mva
+
+
+def balancing_power(
+    ends: Indices, resistance: Vector, power: Vector, voltage: Vector, balancing: Mask
+) -> Vector:
+    """Return what each node must feed in beyond ``power``, so that its grid balances.
+
+    The first balancing node of each grid holds its ``voltage``, and all of them share the
+    difference equally. A grid without one is left as it is. Any consistent units will do, such as
+    MW, kV and ohms.
+
+    Raises
+    ------
+    ValueError
+        If the lines cannot carry the power.
+    """
+    grid = islands(len(power), ends)
+    sharing = np.bincount(grid, balancing)
+    held = np.flatnonzero(balancing)[np.unique(grid[balancing], return_index=True)[1]]
+    free = sharing[grid] > 0
+    free[held] = False
+    level = np.ones(len(sharing))
+    level[grid[held]] = voltage[held]
+
+    identity = sparse.identity(len(power), format="csr")
+    incidence = identity[ends[:, 0]] - identity[ends[:, 1]]
+    conductance = 1 / np.maximum(resistance, _SHORTED * (resistance.max(initial=0) or 1))
+    G = (incidence.T @ sparse.diags(conductance) @ incidence).tocsr()
+    factors = splu(G[free][:, free].tocsc())
+    rise = np.zeros(len(power))  # of each node's voltage above its grid's level
+    for _ in range(_SWEEPS):
+        losses = np.bincount(grid[ends[:, 0]], conductance * (incidence @ rise) ** 2, len(sharing))
+        extra = balancing * ((losses - np.bincount(grid, power)) / np.maximum(sharing, 1))[grid]
+        rise[free] = factors.solve(((power + extra) / (level[grid] + rise))[free])
+        if not (abs(rise) < level[grid] / 2).all():
+            raise ValueError("The DC lines cannot carry the converters' scheduled power.")
+    return extra

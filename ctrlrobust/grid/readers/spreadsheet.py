@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,7 +14,6 @@ import numpy as np
 
 from ctrlrobust.errors import CaseFileError, ModelError
 from ctrlrobust.grid.readers.files import read_bytes, read_text
-from ctrlrobust.grid.readers.numerals import decimal_marks, parse_number
 from ctrlrobust.grid.readers.workbook import Row, is_workbook, sheets
 from ctrlrobust.linalg.types import Mask, Vector
 
@@ -22,6 +22,8 @@ _TITLE_LINES, _TITLE_CHARACTERS = 100, 50_000
 _UNIT = re.compile(r"(.+?)\s*(?:[(\[]([^()\[\]]*)[)\]]|(?:/| in )(.+))")
 # A comment, but not a spreadsheet's #N/A or #REF!.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")
+_BLANK = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+_INFINITE = {"inf", "+inf", "infinity", "infinite", "∞"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class UserTable:
     """Columns of equal length, NaN where a cell is blank, and where each row came from."""
 
     columns: dict[str, Vector]
@@ -73,7 +75,7 @@ class Table:
             raise self.error(message.format("blank" if np.isnan(value) else f"{value:.15g}"), row)
 
 
-def table_from_columns(columns: Mapping[Any, Any], layout: Layout) -> Table:
+def table_from_columns(columns: Mapping[Any, Any], layout: Layout) -> UserTable:
     """Read a mapping or a data frame. A single number stands for a whole column."""
     keys = list(columns.keys())
     try:
@@ -88,10 +90,10 @@ def table_from_columns(columns: Mapping[Any, Any], layout: Layout) -> Table:
     except (TypeError, ValueError) as error:
         raise ModelError(f"{layout.argument} cannot be read: {error}.") from error
     filled = zip(found, np.broadcast_arrays(*map(np.atleast_1d, arrays)), strict=True)
-    return Table(dict(filled), layout.argument, uniform=not any(map(np.ndim, arrays)))
+    return UserTable(dict(filled), layout.argument, uniform=not any(map(np.ndim, arrays)))
 
 
-def table_from_file(path: Path, layout: Layout) -> Table:
+def table_from_file(path: Path, layout: Layout) -> UserTable:
     """Read an .xlsx workbook, or a CSV file whatever its encoding, delimiter and decimal mark."""
     if is_workbook(content := read_bytes(path)):
         header, rows = _find_sheet(sheets(content, path), path, layout)
@@ -107,7 +109,7 @@ def table_from_file(path: Path, layout: Layout) -> Table:
 
 def _table(
     heading: Row, rows: list[Row], path: Path, layout: Layout, delimiter: str | None
-) -> Table:
+) -> UserTable:
     """Read the rows below the header. A workbook has no delimiter."""
     first, header = heading
     rows = [
@@ -136,7 +138,7 @@ def _table(
     marks = decimal_marks(cell.removesuffix("%") for each in cells.values() for cell in each)
     lines = tuple(line for line, _ in rows)
     headings = {name: _plain(header[at]) for name, (at, _) in found.items()}
-    table = Table({}, layout.argument, path, lines, headings, words=words)
+    table = UserTable({}, layout.argument, path, lines, headings, words=words)
     for name in cells:
         at, factor = found[name]
         values = np.empty(len(rows))
@@ -278,3 +280,68 @@ def _plain(heading: str) -> str:
     """Reduce a heading to lower-case letters, digits, primes and per-cent signs."""
     text = unicodedata.normalize("NFKC", re.sub("[’‘´`]", "'", heading)).casefold()
     return re.sub(r"[^\w'%]|_", "", text.replace("′", "'").replace('"', "''").replace("”", "''"))
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?")
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Return the decimal marks that some cell can only be read with."""
+    readings = (_readings(_tidy(cell)) for cell in cells if "." in cell or "," in cell)
+    return {mark for each in readings if len(each) == 1 for mark in each}
+
+
+def parse_number(cell: str, marks: set[str], *, thousands: bool) -> float:
+    """Read a cell; a blank one is NaN.
+
+    ``marks`` are the decimal marks that the file is known to use. They decide a cell such as
+    ``1,234`` if the quantity can be in the ``thousands``.
+
+    Raises
+    ------
+    ValueError
+        With the rest of a sentence that starts with the cell.
+    """
+    if cell.isdecimal():
+        return float(cell)
+    text = _tidy(cell)
+    if text in _BLANK:
+        return math.nan
+    if text in _INFINITE:
+        return math.inf
+    readings = _readings(text)
+    if not readings:
+        raise ValueError("is not a number")
+    small = min(readings.values(), key=abs)
+    large = max(readings.values(), key=abs)
+    fitting = {readings[mark] for mark in marks or readings if mark in readings}
+    if small == large or (small in fitting and not thousands):
+        return small
+    if len(fitting) == 1 and thousands:
+        return fitting.pop()
+    raise ValueError(
+        f"is ambiguous: it may mean {small:g} or {large:g}. Write it without a thousands "
+        "separator, or with another number of decimals"
+    )
+
+
+def _tidy(cell: str) -> str:
+    text = unicodedata.normalize("NFKC", cell).strip().lower()
+    return text.replace("−", "-").replace("–", "-").replace("’", "'")
+
+
+def _readings(text: str) -> dict[str, float]:
+    """Return the value under each decimal mark that fits."""
+    return {
+        mark: float(re.sub(rf"[^\de+\-{mark}]", "", text).replace(",", "."))
+        for mark, pattern in _PATTERNS.items()
+        if pattern.fullmatch(text)
+    }
+
+
+Table = UserTable

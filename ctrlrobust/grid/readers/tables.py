@@ -17,7 +17,7 @@ from ctrlrobust.grid.case import Case, MachineData, machine_data
 from ctrlrobust.grid.readers.spreadsheet import (
     Column,
     Layout,
-    Table,
+    UserTable,
     table_from_columns,
     table_from_file,
 )
@@ -141,7 +141,7 @@ def load_links(source: TableSource, case: Case | None = None) -> Indices:
     return links[np.sort(np.unique(np.sort(links), axis=0, return_index=True)[1])]
 
 
-def _read(source: Any, layout: Layout, positional: tuple[str, ...] = ()) -> Table:
+def _read(source: Any, layout: Layout, positional: tuple[str, ...] = ()) -> UserTable:
     """Read a file, named columns, a mapping from bus to its values, or rows without names."""
     if isinstance(source, str | PathLike):
         return table_from_file(Path(source), layout)
@@ -171,7 +171,7 @@ def _named(rows: Any, layout: Layout, positional: tuple[str, ...]) -> dict[str, 
         ) from error
 
 
-def _buses(table: Table, name: str, case: Case | None) -> Indices:
+def _buses(table: UserTable, name: str, case: Case | None) -> Indices:
     if name not in table.columns:
         raise table.error(f"There is no column {name}.")
     buses = table.columns[name]
@@ -182,7 +182,7 @@ def _buses(table: Table, name: str, case: Case | None) -> Indices:
     return buses.astype(np.intp)
 
 
-def _check_machine_values(table: Table) -> None:
+def _check_machine_values(table: UserTable) -> None:
     for name, values in table.columns.items():
         if name in ("rating", "xd"):
             table.refuse(values <= 0, name, f"{name} is {{}}, but must be positive.")
@@ -199,7 +199,7 @@ def _check_machine_values(table: Table) -> None:
             )
 
 
-def _generators(case: Case, table: Table) -> list[Indices]:
+def _generators(case: Case, table: UserTable) -> list[Indices]:
     """Return the rows of ``gen`` that each row of the table describes."""
     everyone = np.arange(len(case.gen))
     if "bus" not in table.columns and not table.path:
@@ -227,7 +227,7 @@ def _generators(case: Case, table: Table) -> list[Indices]:
     return [described[row] for row in range(len(table))]
 
 
-def _in_order(case: Case, table: Table, rows: Indices, there: Indices) -> list[Indices]:
+def _in_order(case: Case, table: UserTable, rows: Indices, there: Indices) -> list[Indices]:
     """Pair a bus's rows with its generators; one row without a rating describes them all."""
     for generators in (there, there[case.gen[there, GEN_STATUS] > 0]):
         if len(rows) == len(generators):
@@ -244,7 +244,7 @@ def _in_order(case: Case, table: Table, rows: Indices, there: Indices) -> list[I
     )
 
 
-def _by_unit(table: Table, rows: Indices, units: Vector, there: Indices) -> list[Indices]:
+def _by_unit(table: UserTable, rows: Indices, units: Vector, there: Indices) -> list[Indices]:
     for k, (row, unit) in enumerate(zip(rows, units, strict=True)):
         if unit not in range(1, len(there) + 1):
             raise table.error(

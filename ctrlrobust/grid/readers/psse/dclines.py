@@ -7,7 +7,7 @@ import numpy as np
 from pypower.idx_dcline import c as DC
 
 from ctrlrobust.grid.case import Converter
-from ctrlrobust.grid.readers.dcgrid import balancing_power
+from ctrlrobust.grid.readers.acdc import balancing_power
 from ctrlrobust.grid.readers.psse.records import RawFile, Record
 
 # What a line-commutated converter typically absorbs, in Mvar for each MW.
