@@ -2,6 +2,7 @@
 
 from ctrlrobust.lmi.certificates.band_h2 import BandH2Certificate
 from ctrlrobust.lmi.certificates.bands import BandCertificate
+from ctrlrobust.lmi.certificates.constant_feedback import ConstantFeedbackCertificate
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.certificates.performance import (
     FeedbackCertificate,
@@ -29,6 +30,7 @@ from ctrlrobust.lmi.worst_case import robust_performance, worst_case_h2, worst_c
 __all__ = [
     "BandCertificate",
     "BandH2Certificate",
+    "ConstantFeedbackCertificate",
     "DecayRate",
     "FeedbackCertificate",
     "GainCertificate",

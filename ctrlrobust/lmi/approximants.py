@@ -33,11 +33,11 @@ UNCONFIRMED = (
 _HIGHEST_ORDER = 64  # good up to a lag of about 100 rad
 _MOST_CHANNELS = 24  # an uncertain delay takes one for each order, and a proof then takes minutes
 _WORTH_AN_ORDER = 1.1  # the factor on a bound that repays a model twice the size
-_STARTS = 6  # of the least stable poles, for Newton's method
+_STARTS = 4  # of the least stable poles, for Newton's method
 _NEWTON_STEPS = 50  # a double root gains only one bit with each
 _ACCURACY = 1e-10  # of a root
-_FIRST_STEP = 1e-6  # beyond a perturbation that only just destabilises the approximant
-_TIGHT = 1e-4  # the relative width at which the search for the least factor ends
+_FIRST_STEP = 1e-5  # beyond a perturbation that only just destabilises the approximant
+_TIGHT = 3e-4  # the relative width at which the search for the least factor ends
 
 
 class Witness(NamedTuple):
@@ -161,7 +161,7 @@ def find_witness(
     while found is None and stable < most and any(kept):
         factor = min(1 + step, most)
         if (found := at(factor)) is None:
-            stable, step = factor, 4 * step
+            stable, step = factor, 8 * step
     while found is not None and found.factor > stable * (1 + _TIGHT):
         middle = (stable + found.factor) / 2
         if (nearer := at(middle)) is None:

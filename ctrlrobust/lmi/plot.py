@@ -7,6 +7,7 @@ import numpy as np
 
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.lmi.certificates.bands import BandCertificate, BandProof
+from ctrlrobust.lmi.certificates.constant_feedback import ConstantFeedbackCertificate
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.certificates.performance import FeedbackCertificate
 from ctrlrobust.lmi.mu.dg_scalings import DGScalings, ResponseStack
@@ -74,7 +75,10 @@ def _allowed_levels(certificate: LyapunovCertificate | BandCertificate) -> tuple
 
 
 def plot_poles(
-    proof: FeedbackCertificate, samples: int, rng: np.random.Generator, ax: "Axes | None"
+    proof: FeedbackCertificate | ConstantFeedbackCertificate,
+    samples: int,
+    rng: np.random.Generator,
+    ax: "Axes | None",
 ) -> "Axes":
     """Draw the nominal and sampled closed-loop poles inside the guaranteed region."""
     ax = axes(ax)

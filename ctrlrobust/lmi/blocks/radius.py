@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctrlrobust.linalg.spectrum import name_eigenvalue
-from ctrlrobust.lmi.blocks.range_splitting import prove_by_splitting
+from ctrlrobust.lmi.blocks.constant import ConstantProof, limiting_search, prove_constant
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
-from ctrlrobust.lmi.certificates.pieces import StabilityProof
+from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate, StabilityProof
 from ctrlrobust.lmi.lft.m_delta import MDelta
 from ctrlrobust.lmi.mu.analysis import MuAnalysis
-from ctrlrobust.lmi.mu.band_splitting import FrequencyPartition
+from ctrlrobust.lmi.mu.dg_scalings import ScalingParameters
 from ctrlrobust.lmi.mu.dual_bound import best_possible_level, tightness_factor
 from ctrlrobust.lmi.mu.kyp import prove_nominal
 from ctrlrobust.lmi.mu.lower_bound import Perturbation
@@ -25,7 +25,7 @@ from ctrlrobust.runtime.notices import warn
 _INTEGRATOR = 1e-9  # a pole this near to s = 0 or z = 1 was meant to lie there
 _CONVERGED = 1.01  # the 1% that `StabilityRadius.converged` promises
 _TIGHT = 1.003  # bounds this close leave nothing to search for, beside a proof's own back-off
-_WORTH_SPLITTING = 1.02  # the gap that is promised for a few constant parameters
+_WORTH_SEARCHING = 1.02  # the gap that is promised for a few constant parameters
 _COMFORTABLE = 1.05  # a level with this much room is easy to prove
 OUT_OF_TIME = "The time ran out."
 _ILL_CONDITIONED = (
@@ -118,16 +118,22 @@ def _constant_bound(analysis: MuAnalysis, start: _LowerBound) -> _LowerBound:
     is_tight = analysis.perturbations.level <= _TIGHT * start.level
     if is_tight or not isinstance(start.certificate, LyapunovCertificate):
         return start
-    partition = FrequencyPartition(analysis, start.certificate)
-    certificate = partition.prove(math.inf)
-    partition.destabilize(_WORTH_SPLITTING * certificate.level)
-    if analysis.perturbations.level > _WORTH_SPLITTING * certificate.level and (
-        pieces := prove_by_splitting(analysis, _TIGHT * certificate.level)
-    ):
-        # Splitting closes any gap in the end, so only a perturbation limits what it can prove.
-        return _LowerBound(pieces, partition.limiting, analysis.perturbations.level)
-    unprovable = partition.best_possible_level(_TIGHT * certificate.level)
-    return _LowerBound(certificate, partition.limiting, unprovable)
+    perturbations, deadline = analysis.perturbations, analysis.deadline
+    if (proof := prove_constant(analysis, start.certificate)) is None:
+        if ScalingParameters(analysis.loop.structure, constant=True).size == 1:
+            return start
+        if deadline.expired or not analysis.search.scanned:
+            return start._replace(unprovable=perturbations.level)
+        proof = ConstantProof(start.certificate, None)
+    level, search = proof.certificate.level, limiting_search(analysis, proof)
+    for _, _, w, z in search.signals(peaks=1):
+        if perturbations.level > _WORTH_SEARCHING * level:
+            perturbations.from_proved_level(level, w, z, deadline.share(0.5))
+    unprovable = perturbations.level
+    # Splitting closes any gap in the end, so only a perturbation limits what it can prove.
+    if unprovable > _CONVERGED * level and not isinstance(proof.certificate, PiecewiseCertificate):
+        unprovable = min(unprovable, best_possible_level(search, _CONVERGED * level, deadline))
+    return _LowerBound(proof.certificate, search, unprovable)
 
 
 def decide_stability(analysis: MuAnalysis, level: float, time_varying: bool) -> RobustStability:
@@ -166,10 +172,8 @@ def _best_proof(analysis: MuAnalysis, level: float, time_varying: bool) -> Stabi
     proof = analysis.prove_radius()
     if time_varying or proof is None or proof.level >= level:
         return proof
-    bands = FrequencyPartition(analysis, proof).prove(level)
-    if bands.level >= level or analysis.perturbations.level <= level:
-        return bands
-    return prove_by_splitting(analysis, level, enough=level) or bands
+    found = prove_constant(analysis, proof, level)
+    return proof if found is None else found.certificate
 
 
 def _why_unknown(analysis: MuAnalysis, proof: StabilityProof | None, time_varying: bool) -> str:

@@ -16,12 +16,15 @@ from ctrlrobust.lmi.mu.dg_scalings import (
     adjoint,
     dense,
     divide,
+    minimize_p_norm,
+    uniform_skew,
+    worst_directions,
 )
 from ctrlrobust.lmi.mu.gkyp import band_candidates
 from ctrlrobust.lmi.mu.interior_point import Fit, ScalingProgram
-from ctrlrobust.lmi.mu.peaks import Band, ResponseCache
+from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS, Band, ResponseCache
 from ctrlrobust.lmi.mu.sweep import Sweep
-from ctrlrobust.lmi.mu.upper_bound import ScalingSearch
+from ctrlrobust.lmi.mu.upper_bound import NORM_ORDERS, ScalingSearch
 from ctrlrobust.runtime.limits import Deadline
 
 ROOM = 1.0001
@@ -34,7 +37,8 @@ _NEW_PEAKS = 4  # in each round
 _TEMPER = 1e-3  # of its diagonal, added to a repeated block's S at each new start
 _FITS = 4  # from the last scalings, while those move a long way
 _FAR = 10.0  # the condition number of a change of T that may have been stopped by its limit
-_DRIFT = 40  # decades between scalings: where a channel is idle, they drift until they overflow
+_ENOUGH = 0.95  # a gain at which a descent stops: the band can then be stretched
+_STEPS = 80  # evaluations at each sharpness
 _AMPLE = 2.0  # the level beyond which more room only makes a proof's margins too large
 _SMALL = 60  # the order up to which an exact check costs less than another attempt
 
@@ -48,15 +52,19 @@ class BandFit(NamedTuple):
     shares: Vector
 
 
-class Box:
-    """The blocks within some ranges, as the unit ball of a shifted and scaled loop."""
+class BlockBox:
+    """The blocks within some ranges, as the unit ball of a shifted and scaled loop.
 
-    def __init__(self, loop: MDelta, ranges: Ranges, program: ScalingProgram) -> None:
+    Without a ``program``, scalings are fitted by quasi-Newton steps, which suit large blocks.
+    """
+
+    def __init__(self, loop: MDelta, ranges: Ranges, program: ScalingProgram | None) -> None:
         self.loop, self.ranges, self.program = loop, ranges, program
         self.structure = loop.structure
         self.center, self.radius = (v[loop.structure.owner] for v in (ranges.center, ranges.radius))
         self.responses = ResponseCache(self._shifted(), needs_skew=True)
         self._parameters = ScalingParameters(loop.structure, constant=True)
+        self._known: ScalingSearch | None = None
 
     @property
     def highest_pole(self) -> float:
@@ -73,9 +81,9 @@ class Box:
         The piece that is returned may reach further along the sweep.
         """
         band = sweep.trial(self.width)
-        if start is not None and np.ptp(np.log10(np.abs(np.diag(dense(start.T))))) > _DRIFT:
-            start = None
-        search = self._scanned(band, start or self.responses.first_multipliers(), deadline)
+        search = self._known
+        if search is None or search.multipliers is not start or search.band != band:
+            search = self._scanned(band, start or self.responses.first_multipliers(), deadline)
         frequencies = np.array(band)
         shares = np.ones(2)
         for _ in range(_ROUNDS):
@@ -88,19 +96,43 @@ class Box:
             peaks = search.curve.grid[search.curve.local_maxima()[:_NEW_PEAKS]]
             frequencies = np.union1d(frequencies, [*peaks, *between(np.array(band))])
             samples = self.responses.samples(frequencies, search.multipliers.T, deadline)
-            fit = self._fitted(samples, search.multipliers)
+            fit = self._fitted(samples, search.multipliers, deadline)
             shares = np.trace(fit.moments, axis1=1, axis2=2).real
             if fit.margin <= 0:
                 return BandFit(None, fit.scalings, frequencies, shares)
             search = self._scanned(band, fit.scalings, deadline, frequencies)
         return BandFit(None, search.multipliers, frequencies, shares)
 
-    def fit_point(self, frequency: float, start: DGScalings, factors: Vector) -> Fit:
+    def fit_point(
+        self, frequency: float, start: DGScalings, factors: Vector, deadline: Deadline
+    ) -> Fit:
         """Fit scalings to one frequency, with the radius of each block multiplied by a factor."""
-        samples = self.responses.samples([frequency], start.T, Deadline())
+        samples = self.responses.samples([frequency], start.T, deadline)
         rows = factors[self.structure.owner]
         balanced = DGScalings(start.T / np.sqrt(rows), start.G)
-        return self._fitted(ResponseStack(rows[:, None] * samples.left), balanced)
+        return self._fitted(ResponseStack(rows[:, None] * samples.left), balanced, deadline)
+
+    def allowed_share(self, band: Band, scalings: DGScalings, deadline: Deadline) -> float:
+        """Return the share of the box that some scalings serve on a band, with room for a proof."""
+        search = self._scanned(band, scalings, deadline)
+        search.settle(deadline)
+        return search.level / _ROOM_TO_STRETCH
+
+    def with_uniform_skew(self, probes: Vector, deadline: Deadline) -> DGScalings:
+        """Return balanced scalings with one skew term for all, chosen on a few frequencies.
+
+        If those miss the peak, it joins them for a second choice.
+        """
+        balanced, tried = self.responses.first_multipliers(), []
+        for _ in range(2):
+            samples = self.responses.samples(probes, balanced.T, deadline)
+            scalings = uniform_skew(self._parameters, samples, balanced)
+            tried.append(self._scanned(WHOLE_AXIS, scalings, deadline))
+            if tried[-1].level >= ROOM:
+                break
+            probes = np.union1d(probes, tried[-1].peak)
+        self._known = max(tried, key=lambda search: search.level)
+        return self._known.multipliers
 
     def suspect(self, fit: Fit) -> ComplexArray:
         """Return the blocks of the box that best explain the signals of a failed fit."""
@@ -139,9 +171,31 @@ class Box:
         products, squares = np.diag(fit.moments[0], m).real, np.diag(fit.moments[0])[:m].real
         return np.clip(total(products) / np.maximum(total(squares), np.finfo(float).tiny), -1, 1)
 
-    def _fitted(self, samples: ResponseStack, start: DGScalings) -> Fit:
+    def _descended(self, samples: ResponseStack, start: DGScalings, deadline: Deadline) -> Fit:
+        """Sharpen the p-norm of the gains, while that could still bring them below one."""
+        for p in NORM_ORDERS:
+            start = minimize_p_norm(
+                self._parameters,
+                samples,
+                start,
+                p=p,
+                enough=_ENOUGH,
+                steps=_STEPS,
+                deadline=deadline,
+            )
+            worst = worst_directions(samples.scaled(start.T), start.G, p)
+            if not _ENOUGH**2 < worst.largest < (1 + 3 / p) ** 2:
+                break
+        deadline.check()
+        signals = np.concatenate([worst.z, worst.w], axis=1)
+        return Fit(start, 1 - worst.largest * ROOM**4, signals @ adjoint(signals))
+
+    def _fitted(self, samples: ResponseStack, start: DGScalings, deadline: Deadline) -> Fit:
+        if self.program is None:
+            return self._descended(samples, start, deadline)
         start = _tempered(start)
         for _ in range(_FITS):
+            deadline.check()
             fit = self.program.fit(samples, start, ROOM**2)
             before, start = start, _tempered(fit.scalings)
             if fit.margin > 0 or np.linalg.cond(divide(dense(start.T), before.T)) < _FAR:
@@ -182,8 +236,9 @@ def _tempered(scalings: DGScalings) -> DGScalings:
 
     Otherwise S would drift from fit to fit, until rounding it spoilt the proof.
     """
-    if scalings.T.ndim == 1:
-        return scalings
-    S = adjoint(scalings.T) @ scalings.T
+    T = scalings.T / np.abs(scalings.T).max()  # a common factor would drift until it overflowed
+    if T.ndim == 1:
+        return DGScalings(T, scalings.G)
+    S = adjoint(T) @ T
     S += _TEMPER * np.diag(np.diag(S))
     return DGScalings(adjoint(np.linalg.cholesky(S)), scalings.G)

@@ -9,7 +9,6 @@ Romao, de Oliveira, Peres and Oliveira, *State-feedback and filtering problems u
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -19,7 +18,7 @@ from ctrlrobust.linalg.balancing import rescale
 from ctrlrobust.linalg.riccati import hamiltonian, symplectic_balance
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
 from ctrlrobust.lmi.certificates.band_inequality import Factored
-from ctrlrobust.lmi.certificates.bands import BandProof, band_holds
+from ctrlrobust.lmi.certificates.bands import BandProof
 from ctrlrobust.lmi.mu.dg_scalings import Array, adjoint, dense, inverse
 from ctrlrobust.lmi.mu.peaks import Band
 from ctrlrobust.lmi.mu.upper_bound import ScalingSearch
@@ -29,18 +28,6 @@ _PROBES = 16  # mixtures of the inputs: the margin's weights need only the right
 _MOST_ROWS = 1000  # that shape the variables of a band: more would cost more than its equation
 _SLIGHT = 0.01  # of the margin on the states, in case the probes have underrated them
 _UNREACHED = 1e-4  # of the largest state: stands in for the size of one that no input reaches
-_SMALL = 60  # the order up to which an exact check costs less than another attempt
-
-
-def prove_band(search: ScalingSearch, level: float, deadline: Deadline) -> BandProof | None:
-    """Prove a level on a search's band, which its multipliers must allow with some room."""
-    loop = search.responses.loop
-    for candidate in band_candidates(search, level, deadline):
-        N, inner = loop.restore(candidate.N)
-        proof = replace(candidate, N=N, _inner=inner)
-        if band_holds(loop, proof, exact=False, exact_fallback=sum(loop.B.shape) <= _SMALL):
-            return proof
-    return None
 
 
 def band_candidates(search: ScalingSearch, level: float, deadline: Deadline) -> Iterator[BandProof]:
@@ -59,7 +46,7 @@ def band_candidates(search: ScalingSearch, level: float, deadline: Deadline) -> 
         partial(equation.plain, not swap, 1.0),
     ]
     for attempt in attempts:
-        if deadline.expired:
+        if deadline.expired and attempt is not attempts[0]:  # an overrun beats losing every band
             break
         try:
             with np.errstate(all="ignore"):

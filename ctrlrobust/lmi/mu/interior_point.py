@@ -11,13 +11,14 @@ HKM direction, with a predictor and a corrector.
 """
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
-from ctrlrobust.linalg.types import ComplexArray, Vector
+from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
 from ctrlrobust.lmi.mu.dg_scalings import DGScalings, ResponseStack, adjoint, dense
 from ctrlrobust.models.structure import BlockStructure
 
@@ -26,6 +27,7 @@ _LARGEST_G = 100.0  # likewise. Much more would drown the proof in rounding
 _STEPS = 30  # a safeguard: about eight decide the sign of t
 _ACCURACY = 0.25  # of t: its sign matters, and that the scalings lie well inside
 _TO_BOUNDARY = 0.95  # of the longest step
+_FEW_PLACES = 60  # entries of Π, up to which one gather beats a product for each pair of cliques
 _DENSE_ENTRIES = 2000  # below this, a sparse product costs more in overhead than it saves
 
 
@@ -51,11 +53,29 @@ class ScalingProgram:
         m = self.order = len(structure.owner)
         entries = [_placed(S, G, m) for S, G in _basis(structure)]
         entries.append({(k, k): 1 + 0j for k in range(2 * m, 3 * m)})
-        places = sorted({place for entry in entries for place in entry})
+        # The entries of Π fall into cliques: one for each repeated block, and many of one or two.
+        links = np.array([place for entry in entries for place in entry]).T
+        graph = csr_array((np.ones(links.shape[1]), tuple(links)), (3 * m, 3 * m))
+        labels = connected_components(graph)[1]
+        cliques = [np.flatnonzero(labels == label) for label in np.unique(labels[links])]
+        sizes = sorted({*map(len, cliques)})
+        self.cliques = [np.array([c for c in cliques if len(c) == size]) for size in sizes]
+        places = [(i, j) for same in self.cliques for c in same.tolist() for i in c for j in c]
         self.rows, self.columns = np.array(places).T
-        basis = np.array([[entry.get(place, 0) for place in places] for entry in entries])
-        is_small = basis.size <= _DENSE_ENTRIES
-        self.basis, self.by_place = (M if is_small else csr_array(M) for M in (basis, basis.T))
+        index = {place: k for k, place in enumerate(places)}
+        unknowns, columns, values = zip(
+            *(
+                (k, index[at], value)
+                for k, entry in enumerate(entries)
+                for at, value in entry.items()
+            ),
+            strict=True,
+        )
+        basis: Any = csr_array((values, (unknowns, columns)), (len(entries), len(places)))
+        is_small = len(entries) * len(places) <= _DENSE_ENTRIES
+        self.basis, self.by_place = (
+            M.toarray() if is_small else M for M in (basis, basis.T.tocsr())
+        )
         identity, zero = np.eye(m), np.zeros((m, m))
         self.limits = [(np.vstack([zero, identity, zero]), -_LEAST_S)]
         if structure.scalar_channels.any():
@@ -106,13 +126,15 @@ class ScalingProgram:
 
     def _step(
         self, V: ComplexArray, X: ComplexArray, Z: ComplexArray, goal: Vector
-    ) -> tuple[Vector, ComplexArray, ComplexArray, Vector]:
+    ) -> tuple[Vector, ComplexArray, ComplexArray, Indices, Vector]:
         """Return the changes of the unknowns, of Z and of X, and the step lengths of X and of Z."""
         inverse_roots = np.linalg.inv(np.linalg.cholesky(np.stack([X, Z])))
         Z_inverse = adjoint(inverse_roots[1]) @ inverse_roots[1]
         factor = scipy.linalg.cho_factor(self._schur(V, X, Z_inverse), check_finite=False)
 
-        def towards(target: ComplexArray) -> tuple[Vector, ComplexArray, ComplexArray, Vector]:
+        def towards(
+            target: ComplexArray,
+        ) -> tuple[Vector, ComplexArray, ComplexArray, Indices, Vector]:
             change = scipy.linalg.cho_solve(
                 factor, goal - self._traces(V, target), check_finite=False
             )
@@ -144,11 +166,30 @@ class ScalingProgram:
 
     def _schur(self, V: ComplexArray, X: ComplexArray, Z_inverse: ComplexArray) -> Vector:
         """Return ``trace(A_k X A_l Z⁻¹)`` for the forms A of all pairs of unknowns."""
-        left, right = (
-            (V @ matrix @ adjoint(V))[:, self.columns][:, :, self.rows] for matrix in (X, Z_inverse)
-        )
-        by_places = np.einsum("fab,fba->ab", left, right)
+        left, right = (V @ matrix @ adjoint(V) for matrix in (X, Z_inverse))
+        if len(self.rows) <= _FEW_PLACES:
+            left, right = (M[:, self.columns][:, :, self.rows] for M in (left, right))
+            by_places = np.einsum("fab,fba->ab", left, right)
+        else:
+            left, right = (np.moveaxis(M, 0, -1) for M in (left, right))
+            by_places = np.block(
+                [[_between(left, right, a, b) for b in self.cliques] for a in self.cliques]
+            )
         return np.asarray((self.basis @ (self.basis @ by_places).T).real)
+
+
+def _between(left: ComplexArray, right: ComplexArray, a: Indices, b: Indices) -> ComplexArray:
+    """Return ``Σ left[j, k] right[l, i]`` over the last axis, for places (i, j) and (k, l).
+
+    Those lie in the cliques that are the rows of a and of b. Each pair takes one matrix product.
+    """
+    (p, r), (q, s) = a.shape, b.shape
+    rows, columns = a[:, None, :, None], b[None, :, None, :]
+    first, second = (
+        M.reshape(p, q, r * s, -1) for M in (left[rows, columns], right[columns, rows])
+    )
+    products = (first @ second.mT).reshape(p, q, r, s, r, s)
+    return products.transpose(0, 4, 2, 1, 3, 5).reshape(p * r * r, q * s * s)
 
 
 _Entries = dict[tuple[int, int], complex]

@@ -26,7 +26,6 @@ _DESCENT_SHARE = 0.25
 _ROUNDS = 12  # at one p; the next p goes on from there
 _CONFIRMATIONS = 12  # each adds every peak that was missed, so a few suffice
 _STEPS = 80  # evaluations after which the peaks have moved enough to scan again
-_HALVINGS = 20  # a millionth of G no longer affects the rounding
 _LARGEST_IMPROVEMENT = 1e6  # where any level can be proved, the multipliers grow without end
 
 
@@ -135,23 +134,6 @@ class ScalingSearch:
             settled = found < expected * (1 + slack) and expected > before * (1 - 10 * slack)
             if settled or self.gain <= enough:
                 return
-
-    def relax(self, level: float, deadline: Deadline) -> bool:
-        """Halve the skew term while it still allows a level, and tell whether it could be.
-
-        A smaller one rounds less.
-        """
-        before = self.multipliers
-        with suppress(OutOfTime):
-            for _ in range(_HALVINGS if self.multipliers.G.any() else 0):
-                halved = DGScalings(self.multipliers.T, self.multipliers.G / 2)
-                curve = self.responses.scan(
-                    GainCurve(), self.curve.grid, halved, self.tolerance, deadline
-                )
-                if curve.values.max() * level**2 > 1:
-                    break
-                self.multipliers, self.curve, self.confirmed = halved, curve, False
-        return self.multipliers is not before
 
     def confirm(self, gain: float = 0.0) -> bool:
         """Tell whether no peak above the present one, or above ``gain``, has been missed.

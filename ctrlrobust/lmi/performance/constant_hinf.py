@@ -8,7 +8,7 @@ import numpy as np
 from ctrlrobust.linalg.types import EPS, ComplexArray
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate, StabilityProof
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
-from ctrlrobust.lmi.mu.branch_and_bound import Claim, PiecewiseProof, prove_by_pieces
+from ctrlrobust.lmi.mu.branch_and_bound import PiecewiseProof, PoleClaim, prove_by_pieces
 from ctrlrobust.lmi.mu.kyp import prove_nominal
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS, Band
 from ctrlrobust.lmi.performance.least_level import HIGHEST_LEVEL, LeastLevelSearch
@@ -48,7 +48,7 @@ def bound_hinf(
     proof = None
     if math.isfinite(worst.gain):
         fixed = np.append(np.full(len(model.system.blocks), level), math.nan)
-        claim = Claim(1 / (worst.gain or _NO_GAIN), fixed, model.loop.band_on_axis(band))
+        claim = PoleClaim(1 / (worst.gain or _NO_GAIN), fixed, model.loop.band_on_axis(band))
         proof = prove_by_pieces(model.loop, claim, attack, deadline)
     if proof is None:
         return ConstantBounds(worst, None)
@@ -64,7 +64,7 @@ def prove_margin(
     if search.gain is not None:
         fixed[-1] = _reciprocal(search.gain)
     start = HIGHEST_LEVEL if search.best is None else search.level
-    proof = prove_by_pieces(model.loop, Claim(start, fixed), search.attack, deadline)
+    proof = prove_by_pieces(model.loop, PoleClaim(start, fixed), search.attack, deadline)
     if proof is None:
         return None
     return _certificate(model, proof, proof.level, search.gain or _reciprocal(proof.level))

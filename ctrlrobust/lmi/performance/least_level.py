@@ -72,7 +72,10 @@ class LeastLevelSearch:
             nonlocal start
             if log_level not in known:
                 deadline.check()
-                found = self.search.climb(math.exp(log_level), start.frequency, start.direction)
+                # A climb follows one peak, and may leave blocks that are unstable elsewhere.
+                found = self.search.measure(start._replace(level=math.exp(log_level)))
+                if math.isfinite(found.gain):
+                    found = self.search.climb(math.exp(log_level), start.frequency, start.direction)
                 if self._offer(found):
                     start = found.point
                 known[log_level] = self._surplus(found)
