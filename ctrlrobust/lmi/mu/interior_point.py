@@ -126,7 +126,7 @@ class ScalingProgram:
 
     def _step(
         self, V: ComplexArray, X: ComplexArray, Z: ComplexArray, goal: Vector
-    ) -> tuple[Vector, ComplexArray, ComplexArray, Indices, Vector]:
+    ) -> tuple[Vector, ComplexArray, ComplexArray, Vector]:
         """Return the changes of the unknowns, of Z and of X, and the step lengths of X and of Z."""
         inverse_roots = np.linalg.inv(np.linalg.cholesky(np.stack([X, Z])))
         Z_inverse = adjoint(inverse_roots[1]) @ inverse_roots[1]
@@ -134,7 +134,7 @@ class ScalingProgram:
 
         def towards(
             target: ComplexArray,
-        ) -> tuple[Vector, ComplexArray, ComplexArray, Indices, Vector]:
+        ) -> tuple[Vector, ComplexArray, ComplexArray, Vector]:
             change = scipy.linalg.cho_solve(
                 factor, goal - self._traces(V, target), check_finite=False
             )
