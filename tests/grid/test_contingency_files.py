@@ -140,6 +140,7 @@ def test_identifiers_and_three_windings_come_from_the_raw_file(tmp_path):
         ("COM nothing\nEND", ".con", None, "no contingency"),
         ("name,from_bus,to_bus\na,7,8\n,8,9", ".csv", 3, "no name"),
         ("from_bus,to_bus\n7,8\n7,", ".csv", 3, "needs from_bus and to_bus"),
+        ("from_bus,to_bus,from_bus_2,to_bus_2\n7,8,8,9", ".csv", None, "a row of its own"),
         ("from_bus,to_bus,type\n7,8,load", ".csv", 2, "'load'"),
         ("COM " + "x" * 5_000_000, ".con", None, "limit of 5 MB"),
     ],

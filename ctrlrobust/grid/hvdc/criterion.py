@@ -16,6 +16,8 @@ from ctrlrobust.risk.guarantee import rounded
 NOTICEABLE = 0.003
 #: A swing with this damping ratio loses 85% in a cycle, and no planner asks for more.
 AMPLE = 0.3
+#: The tuning stops this far above the criterion. More damping would only cost power.
+ENOUGH = 0.15
 # A washout leaves a slow real pole nearly where it was: within this fraction.
 _UNMOVED = 0.25
 # A slow real pole of the controls may be this much faster in another condition.

@@ -14,7 +14,7 @@ import numpy as np
 
 from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measures.poles import PoleMeasure
-from ctrlrobust.grid.hvdc.criterion import AMPLE, NOTICEABLE, DampingCriterion, drifting
+from ctrlrobust.grid.hvdc.criterion import AMPLE, ENOUGH, NOTICEABLE, DampingCriterion, drifting
 from ctrlrobust.grid.linear import NEGLIGIBLE, oscillating
 from ctrlrobust.grid.links.plants import least_damping
 from ctrlrobust.linalg.modes import Eigensystem
@@ -29,8 +29,6 @@ SAMPLE_EDGE = 1.0
 #: Likewise in a listed condition, which stands only for itself: this merely avoids a jump.
 CONDITION_EDGE = 5.0
 _SCORE_UNIT = 0.05  # the damping ratio that changes a score by one
-# The tuning stops this far above the criterion. More damping would only cost power.
-_ENOUGH = 0.15
 # With this weight, a mode that is `NOTICEABLE` above its floor counts as amply damped, so one
 # that no link reaches does not hold up the rest.
 _FLOOR_WEIGHT = AMPLE / NOTICEABLE
@@ -69,7 +67,7 @@ class PoleGoal(ABC):
         scores[new], slopes[new] = _FLOOR_WEIGHT * (poles[new].real + NEGLIGIBLE), _FLOOR_WEIGHT
         # One pole that counts for nothing else holds the score at which the tuning may stop.
         spare = np.where(poles.imag >= 0, scores, np.inf).argmin()
-        scores[spare], slopes[spare] = -self.criterion.least - _ENOUGH, 0
+        scores[spare], slopes[spare] = -self.criterion.least - ENOUGH, 0
         return scores / _SCORE_UNIT, slopes / _SCORE_UNIT
 
     def merit(self, loop: Eigensystem) -> float:

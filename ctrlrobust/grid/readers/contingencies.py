@@ -40,19 +40,24 @@ _PLANT = "generatorbus", "genbus", "machinebus", "unitbus", "bus", "busnumber", 
 _CIRCUIT = "circuit", "ckt", "circuitid", "cktid", "circuitno", "circuitnumber", "cct", "circ"
 _UNIT = "unit", "unitid", "machineid", "genid", "generatorid", "machid"
 _NAME = "name", "contingency", "contingencyname", "contingencyid", "label", "outage", "event"
+# Such a column must not be passed over like a remark, or half a contingency would be judged.
+_SECOND_ELEMENT = tuple(
+    f"{name}2" for name in (*_FROM, *_TO, *_PLANT[:2], *_CIRCUIT) if name != "bus"
+)
 _LAYOUT = Layout(
     "contingencies",
     {
         "name": Column(_NAME, text=True),
         "kind": Column(("type", "kind", "elementtype", "element"), text=True),
-        "from_bus": Column(_FROM, thousands=True),
-        "to_bus": Column(_TO, thousands=True),
+        "from_bus": Column((*_FROM, "frombus1", "from1"), thousands=True),
+        "to_bus": Column((*_TO, "tobus1", "to1"), thousands=True),
         "third_bus": Column(("thirdbus", "kbus", "bus3", "lastbus"), thousands=True),
         "circuit": Column(_CIRCUIT, text=True),
         "bus": Column(_PLANT, thousands=True),
         "generator": Column(("generator", "gen", "machine"), text=True),
         "unit": Column(_UNIT, text=True),
-        "id": Column(("id",), text=True),
+        "id": Column(("id", "lineid", "branchid", "elementid", "identifier"), text=True),
+        "second": Column(_SECOND_ELEMENT, text=True),
     },
     example="name,from_bus,to_bus,circuit,generator_bus,unit",
     headless=("from_bus", "to_bus"),
@@ -132,7 +137,9 @@ def _from_file(path: Path) -> Sequence[Listed | Singles]:
 
 def _from_table(table: Table) -> list[Listed]:
     """Rows with the same name are one contingency."""
-    words = dict(table.words)
+    words = {key: list(map(_one_line, cells)) for key, cells in table.words.items()}
+    if "second" in words:
+        raise table.error("Give each element a row of its own, and repeat the contingency's name.")
     if "id" in words and "name" not in words and next(iter(table.headings)) == "id":
         words["name"] = words.pop("id")  # in the first column it names the row, and not a circuit
     names = words.get("name", [])
@@ -156,6 +163,11 @@ def _from_table(table: Table) -> list[Listed]:
             raise table.error(str(error), row) from None
         found.setdefault(name or row, Listed(name)).elements.extend(elements)
     return list(found.values())
+
+
+def _one_line(cell: str) -> str:
+    """Turn line breaks, fixed spaces and control characters into single spaces."""
+    return " ".join("".join(k if k.isprintable() else " " for k in cell).split())
 
 
 def _row_elements(buses: dict[str, int], cells: Mapping[str, str], line: int) -> list[Element]:

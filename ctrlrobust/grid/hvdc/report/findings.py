@@ -223,8 +223,10 @@ def _modes(study: StudyFields) -> Section:
         "The figures after are with the links, at the delay at which the mode's damping is least.",
     ]
     if others:
-        which = "the weakest of which are listed" if others[MODES_SHOWN:] else "listed too"
-        sentences.append(f"Of the others, the links lower or leave weak {len(others)}, {which}.")
+        which = "The weakest of those follow" if others[MODES_SHOWN:] else "Those follow"
+        sentences.insert(
+            1, f"The links lower, or leave weak, {counted(len(others), 'other mode')}. {which}."
+        )
     places = {(True, False): "leaves band", (False, True): "enters band", (False, False): "outside"}
     table = [
         (

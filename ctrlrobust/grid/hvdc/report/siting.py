@@ -9,6 +9,7 @@ import numpy as np
 from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.hvdc import plot
 from ctrlrobust.grid.hvdc.candidates import bus_ratings
+from ctrlrobust.grid.hvdc.criterion import ENOUGH
 from ctrlrobust.grid.hvdc.fields import Link, PlacementFields
 from ctrlrobust.grid.hvdc.report.figures import (
     bus_details,
@@ -137,7 +138,10 @@ def links_section(result: PlacementFields) -> Section:
         ranking = partial(plot.ranking, model, result.placement)
         pictures.append(Picture("The candidates in order of score", ranking))
     elif result.ranking[1:]:
-        caption = "The sets of links that were tried, by the damping that decided among them"
+        caption = (
+            "The sets of links that were tried, by the damping that decided among them. It counts "
+            f"only up to {100 * ENOUGH:g} percentage points above the criterion."
+        )
         height = 1.2 + 0.3 * len(result.ranking) * math.ceil(len(links) / plot.LINKS_IN_A_LINE)
         pictures.append(Picture(caption, partial(plot.tried_sets, result), height))
     return Section("Links", [" ".join(sentences)], columns, _near_ties(result), pictures)
