@@ -13,7 +13,7 @@ from ctrlrobust.grid.case import Case, machine_data
 from ctrlrobust.grid.classical.swing import swing_model
 from ctrlrobust.grid.detailed.model import DetailedModel, detailed_model
 from ctrlrobust.grid.model import GridModel
-from ctrlrobust.grid.network import Network, energised_network, islands
+from ctrlrobust.grid.network import EnergisedNetwork, energised_network, islands
 from ctrlrobust.grid.outages import Outage
 from ctrlrobust.grid.powerflow import NoOperatingPoint
 from ctrlrobust.grid.wording import named
@@ -59,7 +59,7 @@ def aftermath(model: GridModel, outage: Outage, buses: Indices) -> Aftermath:
         raise NoOperatingPoint(str(error)) from error
 
 
-def closed_branches(case: Case, network: Network) -> Indices:
+def closed_branches(case: Case, network: EnergisedNetwork) -> Indices:
     """Return the case's row of each branch of its energised network."""
     is_live = np.isin(case.branch[:, [F_BUS, T_BUS]], network.numbers).all(axis=1)
     return np.flatnonzero(is_live & (case.branch[:, BR_STATUS] > 0))

@@ -72,6 +72,8 @@ class Mode:
     def __repr__(self) -> str:
         sides = " against ".join(named("bus", side) for side in self.groups if side)
         kind = "inter-area" if self.inter_area else "local"
+        if self.rotor_share <= _ROTOR_SHARE:
+            kind = "of the controls, seen in the rotors"
         return f"Mode({self.frequency:.3f} Hz, damping {self.damping:.2%}, {kind}: {sides})"
 
 

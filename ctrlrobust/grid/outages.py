@@ -12,7 +12,7 @@ from pypower.idx_gen import GEN_BUS
 from ctrlrobust.checks import as_array, as_count, as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.case import Case
-from ctrlrobust.grid.network import Network, islands
+from ctrlrobust.grid.network import EnergisedNetwork, islands
 from ctrlrobust.linalg.types import Indices
 
 
@@ -64,7 +64,9 @@ def branch_outages(case: Case, rows: Iterable[int]) -> tuple[Outage, ...]:
     return tuple(Outage(name, f"with {name} open", (row,)) for row, name in names.items())
 
 
-def as_condition(network: Network, loading: float, outage: int | None) -> tuple[float, int | None]:
+def as_condition(
+    network: EnergisedNetwork, loading: float, outage: int | None
+) -> tuple[float, int | None]:
     """Check a factor on the loading, and the row of a branch that is to open."""
     loading = as_number(loading, "loading", above=0)
     if outage is None:
@@ -81,7 +83,7 @@ def as_condition(network: Network, loading: float, outage: int | None) -> tuple[
     return loading, outage
 
 
-def outage_candidates(network: Network, lines: ArrayLike | None) -> Indices:
+def outage_candidates(network: EnergisedNetwork, lines: ArrayLike | None) -> Indices:
     """Return the branches that may open: those between the listed buses, or all but bridges."""
     import networkx as nx
 

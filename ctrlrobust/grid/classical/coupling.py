@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.machines import Machines
-from ctrlrobust.grid.network import JUMPER, Network
+from ctrlrobust.grid.network import JUMPER, EnergisedNetwork
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix
 
 # Right-hand sides solved at once: few enough to stay in the cache.
@@ -36,7 +36,7 @@ class Coupling:
 
 
 def ac_coupling(
-    network: Network,
+    network: EnergisedNetwork,
     generators: Machines,
     terminals: Indices,
     voltage: ComplexArray,
@@ -52,7 +52,9 @@ def ac_coupling(
     return _linearize(network, Y, y, voltage, current, terminals, network.converters)
 
 
-def lossless_coupling(network: Network, generators: Machines, terminals: Indices) -> Coupling:
+def lossless_coupling(
+    network: EnergisedNetwork, generators: Machines, terminals: Indices
+) -> Coupling:
     """Linearise a network of reactances about flat voltages, where no current flows."""
     y = generators.rating / network.base_mva / (1j * np.maximum(generators.xd, JUMPER))
     flat = np.ones(len(network.bus), complex)
@@ -60,7 +62,7 @@ def lossless_coupling(network: Network, generators: Machines, terminals: Indices
 
 
 def _linearize(
-    network: Network,
+    network: EnergisedNetwork,
     Y: sparse.csr_matrix,
     y: ComplexArray,
     voltage: ComplexArray,

@@ -8,17 +8,17 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlrobust.checks import as_number
+from ctrlrobust.checks import as_band, as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.case import Case, machine_data
 from ctrlrobust.grid.classical.coupling import Coupling
 from ctrlrobust.grid.classical.rotors import Rotors
 from ctrlrobust.grid.classical.sampler import NetworkLinearization, SwingSampler
 from ctrlrobust.grid.dyr import dropped_by_classical
-from ctrlrobust.grid.linear import LinearGrid, ModalResidues, as_band
+from ctrlrobust.grid.linear import LinearGrid, ModalResidues
 from ctrlrobust.grid.machines import Machines, machine_assumptions
 from ctrlrobust.grid.modes import Mode, SpeedModes, instability, oscillations, state_matrix
-from ctrlrobust.grid.network import Network
+from ctrlrobust.grid.network import EnergisedNetwork
 from ctrlrobust.grid.outages import as_condition, outage_candidates
 from ctrlrobust.grid.wording import counted
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
@@ -93,7 +93,7 @@ class SwingModel(StoresFields, Result):
         return dropped_by_classical(self.case)
 
     @property
-    def energised(self) -> Network:
+    def energised(self) -> EnergisedNetwork:
         """The part of the case that is modelled."""
         return self._grid.network
 
@@ -250,7 +250,11 @@ class SwingModel(StoresFields, Result):
 
     def _oscillations(self, found: SpeedModes, band: tuple[float, float]) -> tuple[Mode, ...]:
         return oscillations(
-            found, as_band(band), self.machines, self._own_frequency, self._rotors.centers()
+            found,
+            as_band(band, unit="Hz"),
+            self.machines,
+            self._own_frequency,
+            self._rotors.centers(),
         )
 
     def _shared_assumptions(self) -> list[str]:

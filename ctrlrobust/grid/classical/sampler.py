@@ -11,7 +11,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.classical.coupling import Coupling, ac_coupling, lossless_coupling
 from ctrlrobust.grid.classical.rotors import Rotors, grid_system
 from ctrlrobust.grid.machines import Machines
-from ctrlrobust.grid.network import Network
+from ctrlrobust.grid.network import EnergisedNetwork
 from ctrlrobust.grid.powerflow import NoOperatingPoint, solve_power_flow
 from ctrlrobust.grid.wording import counted
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
@@ -22,7 +22,7 @@ _DRAWS = 20  # a sampler gives up after this many conditions in a row without a 
 class SteadyState(NamedTuple):
     """A network, with its bus voltages and each generator's complex power, in per unit."""
 
-    network: Network
+    network: EnergisedNetwork
     voltage: ComplexArray
     output: ComplexArray
 
@@ -31,7 +31,7 @@ class SteadyState(NamedTuple):
 class NetworkLinearization:
     """All that it takes to linearise a model's network again in another condition."""
 
-    network: Network
+    network: EnergisedNetwork
     generators: Machines
     size: Vector  # by which generators on one bus share its output
     terminals: Indices  # positions in the network

@@ -13,7 +13,7 @@ from ctrlrobust.grid.classical.model import NETWORKS, SwingModel
 from ctrlrobust.grid.classical.rotors import Rotors, grid_system
 from ctrlrobust.grid.classical.sampler import NetworkLinearization
 from ctrlrobust.grid.machines import complete_machines, machine_assumptions, nameplate
-from ctrlrobust.grid.network import Network, energised_network
+from ctrlrobust.grid.network import EnergisedNetwork, energised_network
 from ctrlrobust.grid.powerflow import operating_point
 from ctrlrobust.grid.readers.load import CaseSource, load_case
 from ctrlrobust.grid.wording import named
@@ -126,7 +126,9 @@ def _linearize(
     )
 
 
-def _terminal_positions(case: Case, network: Network, terminals: ArrayLike | None) -> Indices:
+def _terminal_positions(
+    case: Case, network: EnergisedNetwork, terminals: ArrayLike | None
+) -> Indices:
     if terminals is None:
         buses = np.unique(network.numbers[network.gen_bus[network.synchronous]]).tolist()
     else:

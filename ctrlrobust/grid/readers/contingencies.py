@@ -20,7 +20,7 @@ from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.outages import Outage, branch_name, circuits, unit_ids
 from ctrlrobust.grid.readers.files import read_bytes, read_text
 from ctrlrobust.grid.readers.psse.con import Bus, Element, Listed, Singles, is_con, parse_con
-from ctrlrobust.grid.readers.spreadsheet import Column, Layout, Table, table_from_file
+from ctrlrobust.grid.readers.spreadsheet import Column, Layout, UserTable, table_from_file
 from ctrlrobust.grid.readers.workbook import is_workbook
 from ctrlrobust.runtime.notices import warn
 
@@ -135,7 +135,7 @@ def _from_file(path: Path) -> Sequence[Listed | Singles]:
     return _from_table(table_from_file(path, _LAYOUT))
 
 
-def _from_table(table: Table) -> list[Listed]:
+def _from_table(table: UserTable) -> list[Listed]:
     """Rows with the same name are one contingency."""
     words = {key: list(map(_one_line, cells)) for key, cells in table.words.items()}
     if "second" in words:

@@ -342,6 +342,3 @@ def _readings(text: str) -> dict[str, float]:
         for mark, pattern in _PATTERNS.items()
         if pattern.fullmatch(text)
     }
-
-
-Table = UserTable
