@@ -12,6 +12,7 @@ from ctrlrobust.grid.conditions import ConditionSampler, GridSample, OperatingCo
 from ctrlrobust.grid.hvdc.criterion import Stability
 from ctrlrobust.grid.hvdc.gramian import impulse_cost
 from ctrlrobust.grid.hvdc.links import ControlledLinks
+from ctrlrobust.grid.linear import NEGLIGIBLE
 from ctrlrobust.grid.links.plants import PlantSampler, least_damping
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
 from ctrlrobust.runtime.limits import blas_threads
@@ -123,7 +124,7 @@ class Assessment:
         weights, drifts = sample.weights, self.stability.drift is not None
         Q = weights.state(len(A)) + self.effort * power.T @ power
         cost, poles = impulse_cost(A, Q, weights.impulses(len(A)), split=drifts)
-        if drifts and cost < math.inf:
+        if cost < math.inf and poles.real.max() > NEGLIGIBLE:  # a real pole, which may be excused
             unlinked = np.linalg.eigvals(sample.grid.A) + 0j if len(power) else poles
             cost = cost if self.stability.holds(poles, unlinked) else math.inf
         damping = least_damping(poles, self.band) if cost < math.inf else -math.inf
