@@ -57,8 +57,9 @@ class DynamicRecord:
         without the six numbers that state its kind and its sizes.
     user : bool
         Whether it is a ``USRMDL`` or ``USRBUS`` record.
-    loads : tuple of (int, complex)
-        For a record of the IEEL family, each bus with the load that follows it there, in MVA.
+    loads : tuple of (int, float, float)
+        For a record of the IEEL family, each bus with the shares of its active and reactive load
+        that follow the record.
     """
 
     model: str
@@ -66,7 +67,7 @@ class DynamicRecord:
     row: int | None
     values: tuple[float | str, ...]
     user: bool = False
-    loads: tuple[tuple[int, complex], ...] = ()
+    loads: tuple[tuple[int, float, float], ...] = ()
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pypower.idx_bus import VM
+from pypower.idx_bus import PD, VM
 from pypower.idx_gen import MBASE, QG
 
 from ctrlrobust.grid.case import Case, DynamicRecord, machine_data
@@ -277,25 +277,27 @@ class WiredGrid:
         rest = dict(zip(numbers, (network.load - network.total(netted)).tolist(), strict=True))
         self.stated_loads: set[str] = set()
         if "file" in self.loads:
-            for bus, load in self._draw_stated_loads(loading / network.base_mva):
+            for bus, load in self._draw_stated_loads(loading):
                 rest[bus] -= load
         for bus, fed in zip(numbers, network.converters.tolist(), strict=True):
             self._draw_load(bus, rest[bus], *(LOAD_MODELS[kind] for kind in self.loads))
             self._draw_load(bus, -fed, 0, 0)
 
-    def _draw_stated_loads(self, scale: float) -> Iterator[tuple[int, complex]]:
+    def _draw_stated_loads(self, loading: float) -> Iterator[tuple[int, complex]]:
         """Draw the loads whose behaviour the files state, and yield their buses and powers."""
 
         def part(load: complex) -> complex:
             active, reactive = (kind == "file" for kind in self.loads)
-            return scale * complex(active * load.real, reactive * load.imag)
+            return complex(active * load.real, reactive * load.imag)
 
-        covered = set()
+        network, covered = self.state.network, set()
+        whole = dict(zip(network.numbers.tolist(), network.load.tolist(), strict=True))
         for record in self.case.dynamics:
-            for bus, load in record.loads:
+            for bus, active, reactive in record.loads:
                 diagram = Diagram(f"load {len(self._load_diagrams)}", record.model, str(bus))
                 if bus not in self.buses:
                     continue
+                load = complex(active * whole[bus].real, reactive * whole[bus].imag)
                 if not self._draw(diagram, record, self._at_bus(bus, -part(load)), {}):
                     break
                 self._load_diagrams.append(diagram)
@@ -303,8 +305,8 @@ class WiredGrid:
                 covered.add(bus)
                 yield bus, part(load)
         if self.case.voltage_dependence is not None:
-            numbers, voltages = self.state.network.numbers, self.state.network.bus[:, VM]
-            currents = self.case.voltage_dependence[self.case.rows(numbers), 0] * voltages
+            numbers, scale = network.numbers, loading * network.bus[:, VM] / network.base_mva
+            currents = scale * self.case.voltage_dependence[self.case.rows(numbers), 0]
             for bus, load in zip(numbers.tolist(), currents.tolist(), strict=True):
                 if load and bus not in covered:
                     self._draw_load(bus, part(load), 1, 1)
@@ -361,7 +363,9 @@ class WiredGrid:
             return units(self.case, [each.row for each in records])
         records = list({id(each): each for each in records}.values())
         extent = counted(len(records), "record")
-        if megawatts := sum(load.real for each in records for _, load in each.loads):
+        if loads := [load for each in records for load in each.loads]:
+            buses, shares, _ = zip(*loads, strict=True)
+            megawatts = self.case.bus[self.case.rows(buses), PD] @ shares
             return f"{extent} for {megawatts:.0f} MW of load"
         numbers = [each.bus for each in records if each.bus]
         at_buses = numbers and not any(each.model[4:6] in ("OW", "ZN", "AR") for each in records)

@@ -20,7 +20,7 @@ WIRING = {"BUS", "FROM", "TO"}  # bus numbers, which the samples could not do wi
 
 
 @cache
-def bench(base=100, hz=60):
+def bench(base, hz):
     return Bench([each.records() for each in SAMPLES], base, hz)
 
 
@@ -40,7 +40,7 @@ def acting_fields():
             idle = name in MODELS[each.model].remark or not first[name] or each.fields is first
             if isinstance(value, float) and value and idle and not LIMIT.fullmatch(name):
                 trials[k, name] = each.records(**{name: 1.03 * value})
-    changed, original = Bench(list(trials.values())).angles(2j), bench().angles(2j)
+    changed, original = Bench(list(trials.values())).angles(2j), bench(100, 60).angles(2j)
     return {
         (SAMPLES[k].model, name)
         for (k, name), response in zip(trials, changed, strict=True)
@@ -59,7 +59,7 @@ def test_every_model_has_a_sample_and_a_row_in_the_manual():
 
 
 def test_nothing_is_dropped_and_no_limit_moves():
-    model = bench().model
+    model = bench(100, 60).model
     assert [
         each for each in model.substitutions if re.search("left out|netted|stands in", each)
     ] == []
@@ -84,11 +84,11 @@ def test_the_response_is_that_of_the_block_diagram(name, base, hz):
 
 def test_the_response_is_the_same_on_another_system_base():
     for s in 0.4j, 6j:
-        np.testing.assert_allclose(bench(730).angles(s), bench().angles(s), rtol=1e-5)
+        np.testing.assert_allclose(bench(730, 60).angles(s), bench(100, 60).angles(s), rtol=1e-5)
 
 
 def test_the_jacobian_is_that_of_the_nonlinear_equations():
-    own = bench(730)
+    own = bench(730, 50)
     J, steady = own.jacobian.tocsr(), own.system.dae.xy.copy()
     rng = np.random.default_rng(0)
     for _ in range(3):
@@ -100,7 +100,7 @@ def test_the_jacobian_is_that_of_the_nonlinear_equations():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_every_field_acts_or_is_a_limit_or_is_named(name):
-    assumptions = " ".join(bench().model.assumptions)
+    assumptions = " ".join(bench(100, 60).model.assumptions)
     named = re.search(rf"In {name}, (.*?)\.( |$)", assumptions)
     own = [each for _, each in samples_of(name)]
     assert len(own[0].fields) == len(MODELS[name].fields)

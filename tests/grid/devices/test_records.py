@@ -254,3 +254,11 @@ def test_an_unstable_inverter_is_not_blamed_on_a_machine(monkeypatch, dense_orde
     model = modelled(CONVERTER, CONTROL, plain("REPCA1", PLANT + " Ki=-3. Fflag=0"))
     assert "REPCA1 at bus 1" in model.instability()
     assert modelled(CONVERTER, CONTROL, plain("REPCA1", PLANT)).instability() is None
+
+
+def test_load_records_hold_for_a_case_whose_loads_were_edited():
+    pytest.importorskip("andes")
+    case = bench_case([EXCITED], text=ieel("AL", 0, 1, 1))
+    case.bus[:, 2:4] *= 0.5
+    stated, current = (detailed_model(case, loads=kind).system(2j) for kind in ("file", "current"))
+    np.testing.assert_allclose(stated, current, rtol=1e-9)

@@ -34,6 +34,8 @@ _RENEWABLE_CODES = 101
 # falls under, the first in this order is its own. Each names the load's field that it goes by.
 _LOAD_SCOPES = {"IEELBL": "I", "IEELOW": "OWNER", "IEELZN": "ZONE", "IEELAR": "AREA", "IEELAL": ""}
 
+type _Share = tuple[int, float, float]  # a bus, and shares of its active and reactive load
+
 
 def with_dynamics(case: Case, raw: RawFile, path: Path) -> Case:
     """Return the case with the machine data of a .dyr file.
@@ -114,7 +116,7 @@ def _first_parameter(record: Record) -> int:
 
 
 def _parsed(
-    record: Record, rows: dict[tuple[float, str], int], loads: dict[int, complex]
+    record: Record, rows: dict[tuple[float, str], int], loads: list[_Share]
 ) -> DynamicRecord:
     first = {"USRMDL": 10, "USRBUS": 9}.get(record.text(1).upper(), 3)
     values: list[float | str] = []
@@ -124,28 +126,37 @@ def _parsed(
         except CaseFileError:
             values.append(record.text(position))
     bus, row = int(record.number(0)), _row(record, rows)
-    return DynamicRecord(_model(record), bus, row, tuple(values), first > 3, tuple(loads.items()))
+    return DynamicRecord(_model(record), bus, row, tuple(values), first > 3, tuple(loads))
 
 
-def _loads_by_record(raw: RawFile, records: list[Record]) -> defaultdict[int, dict[int, complex]]:
-    """Return, by a record's place in the file, the MVA that follow it at each bus."""
+def _loads_by_record(raw: RawFile, records: list[Record]) -> defaultdict[int, list[_Share]]:
+    """Return, by a record's place in the file, the loads that follow it."""
     places = {
         (model, record.number(0) if _LOAD_SCOPES[model] else 0, record.text(2).upper()): k
         for k, record in enumerate(records)
         if (model := _model(record)) in _LOAD_SCOPES
     }
-    found: defaultdict[int, dict[int, complex]] = defaultdict(lambda: defaultdict(complex))
+    at_bus: defaultdict[int, dict[int | None, complex]] = defaultdict(lambda: defaultdict(complex))
     for load in raw.sections["load"] if places else ():
         keys = [
             (model, abs(load[field]) if field else 0, name)
             for model, field in _LOAD_SCOPES.items()
             for name in (load.text(1).upper() or "1", "*")
         ]
-        if load["STATUS"] and (key := next((key for key in keys if key in places), None)):
+        if load["STATUS"]:
             V = raw.bus_of(load, "I")["VM"]
             P = load["PL"] + load["IP"] * V + load["YP"] * V**2
             Q = load["QL"] + load["IQ"] * V - load["YQ"] * V**2
-            found[places[key]][raw.number_of(load, "I")] += complex(P, Q)
+            place = next((places[key] for key in keys if key in places), None)
+            at_bus[raw.number_of(load, "I")][place] += complex(P, Q)
+    found = defaultdict(list)
+    for bus, parts in at_bus.items():
+        total, even = sum(parts.values(), 0j), 1 / len(parts)
+        for place, part in parts.items():
+            active = part.real / total.real if total.real else even
+            reactive = part.imag / total.imag if total.imag else even
+            if place is not None:
+                found[place].append((bus, active, reactive))
     return found
 
 
