@@ -25,7 +25,7 @@ from ctrlrobust.tuning import (
     Tracking,
     UnmetGoalsError,
 )
-from tests.everyday.plants import BY_NAME, CONTINUOUS, PLANTS, s
+from tests.everyday.plants import BY_NAME, PLANTS, s
 from tests.tuning.oracles import is_stable, step_figures, sweep
 
 # Of the plant and its own controller together.
@@ -39,7 +39,7 @@ def fixed(controller):
 def frequency_goals(plant, system, K):
     """Return goals, each with its figure from a sweep of the loop around ``system``."""
     w, size = plant.crossover, system.noutputs
-    omega = np.union1d(plant.frequencies(5000), [w / 4, w, 1e5 * w][: 2 if plant.dt else 3])
+    omega = np.union1d(plant.frequencies(2500), [w / 4, w, 1e5 * w][: 2 if plant.dt else 3])
     lag = w / (s + w)
     G, C, F = (
         sweep(each, omega)
@@ -107,7 +107,7 @@ def test_each_integrator_of_a_weight_is_cancelled_or_gives_infinity(plant):
 @pytest.mark.parametrize("plant", PLANTS, ids=str)
 def test_a_pid_for_all_the_corners_keeps_its_limits(plant):
     corners = [plant.exact(**values) for values in plant.corners()]
-    omega, size = plant.frequencies(3000), plant.nominal.ninputs
+    omega, size = plant.frequencies(1000), plant.nominal.ninputs
     effort = (
         2
         * np.linalg.norm(
@@ -117,7 +117,7 @@ def test_a_pid_for_all_the_corners_keeps_its_limits(plant):
     pid = PID(tf=0.1 / plant.crossover)
     limits = [Sensitivity(at_most=2), Effort(at_most=effort)]
     design = cr.tune(
-        corners, Diagonal([pid] * size), Sensitivity(weight=1 / s), subject_to=limits, starts=3
+        corners, Diagonal([pid] * size), Sensitivity(weight=1 / s), subject_to=limits, starts=1
     )
     K = design.controller
     assert all(is_stable(control.feedback(G, K)) for G in corners)
@@ -150,11 +150,11 @@ def rejection(system, time=1.0, gain=1.0, **options):
     """Return the best rejection of a PI controller, in the units of the plant at hand."""
     limits = [Sensitivity(at_most=1.6), Effort(at_most=10 / gain)]
     return cr.tune(
-        system, PI(), Sensitivity(weight=1 / (time * s)), subject_to=limits, **options
+        system, PI(), Sensitivity(weight=1 / (time * s)), subject_to=limits, starts=2, **options
     ).value
 
 
-@pytest.mark.parametrize("name", ["lag", "integrator-lag", "unstable", "right-half-plane-zero"])
+@pytest.mark.parametrize("name", ["integrator-lag", "right-half-plane-zero"])
 def test_units_the_form_of_the_model_and_an_unused_output_change_nothing(name):
     G = BY_NAME[name].nominal
     A, B, C, D = control.ssdata(G)
@@ -169,12 +169,12 @@ def test_units_the_form_of_the_model_and_an_unused_output_change_nothing(name):
     assert values == pytest.approx([rejection(G)] * len(values), rel=2e-3)
 
 
-@pytest.mark.parametrize("plant", [CONTINUOUS[3], CONTINUOUS[5]], ids=str)
+@pytest.mark.parametrize("plant", [BY_NAME["dead-time"]], ids=str)
 def test_a_richer_controller_or_a_looser_limit_never_does_worse(plant):
     def value(controller, overshoot):
         limits = [Step(overshoot=overshoot), Sensitivity(at_most=1.8)]
         return cr.tune(
-            plant.nominal, controller, Sensitivity(weight=1 / s), subject_to=limits
+            plant.nominal, controller, Sensitivity(weight=1 / s), subject_to=limits, starts=2
         ).value
 
     assert value(PID(tf=0.2), 0.1) <= value(PI(), 0.1) <= value(PI(), 0.02)

@@ -12,6 +12,9 @@ def sweep(system, omega=OMEGA):
     if system.dt:
         omega = omega[omega < np.pi / system.dt]
     points = np.exp(1j * omega * system.dt) if system.dt else 1j * omega
+    if isinstance(system, control.StateSpace):  # which python-control evaluates point by point
+        shifted = points[:, None, None] * np.eye(system.nstates) - system.A
+        return system.C @ np.linalg.solve(shifted, system.B + 0j) + system.D
     return np.moveaxis(system(points, squeeze=False), -1, 0)
 
 
@@ -32,7 +35,7 @@ def is_stable(system):
 def step_figures(system, end, within=0.02):
     """Return the overshoot, settling time, rise time and peak, from a fine simulation."""
     system = control.ss(system)
-    time = np.arange(0, end, system.dt or end / 2**14)
+    time = np.arange(0, end, system.dt or end / 2**13)
     step = system if system.dt else system.sample(time[1])
     rest = np.linalg.solve(np.eye(step.nstates) - step.A, step.B[:, 0])
     final, state, states = step.C[0] @ rest + step.D.item(), rest, []

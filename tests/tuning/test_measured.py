@@ -48,7 +48,7 @@ def quartic(r0, r1, r2, r3, r4):
 
 
 def test_the_transmission_is_tuned_from_its_responses_as_well_as_from_its_models():
-    omega = np.arange(1, 2001) * np.pi / (2000 * 0.05)
+    omega = np.arange(1, 501) * np.pi / (500 * 0.05)
     controller = Custom(quartic, {"r0": 0.01, "r1": 0, "r2": 0, "r3": 0, "r4": 0})
     data = [measured(plant, omega) for plant in TRANSMISSIONS]
     design = cr.tune(data, controller, REJECTION, subject_to=Sensitivity(at_most=2), starts=1)

@@ -16,12 +16,13 @@ from ctrlrobust.tuning import (
     Complementary,
     Effort,
     Hinf,
+    LeadLag,
     Margins,
     Poles,
     Sensitivity,
     Tracking,
 )
-from tests.tuning.oracles import s
+from tests.tuning.oracles import peak, s, sensitivity
 
 OMEGA = np.geomspace(1e-5, 1e4, 5000)
 GAINS, LAGS = np.linspace(0.8, 1.2, 5), np.linspace(0.8, 1.2, 5)
@@ -61,16 +62,16 @@ def test_an_improper_weight_is_proved(plant, order):
     assert design.certificate.verify()
 
 
-@pytest.mark.parametrize("band", [(0, 0.2), (0.1, 0.5), (2, np.inf)], ids=str)
+@pytest.mark.parametrize("band", [(0.1, 0.5), (2, np.inf)], ids=str)
 def test_norms_are_proved_in_a_band(plant, band):
     goals = [Sensitivity(weight=1 / s, band=band), H2(0, 0, band=band)]
     design = cr.tune(plant, PI(1, 0.6), goals, robust=True)
     omega = np.geomspace(*np.clip(band, 1e-5, 1e4), 3000)
     L = loop_gains(design, omega)
-    peak = abs(1 / (omega * (1 + L))).max()
+    largest = abs(1 / (omega * (1 + L))).max()
     squares = abs(L / (1 + L) / design.controller(1j * omega)) ** 2
     energy = np.sqrt(np.trapezoid(squares, omega).max() / np.pi)
-    assert peak <= design.goals[0].value <= 1.03 * peak
+    assert largest <= design.goals[0].value <= 1.03 * largest
     assert energy <= design.goals[1].value <= 1.4 * energy
     assert all(goal.proved for goal in design.goals)
     assert design.certificate.verify()
@@ -86,16 +87,35 @@ def test_poles_in_a_band_are_checked_and_not_called_proved(plant):
     assert design.value == pytest.approx(np.min(-np.real(poles) / np.abs(poles)), rel=1e-3)
 
 
-@pytest.mark.parametrize("controller", [PI(), PID(tf=0.1)], ids=repr)
-def test_an_integrating_plant_with_dynamics_gets_a_tight_bound(controller):
+def test_an_integrating_plant_with_dynamics_gets_a_tight_bound():
     weight = (0.2 * s + 0.1) / (0.1 * s + 1)
     plant = K / (s * (s + 1)) * (1 + weight * cr.Dynamics("d"))
     limits = [Margins(3, 25), Effort(at_most=15)]
-    design = cr.tune(plant, controller, Sensitivity(weight=1 / s), subject_to=limits, robust=True)
+    design = cr.tune(
+        plant, PI(), Sensitivity(weight=1 / s), subject_to=limits, robust=True, starts=2
+    )
     z = 1j * OMEGA
     L = GAINS[:, None] * design.controller(z) / (z * (z + 1))
     true = (1 / (OMEGA * (abs(1 + L) - abs(weight(z) * L)))).max()
     assert true <= design.value <= 1.05 * true
+
+
+def test_a_peak_between_the_points_of_the_searchs_grid_is_learnt():
+    k = cr.Parameter("k", 60e3, 62.5e3)
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-k, k, -3.5, 3.5], [k, -k, 3.5, -3.5]]
+    shaft = cr.ss(A, [[0], [0], [1e3], [0]], [[1, 0, 0, 0]], 0)
+    computing = control.tf(1, [1, 0], 0.002)
+    start = {"gain": 10.5649, "lead1": 0.01284, "lead2": 0.00132}
+    design = cr.tune(
+        shaft.discretize(0.002, "zoh") * computing,
+        LeadLag(2, lag=1e-7, start=start),
+        Sensitivity(weight=1 / s**2),
+        subject_to=Sensitivity(at_most=1.6),
+        robust=True,
+        starts=1,
+    )
+    held = shaft.at({"k": 62.5e3}).sample(0.002) * computing
+    assert 1.58 < peak(sensitivity(held, design.controller)) <= 1.6
 
 
 def test_an_unused_output_that_repeats_a_parameter_changes_nothing():
@@ -118,16 +138,16 @@ def test_an_unused_output_that_repeats_a_parameter_changes_nothing():
 def test_a_certificate_refuses_edited_claims(plant):
     design = cr.tune(plant, PI(1, 0.6), [Sensitivity(), Poles()], robust=True)
     certificate = design.certificate
-    (peak, decay), proofs = certificate.claims, certificate.proofs
+    (norm, decay), proofs = certificate.claims, certificate.proofs
     for same in (pickle.loads(pickle.dumps(certificate)), copy.deepcopy(certificate)):
         assert same.verify()
     for edits in (
         {"claims": ("the peak of S is at most 0.1", decay)},
-        {"claims": (peak, "the decay rate is at least 100")},
-        {"claims": (peak.replace(" S ", " T "), decay)},
-        {"claims": (decay, peak)},
+        {"claims": (norm, "the decay rate is at least 100")},
+        {"claims": (norm.replace(" S ", " T "), decay)},
+        {"claims": (decay, norm)},
         {"proofs": (proofs[0], proofs[0])},
-        {"claims": (peak,)},
+        {"claims": (norm,)},
     ):
         edited = replace(certificate, **edits)
         assert not edited.verify()

@@ -113,11 +113,20 @@ def test_a_response_that_returns_to_zero_has_no_overshoot_to_limit():
 
 def test_a_guarantee_covers_the_step_limits():
     def draw(rng):
-        return control.ss(rng.uniform(0.8, 1.2) / (s + 1) ** 2)
+        return control.ss([[-1, 1], [0, -1]], [[0], [rng.uniform(0.8, 1.2)]], [[1, 0]], 0)
 
     limits = [Step(overshoot=0.1, settling=6), Effort(at_most=5)]
     design = cr.tune(
-        draw, PI(), StepPeak(0, 0), subject_to=limits, epsilon=0.2, beta=0.01, starts=2, rng=0
+        draw,
+        PI(),
+        StepPeak(0, 0),
+        subject_to=limits,
+        epsilon=0.2,
+        beta=0.01,
+        starts=2,
+        design_samples=30,
+        discard=0,
+        rng=0,
     )
     for gain in (0.85, 1.15):
         overshoot, settling, *_ = step_figures(

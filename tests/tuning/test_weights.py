@@ -160,12 +160,14 @@ def test_on_a_sampled_loop_a_power_of_s_is_a_backward_difference(weight):
 )
 def test_a_limit_that_holds_with_equality_is_met(plant, controller, limit):
     rejection, effort = Sensitivity(weight=1 / s), Effort(at_most=20)
-    design = cr.tune(plant, controller, rejection, subject_to=[limit, effort])
+    design = cr.tune(plant, controller, rejection, subject_to=[limit, effort], starts=2)
     S = sensitivity(plant, design.controller)
     assert is_stable(S)
     assert peak(S if isinstance(limit, Sensitivity) else 1 - S) <= 1 + 1e-9
     assert design.goals[1].value == 1
-    looser = cr.tune(plant, controller, rejection, subject_to=[type(limit)(at_most=1.0003), effort])
+    looser = cr.tune(
+        plant, controller, rejection, subject_to=[type(limit)(at_most=1.0003), effort], starts=2
+    )
     assert design.value <= 1.05 * looser.value
 
 

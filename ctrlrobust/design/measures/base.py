@@ -85,8 +85,10 @@ class Analyses(Protocol):
     def bound_poles(self, least: float, is_damping: bool, deadline: Deadline) -> Proof:
         """Prove a least decay rate or damping ratio. The perturbation is a plant that has less."""
 
-    def highest_peak(self, channel: Channel, scalings: Vector, deadline: Deadline) -> Perturbation:
-        """Search all the blocks, dynamics too, for the largest gain of a channel."""
+    def highest_peak(
+        self, channel: Channel, scalings: Vector, deadline: Deadline
+    ) -> tuple[Perturbation, float]:
+        """Search all the blocks, dynamics too, for a channel's largest gain and its frequency."""
 
     def highest_score(
         self, measure: "Measure", variables: Vector, deadline: Deadline

@@ -86,7 +86,10 @@ class HinfNorm(ChannelNorm):
         self.pinned = bool(at_zero and not low), bool(at_top and high >= top)
 
     def worst_case(self, loop: Analyses, variables: Vector, deadline: Deadline) -> Perturbation:
-        return loop.highest_peak(self.channel, variables, deadline)
+        perturbation, frequency = loop.highest_peak(self.channel, variables, deadline)
+        if math.isfinite(frequency):  # no Hamiltonian matrix shows what the grid misses of μ
+            self.missed[:] = [*self.missed[1 - _MOST_MISSED :], frequency]
+        return perturbation
 
     def with_dynamics(self, ports: Ports, shapes: list[tuple[int, int]]) -> "StructuredPeak":
         """Put the ports of the dynamics before the goal's own signals."""
@@ -99,6 +102,7 @@ class HinfNorm(ChannelNorm):
             name=self.name,
             limit=self.limit,
             variables=self.variables,
+            missed=self.missed,  # shared
             channel=Channel(
                 np.concatenate([ports.to_dynamics, channel.rows]),
                 np.concatenate([ports.from_dynamics, channel.columns]),

@@ -58,10 +58,12 @@ class UncertainLoop:
             judge.controller, inputs=range(plain.driven), outputs=range(plain.sensed), sign=1
         )
 
-    def highest_peak(self, channel: Channel, scalings: Vector, deadline: Deadline) -> Perturbation:
+    def highest_peak(
+        self, channel: Channel, scalings: Vector, deadline: Deadline
+    ) -> tuple[Perturbation, float]:
         part = self.channel(channel, scalings)
         worst = find_worst_plant(part, deadline=deadline, band=self._band(channel))
-        return self._completed(part, worst.perturbation)
+        return self._completed(part, worst.perturbation), worst.frequency
 
     def highest_score(
         self, measure: Measure, variables: Vector, deadline: Deadline
