@@ -11,6 +11,7 @@ from ctrlrobust.lmi.certificates.performance import (
 )
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
+from ctrlrobust.lmi.certificates.region import RegionCertificate
 from ctrlrobust.lmi.counterpart import robust_lmi
 from ctrlrobust.lmi.feedback import (
     MaxRadiusFeedback,
@@ -22,12 +23,16 @@ from ctrlrobust.lmi.iqc.certificate import IQCCertificate
 from ctrlrobust.lmi.iqc.witness import PeriodicSignal
 from ctrlrobust.lmi.mu_plot import MuBounds, mu_bounds
 from ctrlrobust.lmi.performance.results import RobustPerformance, WorstCaseNorm
+from ctrlrobust.lmi.regional.results import AntiWindup, AttractionRegion
 from ctrlrobust.lmi.results import DecayRate, RobustStability, StabilityRadius
+from ctrlrobust.lmi.saturation import anti_windup, attraction_region
 from ctrlrobust.lmi.solve import solve_lmi
 from ctrlrobust.lmi.stability import decay_rate, robust_stability, stability_radius
 from ctrlrobust.lmi.worst_case import robust_performance, worst_case_h2, worst_case_hinf
 
 __all__ = [
+    "AntiWindup",
+    "AttractionRegion",
     "BandCertificate",
     "BandH2Certificate",
     "ConstantFeedbackCertificate",
@@ -42,11 +47,14 @@ __all__ = [
     "PiecewiseCertificate",
     "PiecewiseH2Certificate",
     "PolytopeCertificate",
+    "RegionCertificate",
     "RobustFeedback",
     "RobustPerformance",
     "RobustStability",
     "StabilityRadius",
     "WorstCaseNorm",
+    "anti_windup",
+    "attraction_region",
     "decay_rate",
     "max_radius_feedback",
     "mu_bounds",

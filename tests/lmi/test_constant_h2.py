@@ -72,6 +72,14 @@ def test_a_lightly_damped_oscillator_has_its_textbook_norm():
     assert true <= worst.upper <= 1.03 * true
 
 
+def test_a_channel_that_no_signal_reaches_costs_no_boxes():
+    m, k = cr.Parameter("m", 0.8, 1.2), cr.Parameter("k", 0.5, 1.5)
+    A, B = [[1, 0.01], [-0.01 * k / m, 0.99]], [[0, 0], [0.01, 0.01 / (m * k**2)]]
+    worst = worst_case_h2(cr.ss(A, B, [[1, 0]], 0, 0.01)[:, 0], time_varying=False)
+    assert worst.upper <= 1.01 * worst.lower
+    assert len(worst.certificate.pieces) < 30
+
+
 def test_an_edited_claim_fails():
     model, level = random_model(2, True, False)
     proof = pickle.loads(pickle.dumps(worst_case_h2(model, level=level, time_varying=False)))

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrlrobust.linalg.types import Matrix, symmetric
+from ctrlrobust.linalg.types import Indices, Matrix, symmetric
 from ctrlrobust.linalg.verified import VerifiedMatrix
 from ctrlrobust.lmi.lft.plant import PartitionedPlant, SignalMaps
 from ctrlrobust.models.regions import LMIRegion
@@ -74,6 +74,16 @@ class Multiplier(NamedTuple):
         p = len(self.on_z)
         inverse = d[:, None] * np.linalg.inv(d[:, None] * form * d) * d
         return Multiplier(-inverse[p:, p:], inverse[:p, :p], inverse[p:, :p]).structured(channels)
+
+
+def packed(channels: Sequence[BlockChannels]) -> tuple[Indices, Indices, list[BlockChannels]]:
+    """Return the entries of w and of z that some blocks have, and the blocks' places among them."""
+    all_w = np.concatenate([np.zeros(0, int), *(channel.w for channel in channels)])
+    all_z = np.concatenate([np.zeros(0, int), *(channel.z for channel in channels)])
+    places = [
+        BlockChannels(all_w.searchsorted(w), all_z.searchsorted(z), s) for w, z, s in channels
+    ]
+    return all_w, all_z, places
 
 
 def multiplier_form[Form: VerifiedMatrix](z: Form, w: Form, multiplier: Sequence[Form]) -> Form:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctrlrobust.linalg.types import Indices, Mask, Matrix, is_hermitian
+from ctrlrobust.linalg.types import Mask, Matrix, is_hermitian
 from ctrlrobust.linalg.verified import VerifiedMatrix, all_positive
 from ctrlrobust.lmi.certificates.cover import Ranges
 from ctrlrobust.lmi.certificates.dissipation import (
@@ -24,10 +24,10 @@ from ctrlrobust.lmi.certificates.dissipation import (
     first_step,
     growth,
     multiplier_form,
+    packed,
 )
 from ctrlrobust.lmi.lft.plant import PartitionedPlant, SignalMaps
 from ctrlrobust.models.regions import LMIRegion
-from ctrlrobust.models.structure import BlockChannels
 
 
 class H2Terms[Form: VerifiedMatrix](NamedTuple):
@@ -112,18 +112,13 @@ class H2Inequalities[Form: VerifiedMatrix]:
             raise ValueError("Only the range of a real parameter can be split.")
         self.plant, self.kind = plant, kind
         ends = [(low, high) if is_one else (0,) for _, is_one, low, high in blocks]
-        self.w = _joined([channel.w for channel, is_one, *_ in blocks if is_one])
+        self.w = packed([channel for channel, is_one, *_ in blocks if is_one])[0]
         self.corners = [
             plant.block_diagonal(np.array(corner))[self.w] for corner in itertools.product(*ends)
         ]
         self._center = plant.block_diagonal(ranges.center)
         others = [channel for channel, is_one, *_ in blocks if not is_one]
-        self.other_w = _joined([channel.w for channel in others])
-        self.other_z = _joined([channel.z for channel in others])
-        self.others = [
-            BlockChannels(self.other_w.searchsorted(w), self.other_z.searchsorted(z), scalar)
-            for w, z, scalar in others
-        ]
+        self.other_w, self.other_z, self.others = packed(others)
         self.struck = np.flatnonzero(plant.reached_at_once())
 
     def forms(
@@ -188,7 +183,3 @@ class H2Inequalities[Form: VerifiedMatrix]:
 
     def _stack(self, parts: Sequence[Form]) -> Form:
         return self.kind.block([[part] for part in parts])
-
-
-def _joined(parts: Sequence[Indices]) -> Indices:
-    return np.concatenate([np.zeros(0, int), *parts])

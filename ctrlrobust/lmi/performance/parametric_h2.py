@@ -40,7 +40,6 @@ _SPENT = 0.95  # of the room, on the margin of the Lyapunov inequality
 _SPENT_IF_STRUCK = 0.7  # less, if the impulse's own inequality needs a margin too
 _EVEN = 0.1  # of its mean eigenvalue, added to a margin, whose own remainder points elsewhere
 _UNREACHED = 1e-8  # of the largest balanced state: stands in for one that no impulse reaches
-_LEAST = 1e-12  # added to the remainders, which vanish if P is a polynomial of a low degree
 _WIDTH_WEIGHT = 1e-3  # keeps a wide range from being passed over for ever
 _ROUNDING = 1e-6  # the room that the check of the cost gets
 _NARROWEST = 2.0**-40  # of a range: a box this small fails by rounding
@@ -117,25 +116,29 @@ class _Box:
         # States are measured by what they cost, so the margin's own polynomial is as smooth as P.
         metric = self.P.at_center + box.solve(floor)
         none = np.zeros((_free_channels(box.free),) * 2)
-        shape = self._margins(box.energy_form(self.P, none), box.free, metric)
+        shape = self._margins(box.energy_form(self.P, none), box.free, metric, floor)
         if room <= 0:
             return None
 
-        shape = shape._replace(source=shape.source + floor)
         extra = box.lyapunov(shape.source, with_output=False)
         prices = box.allowance(extra, with_output=False).map(np.trace).bernstein()
         factor = (_SPENT if box.struck.mismatch is None else _SPENT_IF_STRUCK) * room / prices.max()
         energy, P = shape.times(factor), self.P + extra * factor
         form = box.energy_form(P, energy.mismatch)
         if not _is_negative(form):
-            self._margins(form, box.free, metric)
+            self._margins(form, box.free, metric, floor)
             return None
 
         W, impulse = box.allowance(P), RemainderMargins(np.zeros((0, 0)), np.zeros((0, 0)))
         cost = W.map(np.trace).bernstein().max()
         if box.struck.mismatch is not None:
             inputs, none = np.eye(len(W.at_center)), np.zeros((_free_channels(box.struck),) * 2)
-            shape = self._margins(box.impulse_form(P, W, none), box.struck, cost * inputs)
+            shape = self._margins(
+                box.impulse_form(P, W, none),
+                box.struck,
+                cost * inputs,
+                _FLOOR * (bound**2 - cost) / len(inputs) * inputs,
+            )
             impulse = shape.times(_SPENT * (bound**2 - cost) / np.trace(shape.source))
             cost += np.trace(impulse.source)
         proved = min(math.sqrt(abs(cost)) * (1 + _ROUNDING), bound)
@@ -152,7 +155,7 @@ class _Box:
         return np.diag(1 / (len(reach) * reach))
 
     def _margins(
-        self, form: PolynomialMatrix, signals: BoxSignals, metric: Matrix
+        self, form: PolynomialMatrix, signals: BoxSignals, metric: Matrix, floor: Matrix
     ) -> RemainderMargins:
         """Return margins like the root of the sum of the squares of a form's remainders.
 
@@ -172,15 +175,19 @@ class _Box:
         stacked = remainders.reshape(-1, len(basis))
         values, vectors = np.linalg.eigh(stacked.T @ stacked)
         values = np.sqrt(np.abs(values))
-        total = (vectors * (values + _EVEN * values.mean() + _LEAST)) @ vectors.T
-        source = root.T @ total[:size, :size] @ root
+        total = (vectors * (values + _EVEN * values.mean())) @ vectors.T
+        source = root.T @ total[:size, :size] @ root + floor
         if signals.mismatch is None:
             return RemainderMargins(symmetric(source), np.zeros((0, 0)))
-        mismatch = total[size:, size:] / np.outer(spread, spread)
-        # The Bernstein coefficients of the mismatch's square fall short of it by about this.
+        # The mismatch needs a floor as the source does, or rounding would decide in a small box.
+        least = np.linalg.eigvalsh(basis[:size, :size].T @ floor @ basis[:size, :size])[0]
+        mismatch = (total[size:, size:] + abs(least) * np.eye(len(spread))) / np.outer(
+            spread, spread
+        )
+        # The Bernstein coefficients of the mismatch's square fall short by about half of this.
         for slope in [*signals.mismatch.terms.values()][1:]:
             moved = slope @ basis[:, :size] @ root
-            source += moved.T @ mismatch @ moved
+            source += 2 * moved.T @ mismatch @ moved
         return RemainderMargins(symmetric(source), symmetric(mismatch))
 
 
@@ -194,7 +201,8 @@ def _with_mismatch(basis: Matrix, mismatch: PolynomialMatrix) -> tuple[Matrix, V
     spread = spread + passed @ spread
     for _ in range(len(spread)):
         spread = np.where(spread > 0, spread, passed @ spread)
-    spread = np.where(spread > 0, spread, 1.0)
+    # A channel that nothing reaches stays zero. In small units, it cannot disturb the others.
+    spread = np.where(spread > 0, spread, _UNREACHED * spread.min(initial=1, where=spread > 0))
     return np.hstack([along, np.vstack([np.zeros((size, len(to_w))), to_w * spread])]), spread
 
 
