@@ -10,7 +10,8 @@ import scipy.linalg
 
 from ctrlrobust.design.measures.channel import Realization
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
+from ctrlrobust.linalg.types import EPS, ComplexArray, Mask, Matrix, Vector
+from ctrlrobust.models import Parameter
 
 # The share of guesses in the plant's own units, which its author often chose well. They reach
 # other minima than the scaled ones.
@@ -44,13 +45,15 @@ class Form(ABC):
     """A controller for a given number of signals and a time step.
 
     Its matrices are packed as ``[[D, C], [B, A]]``. ``stable_states`` lists the states that must
-    be stable by themselves.
+    be stable by themselves. If it is scheduled, they are polynomials of some ``degree`` in the
+    measured parameter.
     """
 
     slots: list[Slot]
     shape: tuple[int, int]
     order: int
     stable_states: tuple[int, ...] = ()
+    degree: int = 0
 
     @abstractmethod
     def matrices(self, values: Vector) -> Matrix:
@@ -67,6 +70,29 @@ class Form(ABC):
     @abstractmethod
     def formula(self, values: Vector) -> str:
         """Write the controller in its usual form."""
+
+    def frozen(self, point: float) -> "Form":
+        """Return the form at one value of the scheduling parameter."""
+        return self
+
+    def coefficients(self, values: Vector, schedule: Parameter | None) -> Matrix:
+        """Return the packed matrices as a polynomial in the parameter, scaled to [-1, 1].
+
+        The constant term comes first.
+        """
+        if schedule is None or not self.degree:
+            return self.matrices(values)[None]
+        middle, half = (schedule.high + schedule.low) / 2, (schedule.high - schedule.low) / 2
+        nodes = np.cos(np.pi * np.arange(self.degree + 1) / self.degree)
+        centre, *others = (self.frozen(middle + half * t).matrices(values) for t in (0, *nodes))
+        changes = (np.array(others) - centre).reshape(len(nodes), -1)
+        changes[np.abs(changes) <= 8 * EPS * np.abs(centre).ravel()] = 0  # constants stay exact
+        slopes = np.linalg.solve(np.vander(nodes, increasing=True), changes)[1:]
+        return np.concatenate([centre[None], slopes.reshape(-1, *centre.shape)])
+
+    def parts(self, values: Vector) -> list[tuple["Form", Vector]]:
+        """Return the controllers that it sets side by side, each with its own values."""
+        return [(self, values)]
 
     def close_feedthrough(self, entries: Mask, norm: str) -> None:
         """Keep some entries of D at zero, so that an H2 norm is finite."""
@@ -88,6 +114,8 @@ class Form(ABC):
 
 class FullForm(Form):
     """The parameters are the entries of the packed matrices."""
+
+    larger_start: Matrix | None = None  # a controller of higher order, to be reduced
 
     def __init__(
         self, slots: list[Slot], shape: tuple[int, int], order: int, dt: float, stable: bool
@@ -161,10 +189,11 @@ class FullForm(Form):
             return f"C ({variable}I - A)^-1 B + D, of order {self.order}"
         den = np.poly(A)
         num = np.poly(A - B @ C) + (D.item() - 1) * den
-        return f"({_polynomial(num, variable)}) / ({_polynomial(den, variable)})"
+        return f"({polynomial_text(num, variable)}) / ({polynomial_text(den, variable)})"
 
 
-def _polynomial(coefficients: Vector, variable: str) -> str:
+def polynomial_text(coefficients: Vector, variable: str) -> str:
+    """Write a polynomial whose highest power comes first."""
     terms = []
     for power, coefficient in reversed(list(enumerate(coefficients[::-1]))):
         monomial = "" if not power else variable if power == 1 else f"{variable}^{power}"

@@ -15,6 +15,7 @@ import scipy.linalg
 
 from ctrlrobust.design.measures.channel import Realization
 from ctrlrobust.linalg.lyapunov import Lyapunov
+from ctrlrobust.linalg.reduction import gramian_factor, square_root_balancing
 from ctrlrobust.linalg.riccati import solve_riccati
 from ctrlrobust.linalg.types import EPS, Matrix
 
@@ -116,12 +117,15 @@ def reductions(plant: StandardPlant, K: Realization, order: int) -> list[Realiza
     """
     loop, own = plant.closed(K), slice(len(plant.A), None)
     solver = Lyapunov(loop.A)
-    reach = _root(solver.controllability(loop.B @ loop.B.T)[own, own])
-    sight = _root(solver.observability(loop.C.T @ loop.C)[own, own])
-    U, values, Vt = np.linalg.svd(sight.T @ reach)
-    rank = int(np.count_nonzero(values > 1e3 * EPS * values[0]))
-    to_old = reach @ Vt[:rank].T / np.sqrt(values[:rank])
-    to_new = (sight @ U[:, :rank] / np.sqrt(values[:rank])).T
+    reach = solver.controllability(loop.B @ loop.B.T)[own, own]
+    return truncations(K, reach, solver.observability(loop.C.T @ loop.C)[own, own], order)
+
+
+def truncations(K: Realization, reach: Matrix, sight: Matrix, order: int) -> list[Realization]:
+    """Balance K by two Gramians, and return it truncated, and with the other states at rest."""
+    factors = gramian_factor(reach), gramian_factor(sight)
+    to_new, to_old, _ = square_root_balancing(*factors, 1e3 * EPS)
+    rank = len(to_new)
     packed = Realization(to_new @ K.A @ to_old, to_new @ K.B, K.C @ to_old, K.D).packed()
     m, p = K.D.shape
     if rank <= order:
@@ -131,11 +135,6 @@ def reductions(plant: StandardPlant, K: Realization, order: int) -> list[Realiza
     at_rest = packed[:rows, columns:] @ np.linalg.pinv(packed[rows:, columns:])
     residualized = kept - at_rest @ packed[rows:, :columns]
     return [Realization.of_packed(each, (m, p)) for each in (kept, residualized)]
-
-
-def _root(gramian: Matrix) -> Matrix:
-    values, vectors = np.linalg.eigh(gramian)
-    return np.asarray(vectors * np.sqrt(values.clip(min=0)))
 
 
 def _padded(packed: Matrix, m: int, p: int, count: int) -> Matrix:

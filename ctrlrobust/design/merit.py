@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, cycle
 from typing import Any
 
 import numpy as np
 
-from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measured import closed_loops
 from ctrlrobust.design.measures.base import Measure, Reading, Slopes
 from ctrlrobust.design.plants import Plants
@@ -22,15 +22,15 @@ _GUARDED = 3  # the poles of each loop that are held to that
 _BEYOND = 30.0  # a pole within this factor of the plant's and the goals' dynamics has no price
 # Rounding hides the slowest pole of a loop whose fastest is 1e14 times faster. From this factor on
 # the price rises steeply, which ends a search whose objective has no limit to push against.
-_STIFFEST = 1e7
+STIFFEST = 1e7
 
 
 @dataclass(frozen=True, eq=False)
 class Merit:
     """The largest objective, plus ``penalty`` times the most by which a limit is missed.
 
-    The limits are drawn in by ``margins``, one for each. A ``stabilizing`` measure takes the place
-    of all the goals.
+    The limits are drawn in by ``margins``, one for each. Any ``stabilizing`` measures take the
+    place of all the goals.
 
     Many an optimum lies at an infinite gain, at a filter's time constant of zero, or at an integral
     gain of zero. So poles far faster or slower than the problem's own dynamics cost
@@ -41,15 +41,15 @@ class Merit:
     penalty: float
     margins: Vector
     speed_price: float
-    stabilizing: Measure | None = None
+    stabilizing: list[Measure] | None = None
 
     @property
     def measures(self) -> list[Measure]:
-        return [self.stabilizing] if self.stabilizing else self.problem.measures
+        return self.stabilizing or self.problem.measures
 
     @property
     def objectives(self) -> int:
-        return 1 if self.stabilizing else self.problem.objectives
+        return len(self.stabilizing) if self.stabilizing else self.problem.objectives
 
     def split(self, scores: Matrix) -> tuple[Vector, Vector]:
         """Return the objective and the excess over the limits, from each measure's scores."""
@@ -70,13 +70,16 @@ class Point:
         problem = merit.problem
         self._stable_only = problem.needs_stability and not merit.stabilizing
         try:
-            self.loops = self._close(plants, problem.gain(x))
-            self.growth = max(float(loops.growths.max()) for loops in self.loops)
+            self._points = [stack.point for _, stack in plants.stacks]
+            gains = {point: problem.gain(x, point) for point in set(self._points)}
+            self.loops = self._close(plants, gains)
+            seen = [list(map(measure.seen, self.loops)) for measure in merit.measures]
+            self.growth = max(float(loops.growths.max()) for loops in chain(self.loops, *seen))
             if self._stable_only and self.growth >= 0:
                 return
             self._readings: list[list[Reading]] = [
-                [measure.read(loops, x[own]) for loops in self.loops]
-                for measure, own in zip(merit.measures, problem.own, strict=False)
+                [measure.read(loops, x[own]) for loops in row]
+                for measure, row, own in zip(merit.measures, seen, cycle(problem.own))
             ]
         except np.linalg.LinAlgError:
             return
@@ -86,8 +89,8 @@ class Point:
             self.price = self._prices[0] if merit.speed_price else 0.0
             self.value = self.objective + self.price + merit.penalty * self.excess
 
-    def _close(self, plants: Plants, K: Matrix) -> list[Any]:
-        return [closed_loops(stack, K) for _, stack in plants.stacks]
+    def _close(self, plants: Plants, gains: dict[float | None, Matrix]) -> list[Any]:
+        return [closed_loops(stack, gains[stack.point]) for _, stack in plants.stacks]
 
     @cached_property
     def _prices(self) -> tuple[float, ComplexArray]:
@@ -102,7 +105,7 @@ class Point:
             price += self.merit.speed_price * math.log1p(excess @ excess) / 2
             by_logarithm += sign * excess * (excess + 1) / (1 + excess @ excess)
         by_logarithm *= self.merit.speed_price
-        stiffness = np.log(np.maximum(np.abs(poles) / (_STIFFEST * high), 1)) * (not dt)
+        stiffness = np.log(np.maximum(np.abs(poles) / (STIFFEST * high), 1)) * (not dt)
         slopes = (by_logarithm + 2 * stiffness) * (1 - (speeds * dt / 2) ** 2) / speeds
         return price + float(stiffness @ stiffness), slopes
 
@@ -112,14 +115,14 @@ class Point:
         return self._by_variables(by_gain[None])[0]
 
     @cached_property
-    def _jacobian(self) -> Matrix | None:
-        return self.merit.problem.jacobian(self.x)
+    def _jacobians(self) -> dict[float | None, Matrix | None]:
+        return {point: self.merit.problem.jacobian(self.x, point) for point in set(self._points)}
 
-    def _by_variables(self, by_gain: Matrix) -> Matrix:
-        """Apply the chain rule to gradients by the flattened gain."""
+    def _by_variables(self, by_gain: Matrix, stack: int = 0) -> Matrix:
+        """Apply the chain rule to gradients by the flattened gain of one of the stacks."""
         free = self.merit.problem.free
         gradients = np.zeros((len(by_gain), len(self.x)), dtype=by_gain.dtype)
-        J = self._jacobian
+        J = self._jacobians[self._points[stack]]
         gradients[:, : len(free)] = by_gain[:, free] if J is None else by_gain @ J
         return gradients
 
@@ -134,15 +137,15 @@ class Point:
             is_limit = number >= merit.objectives
             margin = merit.margins[number - merit.objectives] if is_limit else 0.0
             floor = (self.excess - margin if is_limit else self.objective) - _WINDOW
-            for reading in row:
+            for stack, reading in enumerate(row):
                 slopes = reading.slopes(floor)
-                gradients = self._by_variables(slopes.gradients[:, :size])
+                gradients = self._by_variables(slopes.gradients[:, :size], stack)
                 if slopes.gradients.shape[1] > size:
                     gradients[:, merit.problem.own[number]] = slopes.gradients[:, size:]
                 slopes = slopes._replace(scores=slopes.scores + margin, gradients=gradients)
                 parts.append((LIMIT if is_limit else OBJECTIVE, slopes))
         if self._stable_only and self._has_walls:
-            parts += [(WALL, self._stability_walls(loops)) for loops in self.loops]
+            parts += [(WALL, self._stability_walls(k)) for k in range(len(self.loops))]
         # A constant piece stands for an objective that has no pieces, such as an empty band.
         nothing = np.zeros(1, dtype=int)
         if not any(kind == OBJECTIVE and len(slopes.scores) for kind, slopes in parts):
@@ -157,14 +160,15 @@ class Point:
             gradients[role == OBJECTIVE] += self._price_gradient()
         return Pieces(scores, gradients, role, merit.penalty, families, places)
 
-    def _stability_walls(self, loops: Loops) -> Slopes:
+    def _stability_walls(self, stack: int) -> Slopes:
         """Keep the step from taking the slowest poles across the boundary."""
+        loops = self.loops[stack]
         growths = np.where(loops.eigenvalues.imag >= 0, loops.poles.real, -np.inf)
         pole = np.argsort(-growths, axis=1)[:, :_GUARDED]
         which, pole = np.repeat(np.arange(len(loops)), pole.shape[1]), pole.ravel()
         poles = loops.poles[which, pole]
         room = _APPROACH * np.maximum(-poles.real - 1e3 * loops.rounding[which], 0)
-        gradients = self._by_variables(loops.pole_gradients(which, pole).real)
+        gradients = self._by_variables(loops.pole_gradients(which, pole).real, stack)
         return Slopes(-room, gradients, which, poles)
 
     def metric(self) -> Matrix:
@@ -174,23 +178,29 @@ class Point:
         has no units, over the frequencies of the problem. Without the terms off the diagonal, the
         steps for an ill-conditioned plant would be as short as its strongest direction demands.
         """
-        problem, loops = self.merit.problem, self.loops[0]
+        problem, pieces = self.merit.problem, self._pieces
+        slopes = pieces.gradients[pieces.roles == OBJECTIVE]
+        top = slopes[pieces.values[pieces.roles == OBJECTIVE].argmax()]
+        # One plant stands for all, unless each has a controller of its own.
+        stacks = range(len(self.loops) if problem.form.degree else 1)
+        M = np.mean(list(map(self._metric_of, stacks)), axis=0) + np.outer(top, top)
+        logarithms = np.r_[problem.logarithmic, len(problem.free) : len(self.x)]
+        M[logarithms, logarithms] += 1
+        return np.asarray(M)
+
+    def _metric_of(self, stack: int) -> Matrix:
+        (low, high), loops = self.merit.problem.span, self.loops[stack]
         driven, sensed = loops.K.shape
-        frequencies = np.geomspace(problem.span[0] / 2, problem.span[1] * 1.1, 9)[None]
+        frequencies = np.geomspace(low / 2, high * 1.1, 9)[None]
         G = loops.response(
             np.zeros(1, dtype=int), frequencies, np.arange(sensed), np.arange(driven)
         )
-        changes = self._by_variables(np.nan_to_num(G[0].mT.reshape(-1, driven * sensed)))
-        pieces = self._pieces
-        slopes = pieces.gradients[pieces.roles == OBJECTIVE]
-        top = slopes[pieces.values[pieces.roles == OBJECTIVE].argmax()]
-        M = (changes.conj().T @ changes).real / len(changes) + np.outer(top, top)
+        changes = self._by_variables(np.nan_to_num(G[0].mT.reshape(-1, driven * sensed)), stack)
+        M = (changes.conj().T @ changes).real / len(changes)
         for readings in self._readings:
-            if (found := readings[0].sensitivities()) is not None:
+            if (found := readings[stack].sensitivities()) is not None:
                 left, right = np.nan_to_num(found[0]), np.nan_to_num(found[1])
                 squares = np.tensordot(left.conj().mT @ left, right.conj() @ right.mT, (0, 0)).real
                 by_gain = squares.swapaxes(1, 2).reshape(loops.K.size, -1) / len(left)
-                M += self._by_variables(self._by_variables(by_gain).T)
-        logarithms = np.r_[problem.logarithmic, len(problem.free) : len(self.x)]
-        M[logarithms, logarithms] += 1
+                M += self._by_variables(self._by_variables(by_gain, stack).T, stack)
         return np.asarray(M)

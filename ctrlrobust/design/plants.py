@@ -6,13 +6,14 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from hashlib import blake2b
-from typing import Any
+from typing import Any, NamedTuple
 
 import control
 import numpy as np
 
 from ctrlrobust.errors import ModelError
-from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix
+from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
+from ctrlrobust.models import Parameter
 from ctrlrobust.models.interconnection import Signals, find_signals
 from ctrlrobust.models.systems import as_system, sampling_time
 from ctrlrobust.runtime.parallel import map_chunks
@@ -23,12 +24,24 @@ _FEWEST_FREQUENCIES = 8  # to show a slope at the low end, and a crossover
 _STACK_WORK = 2e6  # in states cubed
 
 
+class Drawing(NamedTuple):
+    """A diagram's tunable blocks, as (name, inputs, outputs), and its own inputs and outputs.
+
+    Its plant's inputs are added to the named signals, or are controls. Its outputs are those
+    signals, any other outputs of the diagram, the sums after the additions, and the measurements.
+    """
+
+    blocks: list[tuple[str, list[str], list[str]]]
+    inputs: list[int]
+    outputs: list[int]
+
+
 @dataclass(frozen=True)
 class Wiring:
     """The signals that all the plants share, and those that the controller uses.
 
     ``timebase`` is python-control's ``dt``, which may be True or None. ``unstable_poles`` counts
-    those of each measured plant.
+    those of each measured plant. ``schedule`` is the parameter that the controller measures.
     """
 
     inputs: tuple[str, ...]
@@ -37,6 +50,8 @@ class Wiring:
     measurements: list[int]
     timebase: float | None
     unstable_poles: int = 0
+    drawing: Drawing | None = None
+    schedule: Parameter | None = None
 
     @classmethod
     def of(cls, sys: control.StateSpace, controls: Signals, measurements: Signals) -> "Wiring":
@@ -59,6 +74,20 @@ class Wiring:
     def dt(self) -> float:
         """The time step: 0 in continuous time, and 1 for ``dt=True``."""
         return float(self.timebase or 0)
+
+    def points(self, systems: Iterable[control.StateSpace]) -> Vector | None:
+        """Return each plant's value of the scheduling parameter, if there is one."""
+        if self.schedule is None:
+            return None
+        name = self.schedule.name
+        values = [getattr(sys, "params", {}).get(name) for sys in systems]
+        if None in values:
+            raise ModelError(
+                f"The controller is scheduled on {name}, so each plant needs its value of {name}. "
+                f'Pass the uncertain model, plants from its at({{"{name}": value}}), or pairs '
+                "(value, plant)."
+            )
+        return np.array(values, dtype=float)
 
     def require(self, sys: control.StateSpace, name: str) -> control.StateSpace:
         """Return ``sys`` if one controller fits both it and the first plant."""
@@ -160,6 +189,7 @@ class Stack:
     states: int
     labels: Indices
     ports: Ports
+    point: float | None = None  # the value of the scheduling parameter, which they share
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -208,21 +238,33 @@ class Stack:
 
 
 class Plants:
-    """A list of numbered plants, in stacks that NumPy can work on at once."""
+    """A list of numbered plants, in stacks that NumPy can work on at once.
 
-    def __init__(self, matrices: Sequence[Matrix], labels: Iterable[int], ports: Ports) -> None:
-        self.matrices, self.ports = list(matrices), ports
+    ``points`` holds each plant's value of the parameter on which a controller is scheduled.
+    """
+
+    def __init__(
+        self,
+        matrices: Sequence[Matrix],
+        labels: Iterable[int],
+        ports: Ports,
+        points: Vector | None = None,
+    ) -> None:
+        self.matrices, self.ports, self.points = list(matrices), ports, points
         self.labels = np.array(list(labels), dtype=int)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Plants, (self.matrices, self.labels, self.ports)
+        return Plants, (self.matrices, self.labels, self.ports, self.points)
 
     @classmethod
     def of(cls, systems: Iterable[control.StateSpace], ports: Ports, first: int = 0) -> "Plants":
         """Number some systems from ``first`` on, and check that the controller fits them."""
+        systems = list(systems)
         numbered = enumerate(systems, first)
         matrices = [packed(ports.wiring.require(sys, f"Plant {label}")) for label, sys in numbered]
-        return cls(matrices, range(first, first + len(matrices)), ports)
+        return cls(
+            matrices, range(first, first + len(matrices)), ports, ports.wiring.points(systems)
+        )
 
     @classmethod
     def of_matrices(cls, systems: Iterable[Sequence[Any]], dt: float, first: int = 0) -> "Plants":
@@ -236,13 +278,16 @@ class Plants:
     @classmethod
     def join(cls, parts: Sequence["Plants"]) -> "Plants":
         matrices = [M for part in parts for M in part.matrices]
-        return cls(matrices, np.concatenate([part.labels for part in parts]), parts[0].ports)
+        labels = np.concatenate([part.labels for part in parts])
+        points = [part.points for part in parts if part.points is not None]
+        return cls(matrices, labels, parts[0].ports, np.concatenate(points) if points else None)
 
     def __len__(self) -> int:
         return len(self.matrices)
 
     def __getitem__(self, which: Indices | Sequence[int]) -> "Plants":
-        return Plants([self.matrices[i] for i in which], self.labels[which], self.ports)
+        points = None if self.points is None else self.points[which]
+        return Plants([self.matrices[i] for i in which], self.labels[which], self.ports, points)
 
     def __add__(self, other: "Plants") -> "Plants":
         return Plants.join([self, other])
@@ -286,9 +331,12 @@ class Plants:
         for states in np.unique(self.states[~self.measured]).tolist():
             alike = np.flatnonzero((self.states == states) & ~self.measured)
             size = int(np.clip(_STACK_WORK / (states + 1) ** 3, 1, _LARGEST_STACK))
+            size = size if self.points is None else 1  # each has a gain of its own
             for places in np.split(alike, range(size, len(alike), size)):
                 systems = np.array([self.matrices[i] for i in places])
                 stacks.append((places, Stack(systems, states, self.labels[places], self.ports)))
+        if (points := self.points) is not None:
+            return [(at, replace(stack, point=float(points[at[0]]))) for at, stack in stacks]
         return stacks
 
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Problem:
 
     The variables are the free parameters, some as logarithms, and then the measures' own.
     ``span`` holds the least and the largest frequency at which the plant or a goal has dynamics.
+    ``source`` says what the measures were made from, for a stored result to make them again.
     """
 
     form: Form
@@ -31,6 +33,7 @@ class Problem:
     measures: list[Measure]
     objectives: int
     span: tuple[float, float]
+    source: dict[str, Any] | None = None
 
     @cached_property
     def needs_stability(self) -> bool:
@@ -88,18 +91,23 @@ class Problem:
             values = np.clip(values, *self._limits)
         return values
 
-    def gain(self, x: Vector) -> Matrix:
-        return self.form.matrices(self.values(x))
+    def gain(self, x: Vector, point: float | None = None) -> Matrix:
+        """Return the packed controller, for a plant at this point of any schedule."""
+        return self._frozen(point).matrices(self.values(x))
 
     def judge(self, x: Vector) -> Judge:
         own = [x[part] for part in self.own]
-        return Judge(self.gain(x), self.ports, self.measures, own, self.objectives)
+        K, *slopes = self.form.coefficients(self.values(x), self.ports.wiring.schedule)
+        return Judge(K, self.ports, self.measures, own, self.objectives, tuple(slopes), self.source)
 
-    def jacobian(self, x: Vector) -> Matrix | None:
+    def _frozen(self, point: float | None) -> Form:
+        return self.form if point is None else self.form.frozen(point)
+
+    def jacobian(self, x: Vector, point: float | None = None) -> Matrix | None:
         """Return the flattened gain's derivatives as columns; None if they only select entries."""
         if isinstance(self.form, FullForm) and not len(self.logarithmic):
             return None
         values = self.values(x)
-        J = self.form.jacobian(values).reshape(len(values), -1)[self.free]
+        J = self._frozen(point).jacobian(values).reshape(len(values), -1)[self.free]
         J[self.logarithmic] *= values[self.free[self.logarithmic], None]
         return J.T

@@ -228,7 +228,8 @@ class _GainPoint(Point):
         self._executor = executor
         super().__init__(merit, plants, x)
 
-    def _close(self, plants: Plants, K: Matrix) -> list[Any]:
+    def _close(self, plants: Plants, gains: dict[float | None, Matrix]) -> list[Any]:
+        K = gains[None]
         stacks, cost = [stack for _, stack in plants.stacks], self.merit.measures[0]
         assert isinstance(cost, LQCost)
         if self._executor is None or not stacks[1:]:

@@ -17,12 +17,14 @@ from ctrlrobust.design.full_order import (
     central_controller,
     hinf_controller,
     reductions,
+    truncations,
 )
 from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measures.channel import Channel, Realization
 from ctrlrobust.design.plants import Plants, Ports
 from ctrlrobust.design.problem import Problem
 from ctrlrobust.linalg.hinf import bilinear
+from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.types import Matrix, Vector
 
 # Noise and a price on the controls make any problem regular. The first size leaves a regular one as
@@ -56,6 +58,42 @@ def riccati_starts(problem: Problem, plants: Plants, rng: np.random.Generator) -
                 packed = _for_the_plant(each, D22, bool(form.dt))
                 if np.isfinite(packed).all():
                     yield problem.variables(form.slowest_first(packed).ravel())
+
+
+def reduced_starts(problem: Problem, plants: Plants) -> Iterator[Vector]:
+    """Yield reductions of the user's larger controller that keep what matters to the first loop."""
+    form = problem.form
+    if not isinstance(form, FullForm) or form.larger_start is None or not plants.states[0]:
+        return
+    with suppress(np.linalg.LinAlgError, ValueError):
+        plant, D22 = _regular_plant(problem, plants, _REGULARIZATIONS[0])
+        K = Realization.of_packed(form.larger_start, form.shape)
+        K = Realization(*bilinear(*K)) if form.dt else K
+        K = Realization.of_packed(_for_the_plant(K, -D22, False), form.shape)
+        if np.linalg.eigvals(plant.closed(K).A).real.max() < 0:
+            for each in reductions(plant, K, form.order):
+                packed = _for_the_plant(each, D22, bool(form.dt))
+                yield problem.variables(form.slowest_first(packed).ravel())
+
+
+def reduced_alone(packed: Matrix, shape: tuple[int, int], order: int, dt: float) -> Matrix:
+    """Reduce a controller without regard to a loop.
+
+    It is balanced with its poles moved left of the boundary. Those that had to move lie nearest to
+    it, and so are kept.
+    """
+    K = Realization.of_packed(packed, shape)
+    K = Realization(*bilinear(*K)) if dt else K
+    poles = np.linalg.eigvals(K.A)
+    slowest = min(np.abs(poles)[np.abs(poles) > 1e-7 * np.abs(poles).max()], default=1.0)
+    shift = max(1.01 * poles.real.max() + 1e-3 * slowest, 0.0)
+    K = K._replace(A=K.A - shift * np.eye(len(K.A)))
+    solver = Lyapunov(K.A)
+    gramians = solver.controllability(K.B @ K.B.T), solver.observability(K.C.T @ K.C)
+    K = truncations(K, *gramians, order)[-1]
+    return tustin(
+        K._replace(A=K.A + shift * np.eye(order)).packed(), shape, _BILINEAR_STEP * bool(dt)
+    )
 
 
 def _goal_channel(problem: Problem) -> Channel:

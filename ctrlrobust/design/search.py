@@ -21,11 +21,12 @@ import numpy as np
 
 from ctrlrobust.design.assessment import Scores
 from ctrlrobust.design.forms import FullForm
+from ctrlrobust.design.measures.base import Measure
 from ctrlrobust.design.measures.poles import Growth
 from ctrlrobust.design.merit import Merit, Point
 from ctrlrobust.design.plants import Plants
 from ctrlrobust.design.problem import Problem
-from ctrlrobust.design.riccati_starts import riccati_starts
+from ctrlrobust.design.riccati_starts import reduced_starts, riccati_starts
 from ctrlrobust.design.starts import given_start, guesses
 from ctrlrobust.linalg.types import Indices, Vector
 from ctrlrobust.optimize.curvature import Curvature, DenseBfgs
@@ -143,6 +144,9 @@ class Search:
         self._deadline = Deadline()
         self._descent: Descent | None = None
         self._working: Indices = np.arange(len(plants) if len(plants) <= _FEW else 1)
+        if plants.points is not None and len(plants) > _FEW:  # enough to pin a schedule down
+            places = np.linspace(0, len(plants) - 1, problem.form.degree + 2).astype(int)
+            self._working = np.argsort(plants.points, kind="stable")[np.unique(places)]
 
     @property
     def converged(self) -> bool:
@@ -198,19 +202,26 @@ class Search:
         merit = Merit(self.problem, _PENALTIES[0], self.margins, self._effort.speed_price)
         return Descent(merit, x, self._curvature())
 
+    def _evaluated_start(self, x: Vector, plants: Plants) -> Descent:
+        descent = self._start_at(x)
+        descent.point = self._evaluate(descent.merit, plants, x)
+        return descent
+
     def _multistart(self, entered: list[Vector]) -> Descent | None:
         """Descend from the most promising guesses, and drop the worse half at each stage."""
         plants = self.plants[self._working]
         count = self._effort.starts or self._usual_starts(plants)
         given = given_start(self.problem, next(self._guesses))
         if given is not None and self._descent is None:
-            entered = [given, *entered]
+            own = [given, *reduced_starts(self.problem, plants)]
+            if own[1:]:  # the best reduction first, and the others if there is room
+                own.sort(key=lambda x: self._evaluated_start(x, plants).rank())
+            entered = own + entered
         field, wanted = [], max(count - len(entered), 0)
         designed = riccati_starts(self.problem, plants, self._rng) if wanted else ()
         # The guesses come first because they cost nothing, and the time may run out.
         for x in chain(islice(self._guesses, self._tactics.screened * wanted), designed):
-            field.append(descent := self._start_at(x))
-            descent.point = self._evaluate(descent.merit, plants, x)
+            field.append(self._evaluated_start(x, plants))
             if self.exhausted():
                 break
         field = [*map(self._start_at, entered), *_distinct_first(field)]
@@ -338,7 +349,10 @@ class Search:
             tried = (self._evaluate(point.merit, plants, x) for x in islice(self._guesses, _BLIND))
             return next((each.x for each in tried if each.growth < 0), point.x)
         scale = max(point.growth, 0.01 * self.problem.span[0])
-        growth = Growth(name="growth", limit=0.0, scale=scale)
+        openings = dict.fromkeys([None, *(measure.opening for measure in self.problem.measures)])
+        growth: list[Measure] = [
+            Growth(name="growth", limit=0.0, scale=scale, opening=each) for each in openings
+        ]
         evaluate = partial(
             self._evaluate, replace(point.merit, speed_price=0.0, stabilizing=growth), plants
         )

@@ -7,9 +7,9 @@ import numpy as np
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, square_root
-from ctrlrobust.models.interconnection import Partition
+from ctrlrobust.models.interconnection import Partition, partition
 from ctrlrobust.models.polytope import PolytopicSystem
-from ctrlrobust.models.systems import as_system, state_space
+from ctrlrobust.models.systems import as_system, state_space, with_matrices
 from ctrlrobust.models.uncertain import UncertainSystem
 
 
@@ -19,6 +19,44 @@ def cost_loop(sys: Any, K: Matrix, Q: Matrix, R: Matrix, E: Matrix) -> Any:
     Its squared H2 norm is ``trace(E' P E)``. It is the same kind of model as ``sys``.
     """
     return regulated_loop(sys, K, np.vstack([square_root(Q), -square_root(R) @ K]), E)
+
+
+def output_cost_loop(sys: Any, K: Matrix, Q: Matrix, R: Matrix, E: Matrix) -> Any:
+    """Return the same for ``u = -K y``, where the model's C and D may be uncertain too."""
+    m, p = K.shape
+    disturbances, errors = [f"d[{i}]" for i in range(E.shape[1])], len(Q) + m
+
+    def extended(plant: Partition) -> Partition:
+        """Add d to the inputs, and z to the outputs."""
+        A, B, C, D = control.ssdata(plant.nominal)
+        weight, entries = (np.pad(M, [(0, 0), (0, len(A) - len(Q))]) for M in (square_root(Q), E.T))
+        direct = np.vstack([D, np.zeros((len(Q), m)), square_root(R)])
+        nominal = state_space(
+            A,
+            np.hstack([B, entries.T]),
+            np.vstack([C, weight, np.zeros((m, len(A)))]),
+            np.pad(direct, [(0, 0), (0, len(entries))]),
+            plant.nominal.dt,
+            states=plant.nominal.state_labels,
+            inputs=[f"u[{i}]" for i in range(m)] + disturbances,
+            outputs=[f"y[{i}]" for i in range(p)] + [f"z[{i}]" for i in range(errors)],
+        )
+        return plant._replace(
+            nominal=nominal,
+            right_input=np.pad(plant.right_input, [(0, 0), (0, len(entries))]),
+            left_output=np.pad(plant.left_output, [(0, errors), (0, 0)]),
+        )
+
+    if isinstance(sys, PolytopicSystem):
+        model: Any = PolytopicSystem(extended(partition(each)).nominal for each in sys.vertices)
+    elif isinstance(sys, UncertainSystem):
+        model = sys._changed(extended)
+    else:
+        model = UncertainSystem(extended(partition(as_system(sys))).nominal, [])
+    loop = model.closed_loop(K, inputs="u", outputs="y").select(inputs="d", outputs="z")
+    return (
+        loop if isinstance(sys, PolytopicSystem | UncertainSystem) else with_matrices(loop.nominal)
+    )
 
 
 def regulated_loop(sys: Any, K: Matrix, C: Matrix, E: Matrix) -> Any:

@@ -274,11 +274,16 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         Returns
         -------
         control.StateSpace
-            The states of any values that are systems follow the plant's.
+            The states of any values that are systems follow the plant's. Its ``params`` holds the
+            parameters that were given by name, which a gain schedule reads.
         """
+        named = {}
         if isinstance(deltas, Mapping):
+            named = {name: value for name, value in deltas.items() if name in self._ranges}
             deltas = substitution.in_order(deltas, self.blocks, self._ranges, self._gains)
-        return self._substituted(substitution.as_values(deltas, self.blocks, self.nominal))
+        sys = self._substituted(substitution.as_values(deltas, self.blocks, self.nominal))
+        sys.params = named
+        return sys
 
     def sample(self, rng: Seed = None, *, level: float = 1.0) -> control.StateSpace:
         """Draw a system at random, each unknown independently.

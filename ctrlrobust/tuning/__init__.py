@@ -5,7 +5,9 @@ from ctrlrobust.tuning.controllers.classical import PI, PID, LeadLag
 from ctrlrobust.tuning.controllers.custom import Custom
 from ctrlrobust.tuning.controllers.diagonal import Diagonal
 from ctrlrobust.tuning.controllers.fixed_order import FixedOrder
+from ctrlrobust.tuning.controllers.scheduled import Scheduled
 from ctrlrobust.tuning.design import tune
+from ctrlrobust.tuning.diagram import Diagram
 from ctrlrobust.tuning.goals import (
     H2,
     Complementary,
@@ -28,6 +30,7 @@ __all__ = [
     "Complementary",
     "Custom",
     "Diagonal",
+    "Diagram",
     "Effort",
     "FixedOrder",
     "GoalResult",
@@ -35,6 +38,7 @@ __all__ = [
     "LeadLag",
     "Margins",
     "Poles",
+    "Scheduled",
     "Sensitivity",
     "Step",
     "StepPeak",

@@ -1,36 +1,43 @@
 """`tune`: check the arguments, and choose how the plants are covered."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from concurrent.futures import Executor
+from copy import copy
+from dataclasses import replace
 from typing import Any, Literal
 
 import control
 import numpy as np
 
 from ctrlrobust.checks import Seed, as_count, as_flag, as_number, as_probability, as_rng
-from ctrlrobust.design.plants import Plants, as_plant
+from ctrlrobust.design.plants import Plants, Wiring
 from ctrlrobust.design.search import SearchEffort
 from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Vector
+from ctrlrobust.models import Parameter
 from ctrlrobust.models.interconnection import Signals
-from ctrlrobust.models.systems import SystemLike, as_system, is_system
+from ctrlrobust.models.systems import SystemLike, as_system
 from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
 from ctrlrobust.runtime.limits import Deadline, blas_threads
 from ctrlrobust.runtime.notices import counted_deadline
 from ctrlrobust.runtime.parallel import as_executor
 from ctrlrobust.scenario.feedback.sources import PlantsLike
+from ctrlrobust.tuning import arguments
 from ctrlrobust.tuning.controllers.base import Controller
+from ctrlrobust.tuning.controllers.diagonal import Diagonal
+from ctrlrobust.tuning.diagram import Diagram
 from ctrlrobust.tuning.goals import Goal
 from ctrlrobust.tuning.outcome import Outcome
-from ctrlrobust.tuning.results import TunedController
+from ctrlrobust.tuning.results import TunedController, UnmetGoalsError
 from ctrlrobust.tuning.robust.method import tune_robustly
 from ctrlrobust.tuning.sampled import Risk, tune_on_samples
-from ctrlrobust.tuning.task import TuningTask, as_goals
+from ctrlrobust.tuning.task import TuningTask, as_goals, require_controller
 
 
 def tune(
-    plants: SystemLike | PlantsLike,
-    controller: Controller,
-    minimize: Goal | Iterable[Goal] | None,
+    plants: SystemLike | PlantsLike | Diagram,
+    controller: Controller | None = None,
+    minimize: Goal | Iterable[Goal] | None = None,
     *,
     subject_to: Goal | Iterable[Goal] = (),
     controls: Signals = None,
@@ -62,8 +69,9 @@ def tune(
         `numpy.random.Generator` to a system is sampled, and so is an uncertain model, unless
         ``robust`` is set. The plants need the same inputs, outputs and ``dt``, but may differ in
         their states. A plant may also be a measured response, from `control.frd`.
-    controller : PI, PID, LeadLag, FixedOrder, Diagonal or Custom
-        The structure, with any bounds, fixed values and starting values.
+    controller : PI, PID, LeadLag, FixedOrder, Diagonal, Custom or Scheduled
+        The structure, with any bounds, fixed values and starting values. Leave it out if the
+        plants are diagrams from `ctrlrobust.interconnect`, which hold their own tunable blocks.
     minimize : goal, list of goals or None
         The objective. Of several, the worst is improved, each relative to its own limit if it has
         one. Such a limit is only a scale here. None keeps as far inside ``subject_to`` as it can.
@@ -142,6 +150,13 @@ def tune(
     >>> {name: round(value, 2) for name, value in design.parameters.items()}
     {'kp': 0.63, 'ki': 0.33}
     """
+    plants = arguments.listed(plants)
+    if minimize is None and isinstance(controller, Goal | list | tuple):  # tune(diagram, goal)
+        controller, minimize = None, controller
+    controller, wiring = _drawn(plants, controller, controls, measurements)
+    on, values = _schedule(controller)
+    if wiring is not None or on is not None:
+        plants = arguments.as_systems(plants, wiring, on, values)
     limits = as_goals(subject_to, "subject_to")
     objectives = as_goals(minimize, "minimize") or limits
     if not objectives:
@@ -158,7 +173,7 @@ def tune(
         None if design_samples is None else as_count(design_samples, "design_samples", 1),
     )
     robust = as_flag(robust, "robust")
-    is_random = not robust and _is_random(plants, epsilon is not None)
+    is_random = not robust and arguments.is_random(plants, epsilon is not None)
     if not is_random and (epsilon is not None or discard or design_samples):
         raise ModelError(
             "epsilon, discard and design_samples are for random plants: a sampler, a list of "
@@ -176,18 +191,70 @@ def tune(
         effort,
         executor,
         progress,
+        wiring,
+        on,
     )
     with (
         counted_deadline(time_limit, progress, "Tuning") as deadline,
         blas_threads(),
         np.errstate(all="ignore"),
     ):
-        if is_random:
-            return tune_on_samples(task, plants, risk, rng, deadline)
-        generator = as_rng(0 if rng is None else rng)
-        if robust:
-            return tune_robustly(task, _as_models(plants), generator, deadline)
-        return _for_all(task, [_as_known(*named) for named in _named(plants)], generator, deadline)
+        seed = 0 if rng is None else rng
+        try:
+            if is_random:
+                drawn = arguments.with_values(plants, on)
+                design = tune_on_samples(task, drawn, risk, rng, deadline)
+            elif robust:
+                models = arguments.uncertain_plants(plants)
+                design = tune_robustly(task, models, as_rng(seed), deadline)
+            else:
+                design = _for_all(task, arguments.known_plants(plants), as_rng(seed), deadline)
+        except UnmetGoalsError as error:
+            error.design = _remembering(error.design, plants)
+            raise
+    return _remembering(design, plants)
+
+
+def _remembering(design: TunedController, plants: Any) -> TunedController:
+    """Keep a single plant or model with the design, as the default of its closed loop."""
+    if isinstance(plants, UncertainSystem | PolytopicSystem):
+        return replace(design, _plant=plants)
+    is_model = not (
+        arguments.is_sampler(plants) or isinstance(plants, control.FrequencyResponseData)
+    )
+    if is_model and arguments.is_one(plants):
+        return replace(design, _plant=copy(as_system(plants)))
+    return design
+
+
+def _drawn(
+    plants: Any, controller: Any, controls: Signals, measurements: Signals
+) -> tuple[Controller, Wiring | None]:
+    """Return the controller, which is a diagram's blocks side by side, and a diagram's wiring."""
+    is_unseen = controller is not None and arguments.is_sampler(plants)  # spare it a draw
+    if is_unseen or (diagram := arguments.first_diagram(plants)) is None:
+        require_controller(controller)
+        return controller, None
+    if not (controller is None and controls is None and measurements is None):
+        raise ModelError(
+            "A diagram holds its own tunable blocks, so leave out controller, controls and "
+            "measurements: tune(diagram, minimize=...)."
+        )
+    blocks, drawing, plant = list(diagram.blocks.values()), diagram._drawing, diagram._plant
+    shapes = [(len(outputs), len(inputs)) for _, inputs, outputs in drawing.blocks]
+    sent, heard = np.sum(shapes, axis=0)
+    wiring = Wiring.of(plant.nominal, range(-sent, 0), range(-heard, 0))
+    controller = Diagonal._of(blocks, shapes) if blocks[1:] else blocks[0]
+    return controller, replace(wiring, drawing=drawing)
+
+
+def _schedule(controller: Controller) -> tuple[Parameter | None, Vector | None]:
+    """Return the parameter on which the controller is scheduled, and any values for the plants."""
+    if not (schedules := controller._schedules()):
+        return None, None
+    if len({(each._on.name, each._on.low, each._on.high) for each in schedules}) > 1:
+        raise ModelError("All the Scheduled controllers of a design need the same parameter.")
+    return schedules[0]._on, schedules[0]._values
 
 
 def _for_all(
@@ -203,59 +270,3 @@ def _for_all(
     outcome = Outcome.of(search, search.solve(deadline))
     outcome.require_met(deadline.expired)
     return outcome.design()
-
-
-def _is_one(plants: Any) -> bool:
-    """Tell one plant, which may be a tuple of matrices, from several."""
-    if isinstance(plants, tuple | list) and plants:
-        first = plants[0]
-        return not (is_system(first) or isinstance(first, tuple) or hasattr(first, "nominal"))
-    return (
-        isinstance(plants, str | Mapping) or is_system(plants) or not isinstance(plants, Iterable)
-    )
-
-
-def _is_random(plants: Any, has_epsilon: bool) -> bool:
-    if isinstance(plants, UncertainSystem):
-        return bool(plants.blocks)
-    is_sampler = callable(plants) and not is_system(plants)
-    return (
-        is_sampler or isinstance(plants, PolytopicSystem) or (has_epsilon and not _is_one(plants))
-    )
-
-
-def _named(plants: Any) -> list[tuple[Any, str]]:
-    """Return each plant with its name in an error message."""
-    if _is_one(plants):
-        return [(plants, "plants")]
-    named = [(sys, f"plant {label}") for label, sys in enumerate(plants)]
-    if not named:
-        raise ModelError("plants is empty. Pass at least one system, or a sampler.")
-    return named
-
-
-def _as_known(sys: Any, name: str) -> control.StateSpace:
-    if not isinstance(sys, UncertainSystem):
-        return as_plant(sys, name)
-    if sys.blocks:
-        raise ModelError(f"{name} is uncertain. A list of uncertain systems needs robust=True.")
-    return sys.nominal
-
-
-def _as_models(plants: Any) -> list[UncertainSystem]:
-    if isinstance(plants, UncertainSystem):
-        return [plants]
-    if isinstance(plants, control.FrequencyResponseData):
-        raise ModelError(
-            "robust=True needs an UncertainSystem, and a measured response has no model to prove "
-            "anything about. Pass a list of responses to cover them all, and ask for Margins."
-        )
-    if isinstance(plants, PolytopicSystem) or (callable(plants) and not is_system(plants)):
-        raise ModelError(
-            "robust=True needs an UncertainSystem, such as ctrlrobust.tf builds from Parameters. "
-            "A sampler or a polytope gets a probabilistic guarantee, without robust=True."
-        )
-    return [
-        sys if isinstance(sys, UncertainSystem) else UncertainSystem(as_system(sys, name), [])
-        for sys, name in _named(plants)
-    ]

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import product
 from typing import Any, Literal, NamedTuple
 
@@ -13,9 +13,10 @@ from ctrlrobust.design.measures.base import Measure
 from ctrlrobust.design.measures.channel import Channel, Realization
 from ctrlrobust.design.measures.energy import Energy
 from ctrlrobust.design.measures.peak import DiskMargin, HinfNorm
-from ctrlrobust.design.measures.poles import LeastOfModes, UserPoles
+from ctrlrobust.design.measures.poles import ControllerDecay, LeastOfModes, UserPoles
 from ctrlrobust.design.measures.step import LargestValue, Overshoot, RiseTime, SettlingTime
-from ctrlrobust.design.plants import Ports
+from ctrlrobust.design.openings import Opening
+from ctrlrobust.design.plants import Ports, Wiring
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
 from ctrlrobust.models.interconnection import Signals, find_signals
@@ -30,9 +31,114 @@ _USUAL_DAMPING = 0.05  # the scale of a damping's score where no limit gives one
 class Goal(ABC):
     """Something to ask of the closed loop."""
 
+    _at: Signals = None
+    _open: Signals = None
+
     @abstractmethod
     def _measures(self, ports: Ports, rate: float) -> list[Measure]:
         """Return its figures for a loop whose slow dynamics have about this rate."""
+
+
+def measures_of(
+    objectives: Sequence[Goal], limits: Sequence[Goal], ports: Ports, rate: float
+) -> tuple[list[Measure], int]:
+    """Return the figures of all the goals, and how many of them are objectives."""
+    wanted = [each.as_objective() for goal in objectives for each in _opened(goal, ports, rate)]
+    required = []
+    for goal in limits:
+        required += _opened(goal, ports, rate)
+        if required[-1].limit is None:
+            raise ModelError(f"{goal!r} in subject_to sets no limit. Give it one, such as at_most.")
+    return wanted + required, len(wanted)
+
+
+def controller_decay(states: Sequence[int], rate: float) -> list[Measure]:
+    """Return the limit that keeps these states of the controller stable, if there are any."""
+    name = "decay rate of the controller"
+    return [ControllerDecay(name=name, limit=0.0, states=list(states), scale=rate)] * bool(states)
+
+
+def _opened(goal: Goal, ports: Ports, rate: float) -> list[Measure]:
+    """Return a goal's figures, each with the signals cut that the goal wants open."""
+    measures: list[Any] = goal._measures(ports, rate)
+    if goal._open is None:
+        return measures
+    cut = _break_points(ports, goal._open, "open")
+    for each in measures:
+        if each.channels:
+            rows, columns = each.channels[0].rows, each.channels[0].columns
+        else:  # a step response
+            rows, columns = np.array([each.row]), np.array([each.column])
+        each.name += f" with {cut.name} open"
+        each.opening = Opening(cut.name, cut.before, cut.injected, rows, columns, rate)
+    return measures
+
+
+class _BreakPoints(NamedTuple):
+    """Signals to which the inputs ``injected`` are added, as outputs ``before`` and ``after`` that.
+
+    The sum at a plain plant's control is no output.
+    """
+
+    names: list[str]
+    before: Indices
+    after: Indices | None
+    injected: Indices
+
+    @property
+    def name(self) -> str:
+        return _listed([_Signal(name, 0) for name in self.names])
+
+
+def _break_points(ports: Ports, given: Signals, argument: str) -> _BreakPoints:
+    """Find signals of a diagram, or measurements and controls of a plain plant."""
+    wiring, count = ports.wiring, len(ports.wiring.measurements)
+    if wiring.drawing is not None:
+        labels = wiring.inputs[: wiring.controls[0]]
+        found = np.array(find_signals(given, labels, argument, required=True))
+        after = ports.outputs(found + wiring.measurements[0] - len(labels))
+        return _BreakPoints(
+            [labels[i] for i in found], ports.outputs(found), after, ports.inputs(found)
+        )
+    labels = (
+        *(wiring.outputs[i] for i in wiring.measurements),
+        *(wiring.inputs[i] for i in wiring.controls),
+    )
+    found = np.array(find_signals(given, labels, argument, required=True))
+    return _BreakPoints(
+        [labels[i] for i in found],
+        np.r_[ports.outputs(wiring.measurements), ports.efforts][found],
+        ports.noisy_measurements[found] if found.max() < count else None,
+        np.r_[ports.noises, ports.inputs(wiring.controls)][found],
+    )
+
+
+def _loop(goal: Goal, ports: Ports, symbol: str) -> tuple[str, _BreakPoints]:
+    """Return where a goal breaks the loop, and the name of a transfer function there."""
+    wiring = ports.wiring
+    if goal._at is None:
+        _require_one_loop(goal, wiring)
+        sides = ports.outputs(wiring.measurements), ports.noisy_measurements, ports.noises
+        return _sized(symbol, ports), _BreakPoints([], *sides)
+    points = _break_points(ports, goal._at, "at")
+    if goal._open is not None and {*points.names} & {
+        *_break_points(ports, goal._open, "open").names
+    }:
+        raise ModelError(f"{goal!r} has no loop at {points.name}, because open cuts it there.")
+    return f"{symbol} at {points.name}" + ", all at once" * (len(points.names) > 1), points
+
+
+def _require_one_loop(goal: Goal, wiring: Wiring) -> None:
+    """Refuse to guess at which of a diagram's loops a goal is meant."""
+    drawing = wiring.drawing
+    if drawing and (drawing.blocks[1:] or len(wiring.controls) < len(wiring.measurements)):
+        signals = ", ".join(
+            wiring.inputs[: drawing.inputs[0] if drawing.inputs else -len(wiring.controls)]
+        )
+        raise ModelError(
+            f"{goal!r} is ambiguous, because the diagram has several tunable blocks or loops. "
+            f"Say where it applies, with at= one of {signals}."
+        )
 
 
 def _in_band(band: tuple[float, float], dt: float) -> str:
@@ -52,7 +158,7 @@ class _Signal(NamedTuple):
 def _inputs(ports: Ports, given: Signals) -> list[_Signal]:
     """Find inputs of the plant. The name of a measurement stands for its reference."""
     wiring = ports.wiring
-    measured = [wiring.outputs[i] for i in wiring.measurements]
+    measured = [] if wiring.drawing else [wiring.outputs[i] for i in wiring.measurements]
     return [
         _Signal(wiring.inputs[i], ports.inputs([i])[0]) if is_own else _references(ports)[i]
         for is_own, i in _among(given, wiring.inputs, measured, "input")
@@ -72,10 +178,18 @@ def _outputs(ports: Ports, given: Signals) -> list[_Signal]:
 
 
 def _references(ports: Ports) -> list[_Signal]:
-    """Return r in ``u = K (r - y)``, for each measurement."""
+    """Return r in ``u = K (r - y)``, for each measurement; or a diagram's own inputs."""
+    if (drawing := ports.wiring.drawing) is not None:
+        return _inputs(ports, drawing.inputs)
     names = [ports.wiring.outputs[i] for i in ports.wiring.measurements]
     names = [f"the reference of {name}" for name in names] if names[1:] else ["the reference"]
     return [_Signal(name, port, -1.0) for name, port in zip(names, ports.noises, strict=True)]
+
+
+def _responses(ports: Ports) -> list[_Signal]:
+    """Return the measurements, or a diagram's own outputs."""
+    wiring = ports.wiring
+    return _outputs(ports, wiring.drawing.outputs if wiring.drawing else wiring.measurements)
 
 
 def _among(
@@ -102,7 +216,8 @@ class _Norm(Goal):
 
     _norm = "hinf"
 
-    def __init__(self, weight: Any, at_most: float | None, band: Band) -> None:
+    def __init__(self, weight: Any, at_most: float | None, band: Band, open: Signals) -> None:
+        self._open = open
         self._weight = as_weight(weight, "weight")
         self._band = (0.0, math.inf) if band is None else as_band(band)
         self.at_most = None if at_most is None else as_number(at_most, "at_most", above=0)
@@ -111,14 +226,14 @@ class _Norm(Goal):
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
         """Return the part's name, rows and columns."""
 
-    def _offset(self, size: int, dt: float) -> Realization | None:
+    def _offset(self, ports: Ports, size: int) -> Realization | None:
         return None
 
     def _measures(self, ports: Ports, rate: float) -> list[Measure]:
         dt = ports.wiring.dt
         part, rows, columns = self._part(ports)
         weight, terms = fit_weight(self._weight, "weight", len(rows), dt, self._band)
-        channel = Channel(rows, columns, weight, self._offset(len(rows), dt), self._band, terms)
+        channel = Channel(rows, columns, weight, self._offset(ports, len(rows)), self._band, terms)
         kind, norm = (Energy, "H2 norm") if self._norm == "h2" else (HinfNorm, "peak")
         part = "weighted " * (not is_one(self._weight)) + part + _in_band(self._band, dt)
         return [kind(name=f"{norm} of {part}", limit=self.at_most, channel=channel, dt=dt)]
@@ -142,10 +257,12 @@ class Hinf(_Norm):
     ----------
     inputs : name, index or list of them, optional
         By default the inputs that are not controls. A control stands for a disturbance that is
-        added to it, and the name of a measurement for its reference.
+        added to it, and the name of a measurement for its reference. In a diagram, any signal
+        stands for a disturbance that is added to it, and the default is the diagram's inputs.
     outputs : name, index or list of them, optional
         By default the outputs that are not measurements. The name of a control stands for the
-        controller's output.
+        controller's output. In a diagram any signal, as it is before such a disturbance, and by
+        default the diagram's outputs.
     weight : float, array_like or system
         Multiplies the outputs. A number or a single transfer function applies to each. It must be
         stable, but may have integrators and undamped poles, and may be improper. The loop has to
@@ -154,6 +271,9 @@ class Hinf(_Norm):
         The limit.
     band : (float, float), optional
         Only these frequencies count, in radians per unit of time.
+    open : name or list of names, optional
+        Signals that are cut for this goal, such as that of an outer loop. What is left between the
+        goal's own signals must be stable.
     """
 
     def __init__(
@@ -164,15 +284,20 @@ class Hinf(_Norm):
         weight: Any = 1,
         at_most: float | None = None,
         band: Band = None,
+        open: Signals = None,
     ) -> None:
-        super().__init__(weight, at_most, band)
+        super().__init__(weight, at_most, band, open)
         self._inputs, self._outputs = inputs, outputs
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
         wiring = ports.wiring
-        inputs = _inputs(ports, self._chosen(self._inputs, wiring.inputs, wiring.controls, "input"))
+        sources, targets = self._inputs, self._outputs
+        if wiring.drawing is not None:
+            sources = wiring.drawing.inputs if sources is None else sources
+            targets = wiring.drawing.outputs if targets is None else targets
+        inputs = _inputs(ports, self._chosen(sources, wiring.inputs, wiring.controls, "input"))
         outputs = _outputs(
-            ports, self._chosen(self._outputs, wiring.outputs, wiring.measurements, "output")
+            ports, self._chosen(targets, wiring.outputs, wiring.measurements, "output")
         )
         rows, columns = (np.array([each.port for each in side]) for side in (outputs, inputs))
         return f"{_listed(inputs)} -> {_listed(outputs)}", rows, columns
@@ -202,7 +327,7 @@ class H2(Hinf):
 
     Parameters
     ----------
-    inputs, outputs, weight, at_most, band
+    inputs, outputs, weight, at_most, band, open
         As for `Hinf`.
     """
 
@@ -217,8 +342,17 @@ def _sized(name: str, ports: Ports, of_controls: bool = False) -> str:
 
 
 class _LoopShape(_Norm):
-    def __init__(self, *, weight: Any = 1, at_most: float | None = None, band: Band = None) -> None:
-        super().__init__(weight, at_most, band)
+    def __init__(
+        self,
+        *,
+        weight: Any = 1,
+        at_most: float | None = None,
+        band: Band = None,
+        at: Signals = None,
+        open: Signals = None,
+    ) -> None:
+        super().__init__(weight, at_most, band, open)
+        self._at = at
 
 
 class Sensitivity(_LoopShape):
@@ -226,12 +360,20 @@ class Sensitivity(_LoopShape):
 
     Parameters
     ----------
-    weight, at_most, band
+    weight, at_most, band, open
         As for `Hinf`.
+    at : name or list of names, optional
+        The signal at which the loop is broken. By default the controller's input, which a diagram
+        with several tunable blocks does not have.
     """
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
-        return _sized("S", ports), ports.noisy_measurements, ports.noises
+        name, points = _loop(self, ports, "S")
+        return name, points.before if points.after is None else points.after, points.injected
+
+    def _offset(self, ports: Ports, size: int) -> Realization | None:
+        is_output = _loop(self, ports, "S")[1].after is not None
+        return None if is_output else Realization.static(np.eye(size))  # S = I - T
 
 
 class Complementary(_LoopShape):
@@ -239,12 +381,15 @@ class Complementary(_LoopShape):
 
     Parameters
     ----------
-    weight, at_most, band
+    weight, at_most, band, open
         As for `Hinf`.
+    at
+        As for `Sensitivity`.
     """
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
-        return _sized("T", ports), ports.outputs(ports.wiring.measurements), ports.noises
+        name, points = _loop(self, ports, "T")
+        return name, points.before, points.injected
 
 
 class Effort(_LoopShape):
@@ -252,12 +397,21 @@ class Effort(_LoopShape):
 
     Parameters
     ----------
-    weight, at_most, band
+    weight, at_most, band, open
         As for `Hinf`.
+    at
+        As for `Sensitivity`.
     """
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
-        return _sized("K S", ports, of_controls=True), ports.efforts, ports.noises
+        if (drawing := ports.wiring.drawing) and drawing.blocks[1:]:
+            raise ModelError(
+                f"{self!r} is ambiguous, because the diagram has several tunable blocks. Name the "
+                'signals of the effort, as in Hinf("r", "u", at_most=10).'
+            )
+        name, points = _loop(self, ports, "K S")
+        name = _sized("K S", ports, of_controls=True) if self._at is None else name
+        return name, ports.efforts, points.injected
 
 
 class Tracking(_Norm):
@@ -268,8 +422,11 @@ class Tracking(_Norm):
     model : system
         The stable response that is wanted. A single transfer function applies to each loop, and
         so also asks for decoupling.
-    weight, at_most, band
+    weight, at_most, band, open
         As for `Hinf`.
+    at
+        As for `Sensitivity`. By default, T is a diagram's own response, from its inputs to its
+        outputs.
     norm : {"hinf", "h2"}
         With ``"h2"`` and the weight ``1 / s``, the figure is the root of the integrated squared
         difference between the step responses.
@@ -283,22 +440,37 @@ class Tracking(_Norm):
         at_most: float | None = None,
         band: Band = None,
         norm: Literal["hinf", "h2"] = "hinf",
+        at: Signals = None,
+        open: Signals = None,
     ) -> None:
-        super().__init__(weight, at_most, band)
+        super().__init__(weight, at_most, band, open)
+        self._at = at
         self._model = as_weight(model, "model")
         self._norm = as_choice(norm, "norm", ("hinf", "h2"))
 
     def _part(self, ports: Ports) -> tuple[str, Indices, Indices]:
-        return _sized("(T - model)", ports), ports.outputs(ports.wiring.measurements), ports.noises
+        drawing = ports.wiring.drawing
+        if drawing is None or self._at is not None:
+            name, points = _loop(self, ports, "(T - model)")
+            return name, points.before, points.injected
+        if len(drawing.inputs) != len(drawing.outputs) or not drawing.inputs:
+            raise ModelError(
+                f"{self!r} is ambiguous, because the diagram does not have one input for each of "
+                "its outputs. Give it only the references and what follows them, or name a loop "
+                "with at=. Other goals can still use every signal."
+            )
+        path = f"{_listed(_references(ports))} -> {_listed(_responses(ports))}"
+        return f"({path} - model)", ports.outputs(drawing.outputs), ports.inputs(drawing.inputs)
 
-    def _offset(self, size: int, dt: float) -> Realization:
-        model, terms = fit_weight(self._model, "model", size, dt)  # the loop's own part is -T
+    def _offset(self, ports: Ports, size: int) -> Realization:
+        model, terms = fit_weight(self._model, "model", size, ports.wiring.dt)
         if terms or self._model[4].size:
             raise ModelError("model must be stable and proper, as the closed loop is.")
         model = model.repeated(size) if model.D.size == 1 else model
         if len(model.D) != size:
             raise ModelError(f"model must have {size} outputs, one for each measurement.")
-        return model
+        is_response = ports.wiring.drawing is not None and self._at is None  # a loop's part is -T
+        return model._replace(C=-model.C, D=-model.D) if is_response else model
 
 
 class Margins(Goal):
@@ -314,11 +486,14 @@ class Margins(Goal):
         The least gain margin in decibels, up and down.
     phase : float, optional
         The least phase margin in degrees. The disk covers the more demanding of the two.
-    at : {"both", "input", "output"}
-        Where the factors enter the plant. "both" asks for the margin at each in turn.
+    at : {"both", "input", "output"}, name or list of names
+        Where the factors enter the plant. "both" asks for the margin at each in turn. Or the
+        signals that they multiply, which a diagram with several tunable blocks needs.
     one_at_a_time : bool
         With several loops, vary the factor of one while the others stay closed and nominal. Each
         loop then has a figure of its own.
+    open
+        As for `Hinf`.
 
     References
     ----------
@@ -332,14 +507,15 @@ class Margins(Goal):
         gain: float | None = None,
         phase: float | None = None,
         *,
-        at: Literal["both", "input", "output"] = "both",
+        at: Signals = "both",
         one_at_a_time: bool = False,
+        open: Signals = None,
     ) -> None:
         self.gain = None if gain is None else as_number(gain, "gain (in dB)", above=0)
         self.phase = None
         if phase is not None:
             self.phase = as_number(phase, "phase (in degrees)", above=0, below=180)
-        self._at = as_choice(at, "at", ("both", "input", "output"))
+        self._at, self._open = at, open
         self._one_at_a_time = as_flag(one_at_a_time, "one_at_a_time")
 
     def _measures(self, ports: Ports, rate: float) -> list[Measure]:
@@ -355,8 +531,23 @@ class Margins(Goal):
             "output": [wiring.outputs[i] for i in wiring.measurements],
         }
         is_single = len(wiring.controls) == len(wiring.measurements) == 1
-        chosen = list(places) if self._at == "both" else [self._at]
-        parts = []
+        parts, at = [], self._at
+        if (
+            isinstance(at, str)
+            and at in ("both", *places)
+            and not (wiring.drawing and at in wiring.inputs)
+        ):
+            chosen = list(places) if at == "both" else [at]
+            if not self._one_at_a_time:
+                _require_one_loop(self, wiring)
+        else:
+            chosen, (where, points) = [], _loop(self, ports, "")
+            parts = [(where, points.before, points.injected)]
+            if self._one_at_a_time:
+                each = zip(
+                    points.names, points.before[:, None], points.injected[:, None], strict=True
+                )
+                parts = [(f" at {name}", row, column) for name, row, column in each]
         for place in chosen[: 1 if is_single else 2]:
             rows, columns = places[place]  # this part is -T, and S - I / 2 = I / 2 - T
             if self._one_at_a_time and not is_single:
@@ -463,6 +654,8 @@ class Step(Goal):
         The longest time from 10% to 90% of the final value.
     within : float
         The half width of that band, as a fraction of the final value.
+    open
+        As for `Hinf`.
 
     Examples
     --------
@@ -479,8 +672,9 @@ class Step(Goal):
         settling: float | None = None,
         rise: float | None = None,
         within: float = 0.02,
+        open: Signals = None,
     ) -> None:
-        self._inputs, self._outputs = inputs, outputs
+        self._inputs, self._outputs, self._open = inputs, outputs, open
         self.overshoot = None
         if overshoot is not None:
             self.overshoot = as_number(overshoot, "overshoot (a fraction)", at_least=0, below=1)
@@ -503,10 +697,11 @@ class Step(Goal):
         return measures
 
     def _pairs(self, ports: Ports) -> list[tuple[_Signal, _Signal]]:
-        measured = _outputs(ports, ports.wiring.measurements)
+        measured = _responses(ports)
         outputs = measured if self._outputs is None else _outputs(ports, self._outputs)
         inputs = _references(ports) if self._inputs is None else _inputs(ports, self._inputs)
-        own = dict(zip(measured, _references(ports), strict=True))
+        is_paired = ports.wiring.drawing is None  # a diagram's inputs need not be references
+        own = dict(zip(measured, _references(ports), strict=True)) if is_paired else {}
         if self._inputs is None and own.keys() >= set(outputs):
             return [(own[output], output) for output in outputs]
         if len(inputs) == 1 and (self._outputs is not None or len(outputs) == 1):
@@ -536,20 +731,27 @@ class StepPeak(Goal):
         By default the measurements. The name of a control stands for the controller's output.
     at_most : float, optional
         The limit.
+    open
+        As for `Hinf`.
     """
 
     def __init__(
-        self, inputs: Signals = None, outputs: Signals = None, *, at_most: float | None = None
+        self,
+        inputs: Signals = None,
+        outputs: Signals = None,
+        *,
+        at_most: float | None = None,
+        open: Signals = None,
     ) -> None:
-        self._inputs, self._outputs = inputs, outputs
+        self._inputs, self._outputs, self._open = inputs, outputs, open
         self.at_most = None if at_most is None else as_number(at_most, "at_most", above=0)
 
     def _measures(self, ports: Ports, rate: float) -> list[Measure]:
         inputs = _references(ports) if self._inputs is None else _inputs(ports, self._inputs)
-        chosen = ports.wiring.measurements if self._outputs is None else self._outputs
+        outputs = _responses(ports) if self._outputs is None else _outputs(ports, self._outputs)
         return [
             LargestValue(name=f"step peak{where}", limit=self.at_most, **path)
-            for where, path in _paths(ports, product(inputs, _outputs(ports, chosen)))
+            for where, path in _paths(ports, product(inputs, outputs))
         ]
 
     def __repr__(self) -> str:
@@ -560,7 +762,7 @@ def _paths(
     ports: Ports, pairs: Iterable[tuple[_Signal, _Signal]]
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the words and the ports of each path. A single loop's own response needs no words."""
-    usual = _references(ports), _outputs(ports, ports.wiring.measurements)
+    usual = None if ports.wiring.drawing else (_references(ports), _responses(ports))
     for source, target in pairs:
         where = "" if ([source], [target]) == usual else f" of {source.name} -> {target.name}"
         yield where, {"row": int(target.port), "column": int(source.port), "sign": source.sign}

@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ctrlrobust.design.assessment import Scores
+from ctrlrobust.design.assessment import Scores, as_controller
 from ctrlrobust.design.measured import closed_loops
+from ctrlrobust.design.merit import STIFFEST
 from ctrlrobust.design.plants import Plants
 from ctrlrobust.design.problem import Problem
 from ctrlrobust.design.search import Search, Standing
@@ -60,17 +62,41 @@ class Outcome:
                 _plants=self.plants[shown],
             )
             goals.append(result)
-        values = problem.values(self.x)
         return TunedController(
             controller=judge.controller,
-            parameters=problem.form.parameters(values),
-            formula=problem.form.formula(values),
+            **self._described(),
             value=goals[int(bounds[: problem.objectives].argmax())].value,
             goals=tuple(goals),
             converged=self.converged,
             _judge=judge,
             _level=float(bounds[: problem.objectives].max()),
+            _is_unbounded=self._is_unbounded(),
         )
+
+    def _described(self) -> dict[str, Any]:
+        """Return the parameters and the formula, and for a diagram each of its blocks."""
+        form, wiring = self.problem.form, self.problem.ports.wiring
+        values = self.problem.values(self.x)
+        if wiring.drawing is None:
+            return {"parameters": form.parameters(values), "formula": form.formula(values)}
+        drawn, parameters, lines, blocks = wiring.drawing.blocks, {}, [], {}
+        parts = form.parts(values) if drawn[1:] else [(form, values)]
+        for (name, inputs, outputs), (part, own) in zip(drawn, parts, strict=True):
+            parameters |= {f"{name}.{key}": value for key, value in part.parameters(own).items()}
+            lines.append(f"{name} = {part.formula(own)}")
+            coefficients = list(part.coefficients(own, wiring.schedule))
+            blocks[name] = as_controller(
+                coefficients, wiring, inputs=inputs, outputs=outputs, name=name
+            )
+        return {"parameters": parameters, "formula": "\n".join(lines), "blocks": blocks}
+
+    def _is_unbounded(self) -> bool:
+        """Tell whether only the price of very fast poles has stopped the search."""
+        stack = self.plants[[0]].stacks[0][1]
+        with suppress(np.linalg.LinAlgError):
+            poles = closed_loops(stack, self.problem.gain(self.x, stack.point)).poles
+            return bool(np.abs(poles).max(initial=0) > STIFFEST * self.problem.span[1])
+        return False
 
     def require_met(
         self, out_of_time: bool, name: Callable[[int], str] | None = None, may_discard: bool = False
@@ -91,9 +117,11 @@ class Outcome:
             left = f"a pole of real part {growths[unstable[0]]:.3g}"
             if worst.measured[0]:
                 left = f"{growths[unstable[0]]:.0f} of the poles unstable, by Nyquist's count,"
+            cut = {f" or with {m.opening.names} open" for m in self.problem.measures if m.opening}
             finding = (
                 "No stabilising controller was found. The best leaves "
                 f"{left} on {name(plants.labels[unstable[0]])}"
+                + (f", with all loops closed{''.join(sorted(cut))}" if cut else "")
             )
             remedy = "Try a controller of higher order, wider bounds"
         else:

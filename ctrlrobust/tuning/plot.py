@@ -27,7 +27,8 @@ def panels(count: int) -> "list[Axes]":
 def goal(ax: "Axes | None", judge: Judge, row: int, plants: Plants, title: str) -> "Axes":
     """Draw one measure of a controller on some plants, of which the first is the worst."""
     ax = axes(ax)
-    loops = [closed_loops(plants[[i]].stacks[0][1], judge.K) for i in range(len(plants))]
+    stacks = [plants[[i]].stacks[0][1] for i in range(len(plants))]
+    loops = [judge.measures[row].seen(closed_loops(each, judge.gain(each))) for each in stacks]
     with np.errstate(all="ignore"):
         judge.measures[row].plot(ax, loops, judge.variables[row])
     ax.set_title(title, fontsize="medium", parse_math=False)  # it holds the user's names

@@ -1,26 +1,30 @@
 """What `tune` returns, and the error that it raises when the goals are not met."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import control
+import numpy as np
 
 from ctrlrobust.checks import Seed
 from ctrlrobust.design.assessment import Judge
 from ctrlrobust.design.measured import closed_response
 from ctrlrobust.design.measures.base import Measure
 from ctrlrobust.design.plants import Plants
-from ctrlrobust.errors import InconclusiveError
-from ctrlrobust.models.systems import SystemLike
-from ctrlrobust.models.uncertain import as_uncertain, closed_like
+from ctrlrobust.errors import InconclusiveError, ModelError
+from ctrlrobust.models.systems import SystemLike, with_matrices
+from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem, as_uncertain, closed_like
 from ctrlrobust.risk.guarantee import Guarantee
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
 from ctrlrobust.scenario.feedback.sources import PlantsLike
-from ctrlrobust.tuning import plot
+from ctrlrobust.tuning import arguments, plot
 from ctrlrobust.tuning.certificate import TuningCertificate
+from ctrlrobust.tuning.robust.analyses import UncertainLoop
+from ctrlrobust.tuning.robust.worst_cases import WorstCases
+from ctrlrobust.tuning.storage import restored_judge, stored_judge
 from ctrlrobust.tuning.validation import TuningValidation, count_violations
 
 if TYPE_CHECKING:
@@ -70,6 +74,16 @@ class GoalResult(StoresFields):
     _plants: Plants
     proved: bool | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        plants = self._plants.matrices, self._plants.labels, self._plants.points
+        return super().__getstate__() | {"_judge": stored_judge(self._judge), "_plants": plants}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        judge, plants = restored_judge(state["_judge"]), state["_plants"]
+        if isinstance(plants, tuple):  # version 0.2 stored the object itself
+            plants = Plants(plants[0], plants[1], judge.ports, plants[2])
+        super().__setstate__(state | {"_judge": judge, "_plants": plants})
+
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the figure against its limit, for the worst plant and some of the others.
 
@@ -115,8 +129,11 @@ class TunedController(StoresFields, Result):
     ----------
     controller : control.StateSpace
         K in ``u = -K y``. Its signals have the names of the plant's measurements and controls.
+        If it is scheduled it is an `UncertainSystem`, whose ``at({"V": 2})`` is K at that value.
+    blocks : dict
+        For a diagram, each tunable block by its name, with its signals and its sign as drawn.
     parameters : dict
-        The parameters by name, the fixed ones too.
+        The parameters by name, the fixed ones too. Those of a block are named like ``"inner.kp"``.
     formula : str
         The controller in its usual form.
     value : float
@@ -134,7 +151,7 @@ class TunedController(StoresFields, Result):
         nearby. What is reported holds all the same.
     """
 
-    controller: control.StateSpace
+    controller: Any
     parameters: dict[str, Any]
     formula: str
     value: float
@@ -144,32 +161,94 @@ class TunedController(StoresFields, Result):
     certificate: TuningCertificate | None = None
     _judge: Judge
     _level: float
+    blocks: dict[str, Any] = field(default_factory=dict)
+    _plant: Any = None
+    _is_unbounded: bool = False
 
-    def closed_loop(self, sys: SystemLike) -> Any:
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_judge": stored_judge(self._judge)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"blocks": {}} | state | {"_judge": restored_judge(state["_judge"])})
+
+    def _model(self, sys: Any) -> Any:
+        """Return the plant to close a loop around: the design's own, unless another is given."""
+        if sys is None and self._plant is None:
+            raise ModelError(
+                "The controller was not tuned for one model, so it needs to be told the plant: "
+                "pass a system, such as one of those that it was tuned for."
+            )
+        wiring = self._judge.ports.wiring
+        sys = self._plant if sys is None else arguments.for_design(sys, wiring)
+        is_measured = isinstance(sys, control.FrequencyResponseData)
+        wiring.require(sys if is_measured else as_uncertain(sys, nonlinear=True).nominal, "sys")
+        return sys
+
+    def _judge_for(self, sys: Any) -> Judge:
+        """Freeze a scheduled controller if the plant is a known one."""
+        judge = self._judge
+        if not judge.slopes or isinstance(sys, UncertainSystem):
+            return judge
+        return replace(judge, K=judge.gain(Plants.of([sys], judge.ports).stacks[0][1]), slopes=())
+
+    def cost_loop(self, sys: SystemLike | None = None) -> Any:
+        """Return the weighted part of the closed loop whose norm is `value`.
+
+        One more call, `ctrlrobust.worst_case_h2` or `ctrlrobust.worst_case_hinf` with
+        ``time_varying=False``, then proves that norm for a whole model. A goal's band is left out.
+
+        Parameters
+        ----------
+        sys : system, UncertainSystem or Diagram, optional
+            As for `closed_loop`.
+
+        Returns
+        -------
+        control.StateSpace or UncertainSystem
+            Of the kind of ``sys``. Of several objectives, it is the first.
+        """
+        sys = self._model(sys)
+        judge, model = self._judge_for(sys), as_uncertain(sys, nonlinear=True)
+        measure = judge.measures[0]
+        if not (measure.channels and isinstance(model, UncertainSystem)):
+            raise ModelError(
+                "cost_loop needs a norm as the objective, and a system or an UncertainSystem as "
+                f"the plant. Use closed_loop for the {measure.name} of this one."
+            )
+        loop = UncertainLoop(WorstCases(model, np.random.default_rng(0)), judge).seen_by(measure)
+        part = loop.channel(measure.channels[0], judge.variables[0])
+        return part if isinstance(sys, UncertainSystem) else with_matrices(part.nominal)
+
+    def closed_loop(self, sys: SystemLike | None = None) -> Any:
         """Close the loop ``u = r - K y`` around a plant.
 
         Parameters
         ----------
-        sys : system, UncertainSystem or PolytopicSystem
-            With the inputs and outputs of the plants that the controller was tuned for.
+        sys : system, UncertainSystem, PolytopicSystem or Diagram, optional
+            With the inputs and outputs of the plants that the controller was tuned for. By default
+            the one plant or model that it was tuned for.
 
         Returns
         -------
         system
             Of the same kind, with the same inputs and outputs. The inputs at the controls are r.
+            For a diagram, the system from its inputs to its outputs.
         """
-        wiring = self._judge.ports.wiring
+        sys, wiring = self._model(sys), self._judge.ports.wiring
+        K = self._judge_for(sys).controller
         if isinstance(sys, control.FrequencyResponseData):
-            wiring.require(sys, "sys")
-            return closed_response(sys, self.controller, wiring)
-        wiring.require(as_uncertain(sys).nominal, "sys")
-        return closed_like(
-            sys, self.controller, inputs=wiring.controls, outputs=wiring.measurements
+            return closed_response(sys, K, wiring)
+        loop = closed_like(sys, K, inputs=wiring.controls, outputs=wiring.measurements)
+        if wiring.drawing is None:
+            return loop
+        own = as_uncertain(loop, nonlinear=True).select(
+            inputs=wiring.drawing.inputs, outputs=wiring.drawing.outputs
         )
+        return own if isinstance(loop, UncertainSystem) else with_matrices(own.nominal)
 
     def validate(
         self,
-        plants: PlantsLike,
+        plants: PlantsLike | None = None,
         *,
         samples: int | None = None,
         beta: float = 1e-6,
@@ -185,8 +264,9 @@ class TunedController(StoresFields, Result):
 
         Parameters
         ----------
-        plants : sequence of systems, callable, UncertainSystem or PolytopicSystem
-            Recorded plants, a sampler, or a model to sample.
+        plants : sequence of systems, callable, UncertainSystem or PolytopicSystem, optional
+            Recorded plants, a sampler, or a model to sample. By default the uncertain model that
+            the controller was tuned for.
         samples : int, optional
             How many plants to try: by default all the recorded ones, or 2000 from a sampler.
         beta : float
@@ -199,8 +279,19 @@ class TunedController(StoresFields, Result):
         TuningValidation
             The number of violations, exact limits on the risk, and each plant's figures.
         """
+        wiring = self._judge.ports.wiring
+        if plants is None and not isinstance(self._plant, UncertainSystem | PolytopicSystem):
+            raise ModelError("validate needs plants, as the design was not for an uncertain model.")
+        given = self._plant if plants is None else arguments.for_design(plants, wiring)
         return count_violations(
-            self._judge, self._level, plants, samples, beta, rng, executor, progress
+            self._judge,
+            self._level,
+            arguments.with_values(given, wiring.schedule),
+            samples,
+            beta,
+            rng,
+            executor,
+            progress,
         )
 
     def plot(self) -> "list[Axes]":
@@ -222,20 +313,31 @@ class TunedController(StoresFields, Result):
                 "The figures hold at the measured frequencies. Stability is Nyquist's test on "
                 f"those, for a plant with unstable_poles={unstable}."
             )
+        if (schedule := self._judge.ports.wiring.schedule) is not None:
+            promises.append(
+                f"All figures are for a frozen {schedule.name}, one that does not vary."
+            )
+        if self._is_unbounded:
+            promises.append(
+                "Nothing limits the speed of the loop, so the search stopped at an arbitrary gain. "
+                "Add a limit on Effort, or the plant's delay or fast lags."
+            )
         return promises + ["The search was cut short."] * (not self.converged)
 
     def __str__(self) -> str:
         width = max(len(goal.name) for goal in self.goals)
         lines = ["K = " + self.formula.replace("\n", "\n    ") + ", for u = -K y"]
+        lines = [self.formula] if self.blocks else lines
         lines += [f"  {g.name:{width}}  {g._shown():7} {g._role()}" for g in self.goals]
         return "\n".join([*lines, *(fill(remark, 100) for remark in self._remarks())])
 
     def __repr__(self) -> str:
-        return f"<TunedController: K = {' '.join(self.formula.split())}; value {self.value:.5g}>"
+        formula = self.formula.replace("\n", "; ") if self.blocks else f"K = {self.formula}"
+        return f"<TunedController: {' '.join(formula.split())}; value {self.value:.5g}>"
 
     def _table(self) -> Table:
         rows = [
-            ("K, for u = -K y", self.formula),
+            ("blocks" if self.blocks else "K, for u = -K y", self.formula),
             *self.parameters.items(),
             *((goal.name, f"{goal._shown()}: {goal._role()}") for goal in self.goals),
             ("promise", " ".join(self._remarks()) or None),

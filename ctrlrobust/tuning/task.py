@@ -13,15 +13,15 @@ import numpy as np
 from ctrlrobust.design.forms import Form
 from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measured import closed_loops
-from ctrlrobust.design.measures.poles import ControllerDecay
 from ctrlrobust.design.plants import Plants, Ports, Wiring, continuous
 from ctrlrobust.design.problem import Problem
 from ctrlrobust.design.search import Search, SearchEffort
 from ctrlrobust.design.starts import guesses
 from ctrlrobust.errors import ModelError
+from ctrlrobust.models import Parameter
 from ctrlrobust.models.interconnection import Signals
 from ctrlrobust.tuning.controllers.base import Controller
-from ctrlrobust.tuning.goals import Goal
+from ctrlrobust.tuning.goals import Goal, controller_decay, measures_of
 
 _TYPICAL = 3  # guesses: one alone may lie on a bound, where it has less structure
 
@@ -39,11 +39,13 @@ class TuningTask:
     effort: SearchEffort
     executor: Executor | None
     progress: bool | None
+    diagram: Wiring | None = None
+    schedule: Parameter | None = None
 
     def fit(self, sys: control.StateSpace) -> tuple[Form, Ports]:
         """Fit the controller to a plant, which gives the names of the signals."""
-        wiring = Wiring.of(sys, self.controls, self.measurements)
-        wiring = replace(wiring, unstable_poles=self.unstable_poles)
+        wiring = self.diagram or Wiring.of(sys, self.controls, self.measurements)
+        wiring = replace(wiring, unstable_poles=self.unstable_poles, schedule=self.schedule)
         form = fit(self.controller, wiring)
         return form, Ports(wiring, form.order)
 
@@ -69,14 +71,18 @@ def as_goals(goals: Goal | Iterable[Goal] | None, name: str) -> list[Goal]:
     return listed
 
 
-def fit(controller: Controller, wiring: Wiring) -> Form:
-    """Fit a controller to the loop's signals."""
+def require_controller(controller: object) -> None:
+    """Refuse anything but the structure of a controller."""
     if not isinstance(controller, Controller):
         hint = f" Did you mean {controller.__name__}()?" if isinstance(controller, type) else ""
         raise ModelError(
-            "controller must be a PI, PID, LeadLag, FixedOrder, Diagonal or Custom of "
+            "controller must be a PI, PID, LeadLag, FixedOrder, Diagonal, Custom or Scheduled of "
             f"ctrlrobust.tuning, not {type(controller).__name__}.{hint}"
         )
+
+
+def fit(controller: Controller, wiring: Wiring) -> Form:
+    """Fit a controller to the loop's signals."""
     shape = len(wiring.controls), len(wiring.measurements)
     own = controller._shape() or shape
     if own != shape:
@@ -95,15 +101,9 @@ def formulate(
     ports = plants.ports
     corners = _corners(plants)
     rate = min(corners, default=1.0)
-    wanted = [each.as_objective() for goal in objectives for each in goal._measures(ports, rate)]
-    required = []
-    for goal in limits:
-        required += goal._measures(ports, rate)
-        if required[-1].limit is None:
-            raise ModelError(f"{goal!r} in subject_to sets no limit. Give it one, such as at_most.")
-    measures = wanted + required
+    measures, count = measures_of(objectives, limits, ports, rate)
     for measure in measures if plants.measured.any() else ():
-        if measure.needs_model:
+        if measure.needs_model or measure.opening:
             raise ModelError(
                 f"The {measure.name} needs a model: a measured response shows neither poles nor "
                 "transients. Use Sensitivity, Tracking, Margins or another goal on frequencies."
@@ -112,12 +112,10 @@ def formulate(
     span = min(corners, default=1.0), max(corners, default=1.0)
     if ports.wiring.dt:
         span = min(span[0], 1 / ports.wiring.dt), min(span[1], math.pi / ports.wiring.dt)
-    _make_finite(Problem(form, ports, measures, len(wanted), span), plants)
-    if form.stable_states:
-        name = "decay rate of the controller"
-        states = list(form.stable_states)
-        measures.append(ControllerDecay(name=name, limit=0.0, states=states, scale=rate))
-    return Problem(form, ports, measures, len(wanted), span)
+    _make_finite(Problem(form, ports, measures, count, span), plants)
+    measures += controller_decay(form.stable_states, rate)
+    source = {"goals": (objectives, limits), "rate": rate, "stable_states": form.stable_states}
+    return Problem(form, ports, measures, count, span, source)
 
 
 def _corners(plants: Plants) -> list[float]:
@@ -135,18 +133,23 @@ def _corners(plants: Plants) -> list[float]:
 def _make_finite(problem: Problem, plants: Plants) -> None:
     """Give a free controller the zeros in D and the integrators that the norms need."""
     form, ports, measures = problem.form, problem.ports, problem.measures
+    if openings := [measure.opening for measure in measures if measure.opening]:
+        x = next(guesses(problem, plants, np.random.default_rng(0)))
+        slopes = form.jacobian(problem.values(x))[problem.free]
+        for opening in openings:
+            opening.pattern = (problem.gain(x) != 0) | slopes.any(axis=0)
     for _, stack in plants.stacks:
         open_loops = closed_loops(stack, np.zeros((ports.driven, ports.sensed)))
         for measure in measures:
-            if (entries := measure.feedthrough(open_loops)) is not None:
+            if (entries := measure.feedthrough(measure.seen(open_loops))) is not None:
                 form.close_feedthrough(entries, measure.name)
     for count in [*range(max(measure.integrators for measure in measures) + 1), 0]:
         form.integrate(count)
         loops = _typical_loops(replace(problem), plants)
-        if any(all(measure.can_be_finite(each) for measure in measures) for each in loops):
+        if any(all(m.can_be_finite(m.seen(each)) for m in measures) for each in loops):
             break
     for measure in measures:
-        measure.prepare(loops)
+        measure.prepare(list(map(measure.seen, loops)))
 
 
 def _typical_loops(problem: Problem, plants: Plants) -> list[Loops]:

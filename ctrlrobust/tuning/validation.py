@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import control
 import numpy as np
@@ -17,6 +18,7 @@ from ctrlrobust.risk.estimate import RiskEstimate, estimate_risk
 from ctrlrobust.runtime.parallel import as_executor
 from ctrlrobust.runtime.results import Table
 from ctrlrobust.scenario.feedback.evaluation import Verdicts, Workers
+from ctrlrobust.scenario.feedback.scenarios import restored_scenarios, stored_scenarios
 from ctrlrobust.scenario.feedback.sources import (
     VALIDATION,
     PlantsLike,
@@ -49,6 +51,12 @@ class TuningValidation(RiskEstimate):
     scenarios: Sequence[control.StateSpace]
     values: Matrix
     violated: Mask
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"scenarios": stored_scenarios(self.scenarios)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, scenarios=restored_scenarios(state["scenarios"]))
 
     def _table(self) -> Table:
         return Table("Validation", [("unstable loops", self.unstable), *self._rows()])

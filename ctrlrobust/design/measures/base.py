@@ -11,6 +11,7 @@ import numpy as np
 from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measures import plot
 from ctrlrobust.design.measures.channel import Channel
+from ctrlrobust.design.openings import Opening
 from ctrlrobust.design.plants import Ports
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
 from ctrlrobust.risk.guarantee import rounded
@@ -109,6 +110,7 @@ class Measure(ABC):
     variables: int = 0
     larger_is_better: bool = False
     needs_stability: bool = True
+    opening: Opening | None = None
 
     norm: ClassVar[Literal["h2", "hinf"] | None] = None  # the synthesis that gives good starts
     has_dynamics: ClassVar[bool] = False  # whether it allows for all unmodelled dynamics
@@ -118,6 +120,10 @@ class Measure(ABC):
     @abstractmethod
     def read(self, loops: Loops, variables: Vector) -> Reading:
         """Measure the loops."""
+
+    def seen(self, loops: Loops) -> Loops:
+        """Return the loops that it is to be given: these, or these with its signals cut."""
+        return loops if self.opening is None else self.opening.loops(loops)
 
     def value(self, scores: Vector) -> Vector:
         """Turn scores into the figure itself."""

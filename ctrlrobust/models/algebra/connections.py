@@ -10,6 +10,7 @@ import numpy as np
 
 from ctrlrobust.checks import as_number
 from ctrlrobust.errors import ModelError
+from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models.algebra import operations
 from ctrlrobust.models.algebra.operations import Connection, Operand
 from ctrlrobust.models.interconnection import Labels
@@ -107,7 +108,7 @@ def interconnect(
     inplist: Any = None,
     outlist: Any = None,
     **options: Any,
-) -> UncertainSystem:
+) -> Any:
     """Connect systems by the names of their signals, as `control.interconnect` does.
 
     python-control reads the description, so all its forms work. Algebraic loops are solved.
@@ -116,7 +117,8 @@ def interconnect(
     ----------
     syslist : sequence of systems
         Uncertain and known linear systems, and junctions from `control.summing_junction`. Name the
-        signals of an uncertain one with ``ss(sys, inputs=..., outputs=...)``.
+        signals of an uncertain one with ``ss(sys, inputs=..., outputs=...)``. The controllers of
+        `ctrlrobust.tuning` may be among them, as blocks to be tuned.
     connections : list, optional
         Which outputs feed each input. By default, those that have its name.
     inplist, outlist : list, optional
@@ -126,8 +128,9 @@ def interconnect(
 
     Returns
     -------
-    UncertainSystem
-        With the states of all the systems, in their order.
+    UncertainSystem or Diagram
+        With the states of all the systems, in their order. With tunable blocks, a
+        `ctrlrobust.tuning.Diagram` for `ctrlrobust.tune`.
 
     Examples
     --------
@@ -139,13 +142,46 @@ def interconnect(
     """
     if not isinstance(syslist, list | tuple):
         raise ModelError(f"syslist must be a list of systems, not {type(syslist).__name__}.")
-    operands = _as_operands(syslist, "syslist")
-    ports = [_ports(operand) for operand in operands]
-    dt, states = as_timebase(options.pop("dt", None)), options.pop("states", None)
+    for part in syslist:
+        if hasattr(part, "_interconnect"):  # a tunable block, which `ctrlrobust.tuning` connects
+            return part._interconnect(syslist, connections, inplist, outlist, **options)
+    dt, states = options.pop("dt", None), options.pop("states", None)
+    _, diagram = read_connections(syslist, connections, inplist, outlist, **options)
+    return wired(
+        syslist,
+        diagram.connect_map,
+        diagram.input_map,
+        diagram.output_map,
+        dt=dt,
+        inputs=diagram.input_labels,
+        outputs=diagram.output_labels,
+        states=states,
+        name=options.get("name"),
+    )
+
+
+def read_connections(
+    syslist: Sequence[Any], *connections: Any, **options: Any
+) -> tuple[list[control.NonlinearIOSystem], control.InterconnectedSystem]:
+    """Return stand-ins for the systems, and python-control's diagram of those."""
+    ports = [_ports(operand) for operand in _as_operands(syslist, "syslist")]
     try:
-        diagram = control.interconnect(ports, connections, inplist, outlist, **options)
+        return ports, control.interconnect(ports, *connections, **options)
     except (TypeError, ValueError, IndexError) as error:
         raise ModelError(f"The systems cannot be connected: {error}") from error
+
+
+def wired(
+    syslist: Sequence[Any],
+    connect_map: Matrix,
+    input_map: Matrix,
+    output_map: Matrix,
+    dt: Any,
+    **names: Any,
+) -> UncertainSystem:
+    """Connect systems by the three matrices of a `control.InterconnectedSystem`."""
+    operands, dt = _as_operands(syslist, "syslist"), as_timebase(dt)
+    ports = [_ports(operand) for operand in operands]
 
     def connect(*members: Operand) -> Connection:
         pairs = zip(members, ports, strict=True)
@@ -154,18 +190,11 @@ def interconnect(
         # An output of the diagram may be an input of a part, so pass the inputs through as well.
         both = side_by_side([parts, LFT.constant(np.eye(m))])
         both = both.between(np.eye(p + m), np.tile(np.eye(m), (2, 1)))
-        lft = both.closed(np.hstack([diagram.connect_map, np.zeros((m, m))]))
-        lft = lft.between(diagram.output_map, diagram.input_map)
+        lft = both.closed(np.hstack([connect_map, np.zeros((m, m))]))
+        lft = lft.between(output_map, input_map)
         return Connection(replace(lft, dt=common_timebase(lft.dt, dt)))
 
-    return operations.connected(
-        connect,
-        operands,
-        inputs=diagram.input_labels,
-        outputs=diagram.output_labels,
-        states=states,
-        name=options.get("name"),
-    )
+    return operations.connected(connect, operands, **names)
 
 
 def _as_operands(systems: Sequence[Any], name: str) -> list[Operand]:

@@ -1,24 +1,39 @@
 """What `scenario_feedback` and `validate` return."""
 
+import math
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, Context
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import control
 import numpy as np
 
+from ctrlrobust.checks import Seed, as_count, as_flag, as_matrix, as_number, as_probability
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix, Vector
+from ctrlrobust.models.cost_loop import cost_loop, output_cost_loop
 from ctrlrobust.models.systems import SystemLike, Timebase, state_space
 from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem, as_uncertain, closed_like
-from ctrlrobust.risk.estimate import RiskEstimate
+from ctrlrobust.risk.estimate import RiskEstimate, estimate_risk
 from ctrlrobust.risk.guarantee import Guarantee
+from ctrlrobust.runtime.limits import blas_threads
+from ctrlrobust.runtime.parallel import as_executor
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.scenario.feedback import plot
 from ctrlrobust.scenario.feedback.batch import Shape
-from ctrlrobust.scenario.feedback.evaluation import Verdicts
-from ctrlrobust.scenario.feedback.specification import Specification
+from ctrlrobust.scenario.feedback.evaluation import Verdicts, Workers
+from ctrlrobust.scenario.feedback.scenarios import restored_scenarios, stored_scenarios
+from ctrlrobust.scenario.feedback.sources import (
+    VALIDATION,
+    PlantsLike,
+    as_source,
+    take_for_validation,
+    warn_of_repeats,
+)
+from ctrlrobust.scenario.feedback.specification import Specification, like_design, with_defaults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +50,16 @@ class _Assessed:
     violated: Mask
     poles: ComplexArray
     _goal: Specification
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Store plain data in place of the internal objects."""
+        goal = self._goal.__getstate__() | {"shape": vars(self._goal.shape)}
+        return {name: stored_scenarios(each) for name, each in vars(self).items()} | {"_goal": goal}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: restored_scenarios(each) for name, each in state.items()})
+        if isinstance(goal := state["_goal"], dict):  # releases up to 0.2 stored the object itself
+            vars(self)["_goal"] = Specification(**goal | {"shape": Shape(**goal["shape"])})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the share of the scenarios that exceed each cost, and mark the bound.
@@ -113,6 +138,64 @@ class ScenarioDesign(_Assessed, Result):
     converged: bool = True
     _model: UncertainSystem | PolytopicSystem | None = None
 
+    @property
+    def controller(self) -> control.StateSpace:
+        """K as a static system from the states, or the outputs, to the inputs: ``u = -K y``."""
+        system = _static(self.K, self._goal.shape.dt)
+        if self._model is not None:
+            plant = self._model.nominal
+            read = plant.output_labels if self._goal.output_feedback else plant.state_labels
+            system.update_names(inputs=read, outputs=plant.input_labels)
+        return system
+
+    def cost_loop(self, sys: SystemLike | None = None) -> Any:
+        """Return the closed loop from the disturbance to z, where ``z' z = x' Q x + u' R u``.
+
+        Its squared H2 norm is the cost. So one more call bounds the cost of every plant of a model:
+        ``worst_case_h2(design.cost_loop(), time_varying=False).upper ** 2``.
+
+        Parameters
+        ----------
+        sys : system, UncertainSystem or PolytopicSystem, optional
+            As for `closed_loop`.
+
+        Returns
+        -------
+        control.StateSpace, UncertainSystem or PolytopicSystem
+            Of the kind of ``sys``.
+        """
+        goal, n = self._goal, self._goal.shape.modeled
+        close = output_cost_loop if goal.output_feedback else cost_loop
+        return close(self._fitting(sys)[0], self.K, goal.Q[:n, :n], goal.R, goal.disturbance[:n])
+
+    def validate(
+        self,
+        plants: PlantsLike | None = None,
+        *,
+        samples: int | None = None,
+        beta: float = 1e-6,
+        rng: Seed = None,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> "Validation":
+        """Estimate how often the gain breaks its promise on fresh plants, with exact limits.
+
+        Parameters
+        ----------
+        plants : sequence of systems, callable, UncertainSystem or PolytopicSystem, optional
+            By default the uncertain model that the gain was designed for.
+        samples, beta, rng, executor, progress
+            As in `ctrlrobust.scenario.validate`.
+
+        Returns
+        -------
+        ctrlrobust.scenario.Validation
+            The number of violations, exact limits on the risk, and each plant's cost.
+        """
+        if (plants := self._model if plants is None else plants) is None:
+            raise ModelError("validate needs plants, as the design was not for an uncertain model.")
+        return count_violations(self, plants, {}, None, samples, beta, rng, executor, progress)
+
     def closed_loop(self, sys: SystemLike | None = None) -> Any:
         """Close the loop around a plant: ``u = r - K x``, or ``u = r - K y`` for output feedback.
 
@@ -127,9 +210,20 @@ class ScenarioDesign(_Assessed, Result):
             The loop from r to y, of the kind of ``sys`` and with its signal names. Its ``dt`` is
             what python-control gives for ``sys`` under a controller with the design's ``dt``.
         """
+        sys, dt = self._fitting(sys)
+        plant = as_uncertain(sys).nominal
+        if self._goal.output_feedback:
+            return closed_like(sys, _static(self.K, dt))
+        loop = closed_like(sys, np.pad(self.K, ((0, 0), (0, plant.nstates - self.K.shape[1]))))
+        if plant.dt is None or plant.dt is True:  # a matrix has no dt to hand on, but a system has
+            loop = closed_like(loop, _static(np.zeros(plant.D.T.shape), dt))
+        return loop
+
+    def _fitting(self, sys: Any) -> tuple[Any, Timebase]:
+        """Return the plant to close a loop around, and the loop's ``dt``."""
         if sys is None and self._model is None:
             raise ModelError(
-                "The gain was designed from samples and not from a model, so closed_loop needs "
+                "The gain was designed from samples and not from a model, so it needs "
                 "the plant: pass a system, such as one of scenarios."
             )
         sys = self._model if sys is None else sys
@@ -145,12 +239,7 @@ class ScenarioDesign(_Assessed, Result):
             raise ModelError(
                 f"sys has {Shape.of(plant)}, but the gain is for plants with {designed}."
             )
-        if self._goal.output_feedback:
-            return closed_like(sys, _static(self.K, dt))
-        loop = closed_like(sys, np.pad(self.K, ((0, 0), (0, extra))))
-        if plant.dt is None or plant.dt is True:  # a matrix has no dt to hand on, but a system has
-            loop = closed_like(loop, _static(np.zeros(plant.D.T.shape), dt))
-        return loop
+        return sys, dt
 
     def _risk_limit(self) -> float:
         return self.guarantee.epsilon
@@ -246,4 +335,54 @@ def make_design(
         replace(guarantee, claim=promise(spec, cost)),
         method,
         scenarios if held_out else scenarios[:0],
+    )
+
+
+def count_violations(
+    K: Any,
+    plants: PlantsLike,
+    given: dict[str, Any],
+    cost: float | None,
+    samples: int | None,
+    beta: float,
+    rng: Seed,
+    executor: Executor | None,
+    progress: bool | None,
+) -> Validation:
+    """Test a gain or a design on fresh plants, with any weights and limits that are ``given``."""
+    beta = as_probability(beta, "beta")
+    executor = as_executor(executor)
+    progress = None if progress is None else as_flag(progress, "progress")
+    samples = None if samples is None else as_count(samples, "samples", 1)
+    source, _ = as_source(plants, rng, VALIDATION)
+    if isinstance(K, ScenarioDesign):
+        spec = like_design(source.shape, given, K._goal)
+        cost = K.cost if cost is None else cost
+        K = K.K
+    else:
+        spec = with_defaults(source.shape, given)
+    gain = as_matrix(K, "K", *spec.stated_gain_shape)
+    unlimited = cost is None or (isinstance(cost, float) and cost == math.inf)
+    bound = math.inf if unlimited else as_number(cost, "cost", at_least=0)
+    scenarios = take_for_validation(source, samples)
+    workers = Workers.for_gain(source.shape, executor, progress)
+    with blas_threads(spec.shape.states):
+        verdicts = workers.examine(partial(spec.judge, spec.padded(gain)), scenarios)
+    warn_of_repeats(verdicts.fingerprints, np.asarray(scenarios.labels))
+    assert verdicts.poles is not None
+    costs = verdicts.scores.table[0]
+    violated = verdicts.failed | (costs > bound)
+    estimate = estimate_risk(
+        int(violated.sum()), len(scenarios), beta, "gain", promise(spec, bound)
+    )
+    return Validation(
+        **vars(estimate),
+        K=gain,
+        cost=bound,
+        scenarios=scenarios,
+        costs=costs,
+        violated=violated,
+        poles=verdicts.poles,
+        _goal=spec,
+        unstable=int(np.isinf(costs).sum()),
     )

@@ -52,7 +52,8 @@ class _Scenarios(Sequence[control.StateSpace]):
     def load(self, ports: Ports) -> Plants:
         """Return the plants' matrices."""
         labels = np.asarray(self.labels).tolist()
-        return Plants([packed(self._plant(label)) for label in labels], labels, ports)
+        systems = [self._plant(label) for label in labels]
+        return Plants(list(map(packed, systems)), labels, ports, ports.wiring.points(systems))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,6 +122,28 @@ def _reduce_to_plants(scenarios: _Scenarios) -> tuple[Any, ...]:
     return Stored, (scenarios.labels, storable(systems))
 
 
+def stored_scenarios(value: Any) -> Any:
+    """Return scenarios as plain data for a result's pickle, and any other value as it is."""
+    if not isinstance(value, _Scenarios):
+        return value
+    if isinstance(value, Drawn) and (sampler := PackedSampler.of(value.sampler)) is not None:
+        return {
+            "labels": value.labels,
+            "drawn": (sampler.pickled, value.entropy, vars(value.shape)),
+        }
+    return {"labels": value.labels, "systems": _reduce_to_plants(value)[1][1]}
+
+
+def restored_scenarios(value: Any) -> Any:
+    """Undo `stored_scenarios`."""
+    if not (isinstance(value, dict) and "labels" in value):
+        return value
+    if "systems" in value:
+        return Stored(value["labels"], value["systems"])
+    pickled, entropy, shape = value["drawn"]
+    return Drawn(value["labels"], PackedSampler(pickled), entropy, Shape(**shape))
+
+
 def generator(entropy: tuple[int, ...], label: int) -> np.random.Generator:
     """Return the generator of one scenario, which depends on no other scenario."""
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(label,)))
@@ -128,11 +151,15 @@ def generator(entropy: tuple[int, ...], label: int) -> np.random.Generator:
 
 def draw(sampler: Sampler, rng: np.random.Generator, label: int) -> control.StateSpace:
     """Return the sampler's plant, or an error that names the scenario."""
+    return as_plant(draw_any(sampler, rng, label), f"scenario {label}")
+
+
+def draw_any(sampler: Sampler, rng: np.random.Generator, label: int) -> Any:
+    """Return whatever the sampler does, or an error that names the scenario."""
     try:
-        sys = sampler(rng)
+        return sampler(rng)
     except Exception as error:
         raise ModelError(
             f"The sampler failed on scenario {label} with {type(error).__name__}: {error}. "
             "It must take a numpy.random.Generator and return a system, for every draw."
         ) from error
-    return as_plant(sys, f"scenario {label}")

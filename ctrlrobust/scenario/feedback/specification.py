@@ -90,3 +90,35 @@ def as_specification(
     if output_feedback and not shape.outputs:
         raise ModelError("output_feedback=True needs plants with at least one output.")
     return Specification(**vars(quadratic), shape=shape, output_feedback=output_feedback)
+
+
+def with_defaults(shape: Shape, given: dict[str, Any]) -> Specification:
+    defaults = {
+        "Q": 1.0,
+        "R": 1.0,
+        "disturbance": None,
+        "output_feedback": False,
+        "decay": 0,
+        "damping": 0,
+    }
+    return as_specification(shape, **defaults | given)
+
+
+def like_design(shape: Shape, given: dict[str, Any], designed: Specification) -> Specification:
+    """Fill in what is not given from the specification of a design."""
+    n = designed.shape.modeled
+    if designed.shape.hidden and not shape.hidden:  # such as recorded samples of the same model
+        shape = replace(shape, hidden=max(shape.states - n, 0))
+    dt = designed.shape.timebase_with(shape.dt)
+    if dt is None or (shape.modeled, shape.inputs) != (n, designed.shape.inputs):
+        raise ModelError(f"The plants have {shape}, but the design is for {designed.shape}.")
+    known = {
+        "Q": designed.Q[:n, :n],
+        "R": designed.R,
+        "disturbance": designed.disturbance[:n],
+        "output_feedback": designed.output_feedback,
+        # With dt=True, the design's rate was per sample.
+        "decay": designed.decay / dt if designed.shape.dt is True else designed.decay,
+        "damping": designed.damping,
+    }
+    return as_specification(replace(shape, dt=dt), **known | given)

@@ -6,12 +6,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import control
 import numpy as np
 
 from ctrlrobust.checks import as_number, as_vector
 from ctrlrobust.design.forms import Form, Slot
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.models.interconnection import Labels
+from ctrlrobust.tuning.diagram import Diagram, drawn
 
 type Setting = float | tuple[float | None, float | None] | None
 """A parameter is free (None), fixed (a number) or bounded (low, high)."""
@@ -64,6 +67,48 @@ def with_starts(slots: list[Slot], start: Mapping[str, float] | None) -> list[Sl
 
 class Controller(ABC):
     """The structure of a controller, whose parameters `tune` chooses."""
+
+    _inputs: Labels = None
+    _outputs: Labels = None
+    _name: str | None = None
+
+    def _draw(self, inputs: Labels, outputs: Labels, name: str | None) -> None:
+        """Keep the names that it has as a block of a diagram."""
+        if not isinstance(name, str | None):
+            raise ModelError(f"name must be a string, not {name!r}.")
+        self._inputs, self._outputs, self._name = inputs, outputs, name
+
+    def _interconnect(self, *arguments: Any, **options: Any) -> Diagram:
+        """Take over `ctrlrobust.interconnect`, which lies below this package."""
+        return drawn(*arguments, **options)
+
+    def _stand_in(self) -> control.StateSpace:
+        """Return a gain of zero with the block's name and signals."""
+        if self._inputs is None or self._outputs is None:
+            raise ModelError(
+                f'{self!r} needs the names of its signals to be connected, as in PI(inputs="e", '
+                'outputs="u", name="inner").'
+            )
+        given = [[s] if isinstance(s, str) else list(s) for s in (self._outputs, self._inputs)]
+        shape = self._shape() or (len(given[0]), len(given[1]))
+        outputs, inputs = (
+            [f"{labels[0]}[{i}]" for i in range(size)] if len(labels) == 1 < size else labels
+            for labels, size in zip(given, shape, strict=True)
+        )
+        if (len(outputs), len(inputs)) != shape:
+            raise ModelError(
+                f"{self!r} has {shape[1]} inputs and {shape[0]} outputs, but they are named "
+                f"{inputs} and {outputs}."
+            )
+        names = {"inputs": inputs, "outputs": outputs, "name": self._name or given[0][0]}
+        try:
+            return control.ss([], [], [], np.zeros(shape), None, **names)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"The names of {self!r} are not valid: {error}") from error
+
+    def _schedules(self) -> list[Any]:
+        """Return its parts that are `Scheduled`."""
+        return []
 
     def _shape(self) -> tuple[int, int] | None:
         """Return how many controls and measurements it has, or None if it takes any."""

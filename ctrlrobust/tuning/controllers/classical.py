@@ -9,6 +9,7 @@ import numpy as np
 from ctrlrobust.checks import as_count
 from ctrlrobust.design.forms import Form, Hint, Slot, tustin
 from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.models.interconnection import Labels
 from ctrlrobust.tuning.controllers.base import (
     Controller,
     Setting,
@@ -34,6 +35,11 @@ class PID(Controller):
         ``ki=0`` gives a PD controller.
     start : dict, optional
         Starting values by name. None are needed.
+    inputs, outputs : str or list of str, optional
+        The names of its signals, as a block of `ctrlrobust.interconnect`. The signs are then as
+        drawn: no minus is added.
+    name : str, optional
+        Its key among the result's ``blocks``. By default the name of its output.
 
     Examples
     --------
@@ -49,7 +55,11 @@ class PID(Controller):
         tf: Setting = None,
         *,
         start: Mapping[str, float] | None = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        name: str | None = None,
     ) -> None:
+        self._draw(inputs, outputs, name)
         gains = [as_slot("kp", kp), as_slot("ki", ki), as_slot("kd", kd)]
         self._slots = with_starts([*gains, as_slot("tf", tf, is_time=True)], start)
 
@@ -69,11 +79,21 @@ class PI(Controller):
         Fixed values or bounds, as for `PID`.
     start : dict, optional
         Starting values by name.
+    inputs, outputs, name
+        As for `PID`.
     """
 
     def __init__(
-        self, kp: Setting = None, ki: Setting = None, *, start: Mapping[str, float] | None = None
+        self,
+        kp: Setting = None,
+        ki: Setting = None,
+        *,
+        start: Mapping[str, float] | None = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        name: str | None = None,
     ) -> None:
+        self._draw(inputs, outputs, name)
         self._slots = with_starts([as_slot("kp", kp), as_slot("ki", ki)], start)
 
     def _form(self, shape: tuple[int, int], dt: float) -> Form:
@@ -101,6 +121,8 @@ class LeadLag(Controller):
         no washout.
     start : dict, optional
         Starting values by name.
+    inputs, outputs, name
+        As for `PID`.
     """
 
     def __init__(
@@ -112,7 +134,11 @@ class LeadLag(Controller):
         lag: Setting = None,
         washout: Setting | Literal[True, False] = False,
         start: Mapping[str, float] | None = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        name: str | None = None,
     ) -> None:
+        self._draw(inputs, outputs, name)
         self._stages = as_count(stages, "stages")
         slots = [as_slot("gain", gain)]
         if washout is not False and washout is not None:

@@ -15,6 +15,7 @@ from ctrlrobust.errors import CtrlRobustError, ModelError
 from ctrlrobust.linalg.spectrum import name_eigenvalue
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.models.fixed_modes import fixed_mode
+from ctrlrobust.models.interconnection import Labels
 from ctrlrobust.models.regions import PoleRegion
 from ctrlrobust.models.systems import as_system, is_system, sampling_time
 from ctrlrobust.tuning.controllers.base import Controller, Setting, as_slot, with_starts
@@ -38,6 +39,8 @@ class Custom(Controller):
         positive lower bound, and it is searched by its logarithm.
     stable : bool
         Whether K must be stable by itself.
+    inputs, outputs, name
+        As for `PID`.
 
     Examples
     --------
@@ -54,7 +57,11 @@ class Custom(Controller):
         bounds: Mapping[str, Setting] | None = None,
         *,
         stable: bool = False,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        name: str | None = None,
     ) -> None:
+        self._draw(inputs, outputs, name)
         if not callable(function) or is_system(function):
             raise ModelError(f"function must map parameters to a controller, not {function!r}.")
         if not isinstance(start, Mapping) or not isinstance(bounds, Mapping | None):

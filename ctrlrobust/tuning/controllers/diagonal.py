@@ -1,14 +1,20 @@
 """Decentralised control: one controller for each loop."""
 
 from collections.abc import Iterable
+from copy import copy
 from typing import Any
 
 import numpy as np
 
 from ctrlrobust.design.forms import Form, Hint
+from ctrlrobust.design.loops import boundary
+from ctrlrobust.design.measures.channel import Realization
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Mask, Matrix, Vector
+from ctrlrobust.models.interconnection import Labels
 from ctrlrobust.tuning.controllers.base import Controller
+
+_NO_PATH = 1e-13  # a response this small beside the largest is rounding
 
 
 class Diagonal(Controller):
@@ -20,6 +26,8 @@ class Diagonal(Controller):
     ----------
     *controllers : controller
         As separate arguments, or as one list. A `FixedOrder` without a ``shape`` takes one loop.
+    inputs, outputs, name
+        As for `PID`.
 
     Examples
     --------
@@ -28,7 +36,14 @@ class Diagonal(Controller):
     Diagonal(PI(), PID(tf=0.1))
     """
 
-    def __init__(self, *controllers: Controller | Iterable[Controller]) -> None:
+    def __init__(
+        self,
+        *controllers: Controller | Iterable[Controller],
+        inputs: Labels = None,
+        outputs: Labels = None,
+        name: str | None = None,
+    ) -> None:
+        self._draw(inputs, outputs, name)
         parts: Any = controllers
         if len(parts) == 1 and isinstance(parts[0], Iterable):
             parts = tuple(parts[0])
@@ -39,21 +54,32 @@ class Diagonal(Controller):
         self._parts: tuple[Controller, ...] = parts
         self._shapes = [part._shape() or (1, 1) for part in self._parts]
 
+    @classmethod
+    def _of(cls, controllers: list[Controller], shapes: list[tuple[int, int]]) -> "Diagonal":
+        """Return a diagram's blocks side by side, which have their shapes from their signals."""
+        diagonal = cls(controllers)
+        diagonal._shapes = shapes
+        return diagonal
+
+    def _schedules(self) -> list[Any]:
+        return [each for part in self._parts for each in part._schedules()]
+
     def _shape(self) -> tuple[int, int]:
         controls, measurements = zip(*self._shapes, strict=True)
         return sum(controls), sum(measurements)
 
     def _form(self, shape: tuple[int, int], dt: float) -> Form:
         parts = zip(self._parts, self._shapes, strict=True)
-        return _DiagonalForm([part._form(own, dt) for part, own in parts], shape)
+        return _DiagonalForm([part._form(own, dt) for part, own in parts], shape, dt)
 
     def __repr__(self) -> str:
         return f"Diagonal({', '.join(map(repr, self._parts))})"
 
 
 class _DiagonalForm(Form):
-    def __init__(self, forms: list[Form], shape: tuple[int, int]) -> None:
-        self.shape, self.order, self.slots = shape, 0, []
+    def __init__(self, forms: list[Form], shape: tuple[int, int], dt: float) -> None:
+        self.shape, self.order, self.slots, self._dt = shape, 0, [], dt
+        self.degree = max(form.degree for form in forms)
         self._parts = []
         row = column = 0
         for form in forms:
@@ -80,13 +106,37 @@ class _DiagonalForm(Form):
             J[own, rows, columns] = form.jacobian(values[own])
         return J
 
+    def frozen(self, point: float) -> Form:
+        other = copy(self)
+        other._parts = [(form.frozen(point), *places) for form, *places in self._parts]
+        return other
+
+    def parts(self, values: Vector) -> list[tuple[Form, Vector]]:
+        return [(form, values[own]) for form, own, _, _ in self._parts]
+
     def guess(self, hint: Hint) -> Vector:
-        guesses = []
-        for form, _, rows, columns in self._parts:
-            controls, measurements = rows[: form.shape[0], 0], columns[: form.shape[1]]
-            response = hint.response[np.ix_(measurements, controls)]
-            guesses.append(form.guess(hint._replace(response=response)))
-        return np.concatenate(guesses)
+        """Guess each part from its own loop. An outer loop has none until the inner is closed."""
+        values, G, waiting = np.zeros(len(self.slots)), hint.response, list(range(len(self._parts)))
+        signals = [(c[: f.shape[1], None], r[: f.shape[0], 0]) for f, _, r, c in self._parts]
+        while waiting:
+            sizes = np.abs(G)
+            sizes[sizes < _NO_PATH * sizes.max()] = 0
+            ready = [k for k in waiting if sizes[signals[k]].any()] or waiting[:1]
+            waiting, K = [k for k in waiting if k not in ready], np.zeros_like(G.T)
+            for k in ready:
+                form, own, _, _ = self._parts[k]
+                values[own] = form.guess(
+                    hint._replace(response=G[signals[k]] * (sizes[signals[k]] > 0))
+                )
+                if waiting:
+                    low, high = np.array([(s.low, s.high) for s in form.slots]).reshape(-1, 2).T
+                    part = Realization.of_packed(
+                        form.matrices(values[own].clip(low, high)), form.shape
+                    )
+                    K.T[signals[k]] = part.response(boundary(np.array(hint.frequency), self._dt)).T
+            if waiting:
+                G = np.linalg.solve(np.eye(len(G)) + G @ K, G)
+        return values
 
     def close_feedthrough(self, entries: Mask, norm: str) -> None:
         for form, own, rows, columns in self._parts:

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from ctrlrobust.checks import as_array, as_count, as_flag, as_matrix
 from ctrlrobust.design.forms import Form, FullForm, Slot, tustin
 from ctrlrobust.design.measures.channel import Realization
+from ctrlrobust.design.riccati_starts import reduced_alone
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
+from ctrlrobust.models.interconnection import Labels
 from ctrlrobust.models.systems import SystemLike, as_system, is_system, sampling_time
 from ctrlrobust.tuning.controllers.base import Controller
 
@@ -31,9 +33,12 @@ class FixedOrder(Controller):
         False fixes D at zero, and an array does so where it is false. A tuple bounds the entries
         of D by numbers or arrays. Entries that would make an `H2` goal infinite are zero anyway.
     start : system or array_like, optional
-        A controller of that order to start from.
+        A controller to start from. One of higher order is reduced by balanced truncation. Mind
+        the sign: K acts as ``u = -K y``, so pass ``-K`` for a K from `control.hinfsyn`.
     shape : (int, int), optional
         The numbers of controls and measurements, for a block of a `Diagonal`.
+    inputs, outputs, name
+        As for `PID`.
     """
 
     def __init__(
@@ -44,7 +49,11 @@ class FixedOrder(Controller):
         feedthrough: bool | ArrayLike | tuple[ArrayLike, ArrayLike] = True,
         start: SystemLike | None = None,
         shape: tuple[int, int] | None = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        name: str | None = None,
     ) -> None:
+        self._draw(inputs, outputs, name)
         self._order, self._stable = as_count(order, "order"), as_flag(stable, "stable")
         if isinstance(feedthrough, tuple) and len(feedthrough) == 2:
             self._low, self._high = (as_array(e, "feedthrough", infinite=True) for e in feedthrough)
@@ -73,14 +82,18 @@ class FixedOrder(Controller):
             raise ModelError(f"feedthrough must have the shape {shape} of D: {error}") from error
         if (low > high).any():
             raise ModelError("feedthrough must be (low, high) with low <= high.")
-        start = np.full(size, math.nan)
+        start, larger = np.full(size, math.nan), None
         if self._start is not None:
             if self._start_dt and self._start_dt != dt:
                 raise ModelError(f"start has dt={self._start_dt:g}, but the plant has dt={dt:g}.")
             start = self._start if self._start_dt else tustin(self._start, shape, dt)
+            if start.shape != size:
+                start, larger = reduced_alone(start, shape, self._order, dt), start
         entries = zip(np.ndindex(size), low.flat, high.flat, start.flat, strict=True)
         slots = [Slot(f"K{at}", *settings) for at, *settings in entries]
-        return FullForm(slots, shape, self._order, dt, self._stable)
+        form = FullForm(slots, shape, self._order, dt, self._stable)
+        form.larger_start = larger
+        return form
 
     def __repr__(self) -> str:
         return f"FixedOrder({self._order}{', stable=True' * self._stable})"
@@ -94,6 +107,6 @@ def _as_start(start: Any, order: int) -> tuple[Matrix, float, tuple[int, int]]:
     else:
         K, dt = as_matrix(start, "start"), 0.0
         shape = K.shape
-    if len(K) - shape[0] != order:
+    if len(K) - shape[0] < order:
         raise ModelError(f"start has {len(K) - shape[0]} states, but order is {order}.")
     return K, dt, shape

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from functools import reduce
 from typing import Any, Literal
 
@@ -22,9 +24,10 @@ from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS
 from ctrlrobust.lmi.performance.norms import bound_norm
 from ctrlrobust.lmi.performance.worst_plant import find_worst_plant
 from ctrlrobust.lmi.verdicts import stability_of
+from ctrlrobust.models.interconnection import Partition
 from ctrlrobust.models.lft.reduction import reduced
 from ctrlrobust.models.lft.transformation import LFT, product, total
-from ctrlrobust.models.systems import state_space
+from ctrlrobust.models.systems import state_space, with_matrices
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.tuning.robust.worst_cases import WorstCases
@@ -58,6 +61,48 @@ class UncertainLoop:
             judge.controller, inputs=range(plain.driven), outputs=range(plain.sensed), sign=1
         )
 
+    def seen_by(self, measure: Measure) -> "UncertainLoop":
+        """Return the loop with the signals cut that a measure wants open."""
+        if (opening := measure.opening) is None:
+            return self
+        ports, system = self._ports, self.system
+        parts, n, (p, m) = system._partition(), system.nstates, system.shape
+        A, B, C, D = control.ssdata(parts.nominal)
+        M = np.block(
+            [
+                [A, B, parts.left],
+                [C, D, parts.left_output],
+                [parts.right, parts.right_input, parts.feedthrough],
+            ]
+        )
+        links = np.zeros((M.shape[1] - n, len(M) - n), dtype=bool)
+        layout = system._layout
+        for place, copies, is_scalar in zip(
+            system.slices, layout.repeats, layout.scalar, strict=True
+        ):
+            block = links[m:, p:][place]
+            copies = len(block) if is_scalar else copies
+            block[:] = np.kron(np.eye(copies), np.ones(np.array(block.shape) // copies))
+        outputs, inputs = (ports.sensed, ports.order), (ports.driven, ports.order)
+        opening = replace(
+            opening,
+            cut=np.array(_without_states(opening.cut, *outputs)),
+            rows=np.array(_without_states(opening.rows, *outputs)),
+            injected=np.array(_without_states(opening.injected, *inputs)),
+            columns=np.array(_without_states(opening.columns, *inputs)),
+        )
+        (M,), (reaches,), (hears,) = opening.apply(M[None], n, links, ports.wiring.dt)
+        M[n + p :][~reaches[p:]], M[:, n + m :][:, ~hears[m:]] = 0, 0
+        (A, B, left), (C, D, left_output), (right, right_input, feedthrough) = (
+            np.split(rows, [n, n + m], axis=1) for rows in np.split(M, [n, n + p])
+        )
+        nominal = with_matrices(parts.nominal, A=A, B=B, C=C, D=D)
+        opened = copy(self)
+        opened.system = system._rebuilt(
+            Partition(nominal, left, right, right_input, left_output, feedthrough)
+        )
+        return opened
+
     def highest_peak(
         self, channel: Channel, scalings: Vector, deadline: Deadline
     ) -> tuple[Perturbation, float]:
@@ -68,10 +113,9 @@ class UncertainLoop:
     def highest_score(
         self, measure: Measure, variables: Vector, deadline: Deadline
     ) -> Perturbation:
-        model, judge = (
-            self._cases.model,
-            Judge(self._judge.K, self._ports, [measure], [variables], 1),
-        )
+        model, judge = self._cases.model, self._judge.only(measure, variables)
+        if self._ports.wiring.schedule is not None:
+            vars(model := copy(model))["at"] = self._cases.plant
 
         def score(plant: control.StateSpace) -> tuple[float, None]:
             return judge.assess(

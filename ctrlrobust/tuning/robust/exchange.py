@@ -55,7 +55,7 @@ class Exchange:
         self, task: TuningTask, models: list[UncertainSystem], rng: np.random.Generator
     ) -> None:
         form, ports = task.fit(models[0].nominal)
-        self.models = [WorstCases(model, rng) for model in models]
+        self.models = [WorstCases(model, rng, task.schedule is not None) for model in models]
         for label, each in enumerate(self.models):
             ports.wiring.require(each.model.nominal, f"Plant {label}")
             if each.dynamics != self.models[0].dynamics:
@@ -71,7 +71,7 @@ class Exchange:
         searched = _with_dynamics(self.problem, self.models[0].dynamics)
         opened = [model.opened(each) for model, each in self._cases]
         self._search = task.search(
-            searched, Plants(opened, self._plants.labels, searched.ports), rng
+            searched, Plants(opened, self._plants.labels, searched.ports, self._plants.points), rng
         )
         self._search.margins = np.maximum(self._search.margins, SLACK)
         objectives = searched.measures[: searched.objectives]
@@ -100,7 +100,8 @@ class Exchange:
             loop = UncertainLoop(model, judge)
             for measure, variables in zip(judge.measures, judge.variables, strict=True):
                 if measure.depends_on_plant and model.model.blocks and not deadline.expired:
-                    found.append(ModelPlant(model, measure.worst_case(loop, variables, deadline)))
+                    worst = measure.worst_case(loop.seen_by(measure), variables, deadline)
+                    found.append(ModelPlant(model, worst))
         return found
 
     def outcome(self) -> Outcome:
@@ -122,7 +123,8 @@ class Exchange:
                 if model.has_dynamics(each):
                     opened.append(model.closed(each))
                     labels.append(label)
-        plants = Plants(opened, labels, search.problem.ports)
+        points = None if self._plants.points is None else self._plants.points[labels]
+        plants = Plants(opened, labels, search.problem.ports, points)
         self._cases += cases
         scores = search.problem.judge(self._best.x).assess(plants, None, exact=True)
         levels = self._best.measured.table.max(axis=1)
@@ -184,7 +186,10 @@ def _with_dynamics(problem: Problem, shapes: list[tuple[int, int]]) -> Problem:
     for measure in problem.measures:
         measure.require_meaning_with_dynamics()
     measures = [measure.with_dynamics(ports, shapes) for measure in problem.measures]
-    if not any(m.has_dynamics and m.channels[0].is_whole_axis for m in measures):
+    for row, measure in enumerate(problem.measures):
+        if (opening := measure.opening) is not None:
+            measures[row] = replace(measures[row], opening=replace(opening, dynamics=tuple(shapes)))
+    if not any(m.has_dynamics and m.channels[0].is_whole_axis and not m.opening for m in measures):
         weight = Realization.static(np.eye(1) / _STABILITY_MU)
         stability = StructuredPeak(
             name="μ of the unmodelled dynamics",

@@ -58,14 +58,16 @@ class _Attempt:
             loop, proofs = UncertainLoop(model, judge), []
             for row in rows:
                 share, left = deadline.share(1 / left), left - 1
-                proof = judge.measures[row].prove(loop, judge.variables[row], attained[row], share)
+                measure, variables = judge.measures[row], judge.variables[row]
+                proof = measure.prove(loop.seen_by(measure), variables, attained[row], share)
                 self._out_of_time |= share.expired
                 if proof is not None:
                     proofs.append(proof)
                     self._proofs.setdefault(row, []).append(proof)
-            if not proofs:  # any other proof includes this one
-                proofs = [loop.bound_poles(0.0, False, deadline)]
-                self._stability += proofs
+            # Any proof with all the loops closed includes this one.
+            if all(judge.measures[row].opening for row in self._proofs):
+                proofs.append(loop.bound_poles(0.0, False, deadline))
+                self._stability.append(proofs[-1])
             cases += [
                 ModelPlant(model, p.perturbation) for p in proofs if p.perturbation is not None
             ]

@@ -25,7 +25,10 @@ class WorstCases:
         The rows and the columns of each copy of a complex block.
     """
 
-    def __init__(self, model: UncertainSystem, rng: np.random.Generator) -> None:
+    def __init__(
+        self, model: UncertainSystem, rng: np.random.Generator, is_scheduled: bool = False
+    ) -> None:
+        self._is_scheduled = is_scheduled
         self.model, structure = model, model._structure
         self._scalars = np.flatnonzero(structure.scalar)
         self._points = _spread(len(self._scalars), model.nstates, rng)
@@ -50,8 +53,10 @@ class WorstCases:
         return any(not isinstance(value, np.ndarray) or value.any() for value in values)
 
     def plant(self, perturbation: Perturbation) -> control.StateSpace:
-        """Return one of the plants."""
+        """Return one of the plants. For a schedule, it knows its parameters."""
         try:
+            if self._is_scheduled:
+                return self.model.at(self.model.parameter_values(perturbation))
             return self.model.at(perturbation)
         except ModelError as error:
             raise ModelError(

@@ -1,5 +1,7 @@
 """Designs for models written with Parameter, Dynamics and delay, and the loops that they close."""
 
+import pickle
+
 import control
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import scipy.linalg
 
 import ctrlrobust as cr
 from ctrlrobust.scenario import validate
+from tests.scenario.feedback.families import true_cost
 
 QUICK = {"epsilon": 0.2, "beta": 1e-3, "design_samples": 20, "rng": 0}
 
@@ -113,3 +116,19 @@ def test_a_rate_keeps_its_meaning_where_some_plants_state_no_sampling_time():
     assert validate(per_second, unstated, decay=80, cost=np.inf).violated.tolist() == too_slow
     per_sample = cr.scenario_feedback(unstated, 1, 100, decay=0.5, design_samples=30)
     assert "rate 50 " in validate(per_sample, stated).guarantee.claim
+
+
+@pytest.mark.parametrize("output_feedback", [False, True])
+def test_a_design_gives_the_loop_that_proves_its_cost(output_feedback):
+    k, c = cr.Parameter("k", 1, 2), cr.Parameter("c", 0.8, 1.2)
+    plant = cr.ss([[0, 1], [-k, -0.1]], [[0], [1]], [[0, c]], [[0.1]])
+    options = {"output_feedback": output_feedback, "epsilon": 0.2, "beta": 0.01, "rng": 0}
+    design = pickle.loads(pickle.dumps(cr.scenario_feedback(plant, np.diag([2, 1]), 3, **options)))
+    corners = [plant.at({"k": k, "c": c}) for k in (1, 2) for c in (0.8, 1.2)]
+    weights = np.diag([2, 1]), 3 * np.eye(1), None, output_feedback
+    costs = [true_cost(sys, design.controller.D, *weights) for sys in corners]
+    bound = cr.worst_case_h2(design.cost_loop(), time_varying=False).upper ** 2
+    assert max(costs) <= bound <= 1.1 * max(costs)
+    assert control.norm(design.cost_loop(corners[0])) ** 2 == pytest.approx(costs[0])
+    assert design.validate(samples=50, rng=0).risk <= 0.2
+    assert b"feedback.specification" not in pickle.dumps(design)
