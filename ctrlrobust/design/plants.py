@@ -125,10 +125,10 @@ class Ports(StoresFields):
     def sensed(self) -> int:
         return len(self.wiring.measurements) + self.order
 
-    def inputs(self, chosen: Sequence[int]) -> Indices:
+    def inputs(self, chosen: Indices | Sequence[int]) -> Indices:
         return self.driven + np.array(chosen, dtype=int)
 
-    def outputs(self, chosen: Sequence[int]) -> Indices:
+    def outputs(self, chosen: Indices | Sequence[int]) -> Indices:
         return self.sensed + np.array(chosen, dtype=int)
 
     @property

@@ -79,7 +79,8 @@ class Outcome:
         values = self.problem.values(self.x)
         if wiring.drawing is None:
             return {"parameters": form.parameters(values), "formula": form.formula(values)}
-        drawn, parameters, lines, blocks = wiring.drawing.blocks, {}, [], {}
+        parameters: dict[str, Any] = {}
+        drawn, lines, blocks = wiring.drawing.blocks, [], {}
         parts = form.parts(values) if drawn[1:] else [(form, values)]
         for (name, inputs, outputs), (part, own) in zip(drawn, parts, strict=True):
             parameters |= {f"{name}.{key}": value for key, value in part.parameters(own).items()}

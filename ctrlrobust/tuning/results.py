@@ -194,7 +194,7 @@ class TunedController(StoresFields, Result):
     def cost_loop(self, sys: SystemLike | None = None) -> Any:
         """Return the weighted part of the closed loop whose norm is `value`.
 
-        One more call, `ctrlrobust.worst_case_h2` or `ctrlrobust.worst_case_hinf` with
+        One more call, `ctrlrobust.lmi.worst_case_h2` or `ctrlrobust.lmi.worst_case_hinf` with
         ``time_varying=False``, then proves that norm for a whole model. A goal's band is left out.
 
         Parameters

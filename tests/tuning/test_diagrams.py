@@ -181,6 +181,6 @@ def test_a_larger_start_is_reduced(dt):
 def test_a_sampled_design_gives_the_loop_that_proves_its_objective():
     plant = cr.tf([cr.Parameter("gain", 1, 2)], [1, 2, 1])
     design = cr.tune(plant, PI(), epsilon=0.3, beta=0.01, rng=0, starts=2, **GOALS)
-    bound = cr.worst_case_hinf(design.cost_loop(), time_varying=False).upper
+    bound = cr.lmi.worst_case_hinf(design.cost_loop(), time_varying=False).upper
     S = 1 / (1 + design.controller(JW) / (JW + 1) ** 2)
     assert design.value <= np.abs(S / JW).max() <= bound <= 1.03 * np.abs(S / JW).max()

@@ -59,7 +59,8 @@ class _Assessed:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: restored_scenarios(each) for name, each in state.items()})
         if isinstance(goal := state["_goal"], dict):  # releases up to 0.2 stored the object itself
-            vars(self)["_goal"] = Specification(**goal | {"shape": Shape(**goal["shape"])})
+            goal["shape"] = Shape(**goal["shape"])
+            vars(self)["_goal"] = Specification(**goal)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the share of the scenarios that exceed each cost, and mark the bound.

@@ -108,7 +108,7 @@ class _DiagonalForm(Form):
 
     def frozen(self, point: float) -> Form:
         other = copy(self)
-        other._parts = [(form.frozen(point), *places) for form, *places in self._parts]
+        other._parts = [(part[0].frozen(point), *part[1:]) for part in self._parts]
         return other
 
     def parts(self, values: Vector) -> list[tuple[Form, Vector]]:

@@ -181,7 +181,7 @@ class _ScheduledForm(Form):
         powers = np.zeros((self._counts.max(initial=1), len(self._counts)))
         for k, own in enumerate(np.split(values, np.cumsum(self._counts)[:-1])):
             terms = [weight * basis for weight, basis in zip(own, self._basis(k), strict=True)]
-            coefficients = sum(terms, Polynomial(0)).coef if np.ptp(own) else own[:1]
+            coefficients = sum(terms, Polynomial([0])).coef if np.ptp(own) else own[:1]
             powers[: len(coefficients), k] = coefficients
         return powers[::-1]
 

@@ -127,7 +127,7 @@ def test_a_design_gives_the_loop_that_proves_its_cost(output_feedback):
     corners = [plant.at({"k": k, "c": c}) for k in (1, 2) for c in (0.8, 1.2)]
     weights = np.diag([2, 1]), 3 * np.eye(1), None, output_feedback
     costs = [true_cost(sys, design.controller.D, *weights) for sys in corners]
-    bound = cr.worst_case_h2(design.cost_loop(), time_varying=False).upper ** 2
+    bound = cr.lmi.worst_case_h2(design.cost_loop(), time_varying=False).upper ** 2
     assert max(costs) <= bound <= 1.1 * max(costs)
     assert control.norm(design.cost_loop(corners[0])) ** 2 == pytest.approx(costs[0])
     assert design.validate(samples=50, rng=0).risk <= 0.2
