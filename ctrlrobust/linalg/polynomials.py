@@ -4,7 +4,7 @@ The coefficients are all arrays, for a search, or all lifted matrices, for a pro
 
 >>> t = PolynomialMatrix.affine(np.zeros((1, 1)), [np.eye(1)])
 >>> (t @ t + t * 2).bernstein().ravel()
-array([-1., -1.,  3.])
+array([-1.,  3., -1.])
 """
 
 import itertools

@@ -15,9 +15,10 @@ from ctrlrobust.checks import Seed, as_count, as_flag, as_number, as_rng
 from ctrlrobust.design.ascent import worst_plant
 from ctrlrobust.errors import CtrlRobustError, InconclusiveError, ModelError
 from ctrlrobust.linalg.types import Matrix
-from ctrlrobust.lmi.certificates.constant_feedback import ConstantFeedbackCertificate, as_parametric
+from ctrlrobust.lmi.certificates.constant_feedback import ConstantFeedbackCertificate
 from ctrlrobust.lmi.certificates.performance import FeedbackCertificate
 from ctrlrobust.lmi.certificates.specification import FeedbackSpecification, as_specification
+from ctrlrobust.lmi.lft.parametric import as_parametric
 from ctrlrobust.lmi.lft.plant import Model, dynamic_blocks
 from ctrlrobust.lmi.performance.lower_bounds import h2_and_slope
 from ctrlrobust.lmi.plot import plot_poles

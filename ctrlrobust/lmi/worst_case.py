@@ -42,7 +42,8 @@ def worst_case_h2(
     time_varying : bool
         If true, the bound holds however fast the blocks change. If false it holds for constant
         blocks only, and is often far smaller: the ranges of real parameters are split until it is
-        within 3% of a norm that is attained. A polytope has the first kind of bound either way.
+        within 3% of a norm that is attained. A polytope is written with parameters for that, if it
+        is a box or has at most five vertices; any other has the first kind of bound.
     time_limit : float, optional
         Seconds after which the best bounds so far are returned. It is checked between solves.
     progress : bool, optional

@@ -163,3 +163,16 @@ def test_an_enclosed_product_holds_the_exact_one():
     )
     assert (errors <= sum(term.error for term in enclosed.terms.values())).all()
     assert errors.any()
+
+
+@pytest.mark.parametrize("corners", [[(1, 1), (2, 1), (1.5, 3)], [(1, 1), (1, 3), (2, 1), (2, 3)]])
+def test_a_polytope_of_constant_plants_is_as_tight(corners):
+    vertices = [control.ss([[0, 1], [-k, -0.05]], [[0], [1]], [[c, 0]], 0) for k, c in corners]
+    model = cr.PolytopicSystem(vertices)
+    assert worst_case_h2(model, level=0.9).upper == math.inf
+    worst = worst_case_h2(model, level=0.9, time_varying=False)
+    assert h2_norm(model.at(worst.perturbation)) == pytest.approx(worst.lower)
+    shares = np.random.default_rng(0).dirichlet(np.full(len(corners), 0.2), 50)
+    sampled = max(h2_norm(model.at(0.9 * w + 0.1 / len(w))) for w in shares)
+    assert sampled <= worst.upper <= 1.03 * worst.lower
+    assert worst.certificate.verify()

@@ -1,6 +1,5 @@
 """The proof that a state feedback meets its specification for constant parameters."""
 
-import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -8,22 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ctrlrobust.linalg.types import EPS, Matrix
+from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.lmi.certificates.band_h2 import BandH2Certificate
 from ctrlrobust.lmi.certificates.base import Certificate
 from ctrlrobust.lmi.certificates.performance import GainCertificate
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate, proves_stability
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
 from ctrlrobust.lmi.certificates.specification import FeedbackSpecification
+from ctrlrobust.lmi.lft.parametric import as_parametric
 from ctrlrobust.lmi.lft.plant import Model
 from ctrlrobust.lmi.lft.related import damped, decaying
-from ctrlrobust.models.algebra.constructors import ss
 from ctrlrobust.models.cost_loop import cost_loop, regulated_loop
-from ctrlrobust.models.polytope import PolytopicSystem
-from ctrlrobust.models.rational.expressions import Parameter
 from ctrlrobust.models.uncertain import UncertainSystem
-
-_MOST_VERTICES = 5  # of a polytope that is no box: the proofs suit up to four parameters
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,37 +106,3 @@ def claimed_loops(
             C, D = np.hsplit(wanted.regulated, [K.shape[1]])
             loops["hinf"] = regulated_loop(model, K, C - D @ K, wanted.disturbance)
     return loops | {"cost": loop}
-
-
-def as_parametric(model: Model, level: float) -> tuple[UncertainSystem, float] | None:
-    """Return a system and a level that hold the same A and B; None if it takes many parameters.
-
-    A polytope whose vertices are the corners of a box has that box's parameters. Any other is
-    ``V0 + t1 (V1 - V0 + t2 (V2 - V1 + ...))``, with each t between 0 and 1.
-    """
-    if not isinstance(model, PolytopicSystem):
-        return model, level
-    n, center = model.nominal.nstates, np.hstack([model.nominal.A, model.nominal.B])
-    vertices = np.array([np.hstack([each.A, each.B]) for each in model.vertices])
-    vertices = vertices if level == 1 else center + level * (vertices - center)
-    edges = _edges_of_box(vertices)
-    if edges is None and len(vertices) > _MOST_VERTICES:
-        return None
-    steps = np.diff(vertices, axis=0) if edges is None else edges
-    shares = [Parameter(f"t{k}", 0, 1) for k in range(len(steps))]
-    change: Any = 0
-    for share, step in zip(shares[::-1], steps[::-1], strict=True):
-        change = share * (step + change) if edges is None else share * step + change
-    matrix = vertices[0] + change
-    return ss(matrix[:, :n], matrix[:, n:], np.eye(n), 0, model.nominal.dt), 1.0
-
-
-def _edges_of_box(vertices: Matrix) -> Matrix | None:
-    """Return the edges, if the vertices are a box's corners in the order of `itertools.product`."""
-    count = (len(vertices) - 1).bit_length()
-    if len(vertices) != 2**count:
-        return None
-    edges = vertices[2 ** np.arange(count)[::-1]] - vertices[0]
-    corners = np.array(list(itertools.product((0.0, 1), repeat=count)))
-    misfit = np.abs(vertices[0] + np.tensordot(corners, edges, 1) - vertices)
-    return edges if (misfit <= 16 * count * EPS * np.abs(vertices).max(axis=0)).all() else None

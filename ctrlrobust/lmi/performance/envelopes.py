@@ -34,7 +34,7 @@ _SETTLED = 0.02  # of its largest distance from the final value: the usual band 
 _DECADES_SHOWN = 4  # below the highest gain; a steep roll-off would squeeze the peaks
 
 
-class Family(NamedTuple):
+class DrawnPlants(NamedTuple):
     """The plants to draw. Without a worst one, ``worst`` is None."""
 
     nominal: control.StateSpace
@@ -44,7 +44,7 @@ class Family(NamedTuple):
     @classmethod
     def of(
         cls, model: Model, level: float, perturbation: Any, count: int, rng: np.random.Generator
-    ) -> "Family":
+    ) -> "DrawnPlants":
         """Draw plants within a level, in states in which they can be simulated."""
         if isinstance(model, PolytopicSystem):
             weights = rng.dirichlet(np.ones(len(model.vertices)), count)
@@ -69,7 +69,7 @@ class Family(NamedTuple):
 
 
 def plot_gains(
-    family: Family,
+    family: DrawnPlants,
     bound: float,
     band: tuple[float, float],
     omega: ArrayLike | None,
@@ -102,7 +102,7 @@ def plot_gains(
 
 
 def plot_steps(
-    family: Family, source: Signals, target: Signals, duration: float | None, ax: "Axes | None"
+    family: DrawnPlants, source: Signals, target: Signals, duration: float | None, ax: "Axes | None"
 ) -> "Axes":
     """Draw each plant's response at one output to a unit step at one input."""
     nominal = family.nominal
@@ -125,7 +125,7 @@ def plot_steps(
     return ax
 
 
-def _draw(ax: "Axes", family: Family, grid: Vector, curves: list[Vector]) -> None:
+def _draw(ax: "Axes", family: DrawnPlants, grid: Vector, curves: list[Vector]) -> None:
     """Draw curves in the order of a family: the nominal, the worst if any, and the samples."""
     ax.fill_between(
         grid, np.min(curves, axis=0), np.max(curves, axis=0), color="C0", alpha=0.15, linewidth=0

@@ -16,6 +16,7 @@ from ctrlrobust.lmi.certificates.polynomial_h2 import ParametricPlant, Polynomia
 from ctrlrobust.lmi.iqc.analysis import iqc_gain, with_one_speed
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
 from ctrlrobust.lmi.lft.integrators import NOT_CANCELLED, without_integrators
+from ctrlrobust.lmi.lft.parametric import ParametricPolytope
 from ctrlrobust.lmi.lft.plant import Model, plants_of
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS, Band
 from ctrlrobust.lmi.performance.band_h2 import bound_h2_by_bands
@@ -28,7 +29,7 @@ from ctrlrobust.lmi.performance.results import NormCertificate, WorstCaseNorm
 from ctrlrobust.lmi.performance.worst_plant import WorstPlantSearch, peak_of
 from ctrlrobust.lmi.results import RobustStability
 from ctrlrobust.lmi.verdicts import model_stability
-from ctrlrobust.models import UncertainSystem
+from ctrlrobust.models import PolytopicSystem, UncertainSystem
 from ctrlrobust.runtime.limits import Deadline, blas_threads
 
 _SEARCH_SHARE = 0.25  # of the time: the proof matters more than the perturbation
@@ -65,10 +66,31 @@ def bound_norm(
         lambda result: result.upper,
         deadline,
     )
+    if isinstance(model, PolytopicSystem) and level and not time_varying:
+        return _with_parameters(found, model, deadline, tolerance)
     if stands:
         return found
     lower = found.nominal if math.isfinite(found.nominal) else 0.0
     return replace(found, lower=lower, perturbation=None, reason=f"No bound. {UNCONFIRMED}")
+
+
+def _with_parameters(
+    quadratic: WorstCaseNorm, model: PolytopicSystem, deadline: Deadline, tolerance: float | None
+) -> WorstCaseNorm:
+    """Improve the bounds of a polytope by writing it with constant parameters, if they are few."""
+    if quadratic.upper <= _TIGHT_H2 * quadratic.lower:
+        return quadratic
+    parametric = ParametricPolytope.of(model, quadratic.level)
+    if parametric is None or not 0 < len(parametric.system.blocks) <= max(DEGREES):
+        return quadratic
+    found = _bound(parametric.system, quadratic.norm, 1.0, False, deadline, WHOLE_AXIS, tolerance)
+    best = quadratic
+    if found.lower > best.lower:
+        weights = parametric.weights(found.perturbation)
+        best = replace(best, lower=found.lower, perturbation=weights, frequency=found.frequency)
+    if found.upper < best.upper or math.isinf(best.upper):
+        best = replace(best, upper=found.upper, certificate=found.certificate, reason=found.reason)
+    return best
 
 
 def _bound(

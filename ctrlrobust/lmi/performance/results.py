@@ -14,7 +14,7 @@ from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
 from ctrlrobust.lmi.iqc.certificate import IQCCertificate
 from ctrlrobust.lmi.lft.plant import Model
-from ctrlrobust.lmi.performance.envelopes import Family, plot_gains, plot_steps
+from ctrlrobust.lmi.performance.envelopes import DrawnPlants, plot_gains, plot_steps
 from ctrlrobust.models.interconnection import Signals
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields
@@ -107,11 +107,11 @@ class _WorstCase(StoresFields):
         """Return the level, and the bound on the gain there: infinite if there is none."""
         raise NotImplementedError
 
-    def _family(self, samples: int, rng: Seed) -> Family:
+    def _family(self, samples: int, rng: Seed) -> DrawnPlants:
         if self.system is None:
             raise ModelError("Version 0.1 stored this result without its system. Compute it again.")
         count = as_count(samples, "samples")
-        return Family.of(self.system, self._claim()[0], self.perturbation, count, as_rng(rng))
+        return DrawnPlants.of(self.system, self._claim()[0], self.perturbation, count, as_rng(rng))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
