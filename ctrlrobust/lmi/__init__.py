@@ -20,7 +20,7 @@ from ctrlrobust.lmi.feedback import (
     robust_feedback,
 )
 from ctrlrobust.lmi.iqc.certificate import IQCCertificate
-from ctrlrobust.lmi.iqc.witness import PeriodicSignal
+from ctrlrobust.lmi.iqc.witness import PeriodicSignal, PiecewiseLinear
 from ctrlrobust.lmi.mu_plot import MuBounds, mu_bounds
 from ctrlrobust.lmi.performance.results import RobustPerformance, WorstCaseNorm
 from ctrlrobust.lmi.regional.results import AntiWindup, AttractionRegion
@@ -46,6 +46,7 @@ __all__ = [
     "PeriodicSignal",
     "PiecewiseCertificate",
     "PiecewiseH2Certificate",
+    "PiecewiseLinear",
     "PolytopeCertificate",
     "RegionCertificate",
     "RobustFeedback",

@@ -17,7 +17,7 @@ from ctrlrobust.models.uncertain import UncertainSystem, require_may_vary
 from ctrlrobust.runtime.limits import Deadline, OutOfTime, blas_threads
 
 _TOLERANCE = 1.002  # between a level or a gain that is proved, and one that is not
-_ROUGH = 1.03  # likewise for periodic witnesses, which are dear and seldom the worst
+_ROUGH = 1.03  # likewise for periodic parameters, which are dear and seldom the worst
 _WIDEST = 1e9  # levels and gains are sought within this factor of the first guess
 _PROOF_SHARE = 0.8  # of the time: the proof matters more than the witness
 
@@ -157,7 +157,7 @@ def _least_unstable(
     top = min((found.value or math.inf) / _ROUGH, 4 * proved)
     if top > proved and (pumped := periodic(top)) is not None:
         found = _Bracket(top, pumped, proved)
-        found.narrow(periodic, _ROUGH)
+        found.narrow(periodic, _TOLERANCE if system.dt else _ROUGH)
     return found
 
 

@@ -115,7 +115,7 @@ def _bases(schur: Lyapunov) -> list[Basis]:
     poles = schur.eigenvalues.astype(complex)
     speeds = np.abs(np.log(poles[np.abs(poles) > 1e-3]) if schur.discrete else poles)
     if not speeds.size:
-        return [Basis(), Basis(taps=8, degree=2), Basis(taps=30, degree=2)]
+        speeds = np.ones(1)
 
     def spread(reach: float, ratio: float, most: int) -> tuple[float, ...]:
         low, high = speeds.min() / reach, speeds.max() * reach
@@ -124,11 +124,9 @@ def _bases(schur: Lyapunov) -> list[Basis]:
         rates = np.geomspace(low, high, min(math.ceil(math.log(high / low, ratio)) + 1, most))
         return tuple((np.exp(-rates) if schur.discrete else rates).tolist())
 
-    return [
-        Basis(),
-        Basis(spread(_BEYOND_POLES / 4, 3, 8), chain=1, taps=8, degree=2),
-        Basis(spread(_BEYOND_POLES, 2, 14), chain=1 if schur.discrete else 4, taps=30, degree=2),
-    ]
+    few = Basis(spread(_BEYOND_POLES / 4, 3, 8), chain=1, taps=8, degree=1)
+    many = Basis(spread(_BEYOND_POLES, 2, 14), chain=1 if schur.discrete else 4, taps=30, degree=2)
+    return [Basis(), few, few._replace(degree=2), many]
 
 
 class _Solution(NamedTuple):

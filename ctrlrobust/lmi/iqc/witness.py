@@ -1,32 +1,34 @@
 """Members of a model that are unstable, or have a large gain: the bounds from the other side.
 
 The constant, linear members are searched as any uncertain system is. A slow parameter or a delay
-may also pump the loop, so periodic ones are tried, and judged by their Floquet multipliers.
+may also pump the loop, so periodic ones are tried, and judged by their Floquet multipliers. In
+discrete time, a nonlinearity may sustain an orbit.
 """
 
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import control
 import numpy as np
 import scipy.linalg
 
+from ctrlrobust.conic.backends.highs import solve_linear_program
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.hinf import hinf_norm
 from ctrlrobust.linalg.pade import pade
 from ctrlrobust.linalg.spectrum import growth
-from ctrlrobust.linalg.types import EPS, Matrix, Vector
+from ctrlrobust.linalg.types import EPS, ComplexArray, Matrix, Vector
 from ctrlrobust.lmi.blocks.radius import decide_stability
 from ctrlrobust.lmi.iqc.loop import exact_form, rate_of
 from ctrlrobust.lmi.lft.m_delta import MDelta
 from ctrlrobust.lmi.mu.analysis import MuAnalysis
 from ctrlrobust.lmi.performance.worst_plant import find_worst_plant
 from ctrlrobust.models.algebra.delays import delay_line, length_of, samples_within
-from ctrlrobust.models.blocks import DelayBlock, ScalarBlock
+from ctrlrobust.models.blocks import Bounds, DelayBlock, ScalarBlock
 from ctrlrobust.models.lft.transformation import LFT, total
 from ctrlrobust.models.lft.unknowns import Unknown
 from ctrlrobust.models.rational import terms
@@ -43,6 +45,8 @@ _SUBSTEPS = 4, 32  # within each of those steps: to search, and to confirm
 _GROWS = 1.005  # a Floquet multiplier that no error of the substeps or of a delay's memory explains
 _PUMPED_STATES = 60  # beyond these, the search takes many seconds
 _PUMPED_BLOCKS = 3
+_LONGEST_ORBIT = 12  # samples; those that limit the published examples have up to 8
+_ORBIT_SLACK = 1e-7  # in each slope, far above the rounding of the response
 
 
 class Member(NamedTuple):
@@ -69,6 +73,27 @@ class PeriodicSignal:
 
     def __call__(self, t: Any) -> Any:
         return np.interp(np.mod(t, self.times[-1]), self.times, self.values)
+
+
+@dataclass(frozen=True)
+class PiecewiseLinear:
+    """A function that joins some points by straight lines.
+
+    Attributes
+    ----------
+    inputs, outputs : tuple of float
+        The points, from left to right. In a periodic solution, the signal passes through them.
+    slope : float
+        Beyond the outermost points.
+    """
+
+    inputs: tuple[float, ...]
+    outputs: tuple[float, ...]
+    slope: float
+
+    def __call__(self, v: Any) -> Any:
+        beyond = v - np.clip(v, self.inputs[0], self.inputs[-1])
+        return np.interp(v, self.inputs, self.outputs) + self.slope * beyond
 
 
 def unstable_member(system: UncertainSystem, level: float, deadline: Deadline) -> Member | None:
@@ -232,10 +257,15 @@ def _norm(value: Any) -> float:
 def periodic_member(
     system: UncertainSystem, level: float, time_varying: bool, deadline: Deadline
 ) -> Member | None:
-    """Look for one parameter or delay that destabilises by moving up and down at its rate."""
+    """Look for one parameter or delay that destabilises by moving up and down at its rate.
+
+    In discrete time, look for an orbit instead.
+    """
+    if system.dt:
+        return _orbiting_member(system, level, deadline)
     exact = exact_form(system)
     zones = [u.bounds.limits for u in exact._unknowns if u.bounds and u.bounds.limits]
-    if system.dt or any(0 in limits for limits in zones):
+    if any(0 in limits for limits in zones):
         return None
     rates = {u: rate_of(u, system, time_varying) for u in exact._unknowns if u.range}
     for unknown in exact._unknowns:
@@ -323,3 +353,65 @@ def _pumping(
     moving = (levels[j] - levels[i]) / rate
     times = np.cumsum([0, above, moving, below, moving])
     return PeriodicSignal(tuple(times.tolist()), tuple(levels[[j, j, i, i, j]].tolist()))
+
+
+def _orbiting_member(system: UncertainSystem, level: float, deadline: Deadline) -> Member | None:
+    """Look for a function with bounded slopes that gives a sampled loop a periodic solution.
+
+    The other blocks are nominal. Once the order of the samples is taken from a sinusoid, the
+    conditions on the slopes between them are linear in the function's values.
+    """
+    exact = exact_form(system)
+    curves = [
+        (unknown, place)
+        for unknown, place, block in zip(exact._unknowns, exact.slices, exact.blocks, strict=True)
+        if unknown.bounds and not unknown.bounds.limits and block.shape == (1, 1)
+    ]
+    if any(u.kind is DelayBlock or (u.bounds and u.bounds.limits) for u in exact._unknowns):
+        return None
+    gains = {str(u.name): u.bounds.nominal for u in exact._unknowns if u.bounds}
+    for unknown, (w, z) in curves[:_PUMPED_BLOCKS]:
+        bounds = cast(Bounds, unknown.bounds)
+        M = control.ss(
+            exact.nominal.A, exact.left[:, w], exact.right[z], exact.feedthrough[z, w], 1
+        )
+        for period in range(3, _LONGEST_ORBIT + 1):
+            if deadline.expired:
+                return None
+            response = M(np.exp(2j * np.pi * np.arange(period) / period))
+            if (orbit := _orbit(response, *bounds.at_level(level), bounds.odd)) is not None:
+                v, values = orbit[0], orbit[1] + bounds.nominal * orbit[0]
+                curve = PiecewiseLinear(tuple(v.tolist()), tuple(values.tolist()), bounds.nominal)
+                reason = f"A function {unknown.name!r} gives it an orbit of {period} samples."
+                return Member(gains | {str(unknown.name): curve}, None, reason)
+    return None
+
+
+def _orbit(
+    response: ComplexArray, low: float, high: float, odd: bool
+) -> tuple[Vector, Vector] | None:
+    """Return the points of a function for which ``z = M w`` and ``w = φ(z)`` over one period."""
+    period = len(response)
+    circulant = scipy.linalg.circulant(np.fft.ifft(response).real)
+    # Summing over the period shows that some harmonic must violate the circle criterion.
+    violates = ((high * response - 1) * (1 - low * response).conj()).real > 0
+    turns = [a for a in range(1, (period + 1) // 2) if violates[a] and math.gcd(a, period) == 1]
+    half = period // 2 if odd and period % 2 == 0 else period
+    w = np.vstack([np.eye(half), -np.eye(half)])[:period]
+    z = circulant @ w
+    for turn, phase in itertools.product(turns, np.arange(0.5, 4)):
+        wave = np.cos(np.pi / period * (2 * turn * np.arange(half) + phase / 2))
+        signs = np.sign(wave) if odd else np.ones(half)
+        order = np.argsort(np.append(signs * wave, 0))
+        at_z, at_w = (np.vstack([signs[:, None] * M[:half], np.zeros(half)])[order] for M in (z, w))
+        dz, dw = np.diff(at_z, axis=0), np.diff(at_w, axis=0)
+        slacks = np.vstack([high * dz - dw, dw - low * dz])
+        found = solve_linear_program(
+            -np.eye(half + 1)[-1],
+            linear=(np.c_[-slacks, np.ones(len(slacks))], np.zeros(len(slacks))),
+            bounds=(-1.0, 1.0),
+        )
+        if found.x is not None and (slacks @ found.x[:-1]).min() > _ORBIT_SLACK:
+            v, values = at_z @ found.x[:-1], at_w @ found.x[:-1]
+            return (np.r_[-v[:0:-1], v], np.r_[-values[:0:-1], values]) if odd else (v, values)
+    return None

@@ -15,11 +15,11 @@ from tests.everyday.plants import PLANTS
 RUNS, STEPS = 60, 1500
 
 
-def random_plant(rng, discrete):
-    """Return a resonance and a lag with unit peak gain, and their matrices for one step."""
+def random_plant(rng, states, discrete):
+    """Return a resonance, perhaps with a lag, of unit peak gain; and its form for one step."""
     turn, damping = rng.uniform(0.7, 1.5), rng.uniform(0.05, 0.3)
-    A = [[-damping, turn, 0], [-turn, -damping, 0], [0, 0, -rng.uniform(0.3, 2)]]
-    G = control.ss(A, rng.standard_normal((3, 1)), rng.standard_normal((1, 3)), 0)
+    A = np.array([[-damping, turn, 0], [-turn, -damping, 0], [0, 0, -rng.uniform(0.3, 2)]])
+    G = control.ss(A[:states, :states], *rng.standard_normal((2, states)), 0)
     G = G / np.abs(G(1j * np.linspace(0, 5, 200))).max()
     stepped = control.c2d(G, 0.7 if discrete else 0.05)
     return (stepped if discrete else G), stepped
@@ -69,10 +69,12 @@ def hostile_block(kind, rng, dt, discrete):
 @pytest.mark.parametrize("kind", ["slope", "odd", "rate", "delay"])
 def test_no_simulated_member_exceeds_a_proved_gain(kind, discrete):
     rng = np.random.default_rng([len(kind), ord(kind[0]), discrete])
-    G, stepped = random_plant(rng, discrete)
+    G, stepped = random_plant(rng, 2 if kind == "rate" else 3, discrete)
     block, member = hostile_block(kind, rng, stepped.dt, discrete)
     gain = next(
-        g for g in 8 * 0.7 ** np.arange(20) if cr.robust_stability(cr.feedback(g * G, block))
+        g
+        for g in (2 if kind == "rate" else 8) * 0.7 ** np.arange(20)
+        if cr.robust_stability(cr.feedback(g * G, block))
     )
     worst = cr.lmi.worst_case_hinf(cr.feedback(gain * G, block))
     assert worst.lower <= worst.upper < math.inf
@@ -80,7 +82,7 @@ def test_no_simulated_member_exceeds_a_proved_gain(kind, discrete):
     time = stepped.dt * np.arange(STEPS)[:, None]
     frequencies = np.where(rng.random(RUNS) < 0.5, worst.frequency, rng.uniform(0, 2, RUNS))
     d = rng.lognormal(-1, 2, RUNS) * np.cos(frequencies * time) * (time < time[-1] / 2)
-    x, y = np.zeros((3, RUNS)), np.zeros((STEPS, RUNS))
+    x, y = np.zeros((G.nstates, RUNS)), np.zeros((STEPS, RUNS))
     for k in range(STEPS):
         y[k] = gain * (stepped.C @ x)[0]
         x = stepped.A @ x + stepped.B * (d[k] - member(y[k], k, y))

@@ -1,5 +1,6 @@
 """Nine ways in which a proof by integral quadratic constraints can be false, and edited proofs."""
 
+import itertools
 import math
 import pickle
 from dataclasses import replace
@@ -90,6 +91,19 @@ def test_6_only_an_odd_function_admits_negative_kernels():
     assert not replace(odd.certificate, system=lure(SIX)(1.05)).verify()
     assert cr.robust_stability(cr.feedback(SIX, 1.05 * cr.deadzone(1)))
     assert not cr.robust_stability(cr.feedback(SIX, 1.05 * (1 - cr.saturation(-1, 3))))
+
+
+def test_6_a_function_that_is_not_odd_has_an_orbit():
+    curve = cr.robust_stability(lure(SIX)(0.92)).perturbation["phi"]
+    slopes = np.diff(curve.outputs) / np.diff(curve.inputs)
+    assert (curve(0), slopes.min() >= 0, slopes.max() <= 0.92) == (0, True, True)
+    points = [v for v in curve.inputs if v]
+    assert any(  # the difference equation of the loop, all round the orbit
+        np.allclose(
+            v - 0.5 * np.roll(v, 1), -2 * curve(np.roll(v, 1)) - 0.92 * curve(np.roll(v, 2))
+        )
+        for v in map(np.array, itertools.permutations(points))
+    )
 
 
 def test_7_a_function_that_varies_gets_neither_popov_nor_zames_falb():
