@@ -16,7 +16,8 @@ from ctrlrobust.lmi.results import RobustStability, StabilityRadius
 from ctrlrobust.models.uncertain import UncertainSystem, require_may_vary
 from ctrlrobust.runtime.limits import Deadline, OutOfTime, blas_threads
 
-_TOLERANCE = 1.002  # between a level or a gain that is proved, and one that is not
+_TOLERANCE = 1.004  # between a level or a gain that is proved, and one that is not
+_NEAR = 1.003  # the first guess is so near a linear member, which is often the worst
 _ROUGH = 1.03  # likewise for periodic parameters, which are dear and seldom the worst
 _WIDEST = 1e9  # levels and gains are sought within this factor of the first guess
 _PROOF_SHARE = 0.8  # of the time: the proof matters more than the witness
@@ -70,14 +71,18 @@ def iqc_radius(system: UncertainSystem, time_varying: bool, deadline: Deadline) 
     """Bound the level at which a model loses stability."""
     prover = _prover(system, time_varying, deadline, signals=False)
     with blas_threads(system.nstates):
-        if found := unstable_member(system, 0.0, deadline):
-            proofs, witnesses = _Bracket[IQCCertificate](), _Bracket(0.0, found)
-        else:
-            proofs = _Bracket()
+        witnesses = _least_unstable(system, deadline.share(1 - _PROOF_SHARE))
+        proofs = _Bracket[IQCCertificate](failed=witnesses.value)
+        if witnesses.value != 0:
+            prover.deadline = deadline.share(_PROOF_SHARE)
             with suppress(OutOfTime):
-                proofs.widen(prover.prove, 1.0, larger=True)
+                proofs.widen(prover.prove, (witnesses.value or _NEAR) / _NEAR, larger=True)
                 proofs.narrow(prover.prove, _TOLERANCE)
-            witnesses = _least_unstable(system, proofs.value or 0.0, time_varying, deadline)
+        periodic = partial(periodic_member, system, time_varying=time_varying, deadline=deadline)
+        top = min((witnesses.value or math.inf) / _ROUGH, 4 * (proofs.value or 0))
+        if top > (proofs.value or 0) and (pumped := periodic(top)):
+            witnesses = _Bracket(top, pumped, proofs.value)
+            witnesses.narrow(periodic, _TOLERANCE if system.dt else _ROUGH)
     found = witnesses.best
     lower, upper = proofs.value or 0.0, math.inf if witnesses.value is None else witnesses.value
     return StabilityRadius(
@@ -107,9 +112,7 @@ def iqc_gain(
         if verdict:
             proofs.failed = worst.gain or None
             with suppress(OutOfTime):
-                proofs.widen(
-                    partial(prover.prove, level), _TOLERANCE * worst.gain or 1.0, larger=False
-                )
+                proofs.widen(partial(prover.prove, level), _NEAR * worst.gain or 1.0, larger=False)
                 proofs.narrow(partial(prover.prove, level), _TOLERANCE)
         nominal = peak_of(system.nominal).norm
     if not verdict:
@@ -145,20 +148,15 @@ def _prover(
     return Prover(system, time_varying, deadline.share(_PROOF_SHARE))
 
 
-def _least_unstable(
-    system: UncertainSystem, proved: float, time_varying: bool, deadline: Deadline
-) -> "_Bracket[Member]":
-    """Search upwards from the proved level, where the answer often is."""
-    constant = partial(unstable_member, system, deadline=deadline)
-    periodic = partial(periodic_member, system, time_varying=time_varying, deadline=deadline)
-    found = _Bracket[Member](failed=proved or None)
-    found.widen(constant, _TOLERANCE**2 * proved or 1.0, larger=False)
-    found.narrow(constant, _TOLERANCE)
-    top = min((found.value or math.inf) / _ROUGH, 4 * proved)
-    if top > proved and (pumped := periodic(top)) is not None:
-        found = _Bracket(top, pumped, proved)
-        found.narrow(periodic, _TOLERANCE if system.dt else _ROUGH)
-    return found
+def _least_unstable(system: UncertainSystem, deadline: Deadline) -> "_Bracket[Member]":
+    """Return the least level at which a constant, linear member was found to be unstable."""
+    search = partial(unstable_member, system, deadline=deadline)
+    if found := search(0.0):
+        return _Bracket(0.0, found)
+    bracket = _Bracket[Member]()
+    bracket.widen(search, 1.0, larger=False)
+    bracket.narrow(search, math.sqrt(_TOLERANCE))
+    return bracket
 
 
 class _Bracket[Found]:
@@ -175,13 +173,13 @@ class _Bracket[Found]:
 
     def widen(self, search: Callable[[float], Found | None], start: float, *, larger: bool) -> None:
         """Step from ``start`` until both ends are known. ``larger`` says which way is harder."""
-        value, factor = start, 1.02 if self.failed else 2.0
+        value, factor = start, 1.25 if self.failed else 2.0
         while 1 / _WIDEST < value / start < _WIDEST:
             is_found = self._try(search, value)
             if self.value is not None and self.failed is not None:
                 return
             value = value * factor if is_found == larger else value / factor
-            factor = min(factor**3 if factor < 2 else factor**2, 256.0)
+            factor = min(factor**2, 256.0)
 
     def narrow(self, search: Callable[[float], Found | None], factor: float) -> None:
         """Bisect until the ends are this close."""

@@ -39,7 +39,7 @@ class IQCCertificate(StoresFields, Certificate):
     bound : float or None
         The bound on the gain in energy from the inputs to the outputs, if one is claimed.
     from_zero : bool
-        Whether the proof lets varying delays fall to zero, and not only to their least values.
+        Whether the proof lets uncertain delays fall to zero, and not only to their least values.
     poles : numpy.ndarray
         Of the filters: decay rates, or in discrete time values of z.
     chain, taps, degree : int

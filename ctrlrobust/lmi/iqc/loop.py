@@ -77,7 +77,7 @@ class OperatorLoop:
     ) -> Self:
         """Extract the loop. Raise ModelError if the model has none at this level.
 
-        ``from_zero`` lets each delay that has a rate fall to zero, which saves an approximant.
+        ``from_zero`` lets each uncertain delay fall to zero, which saves an approximant.
         """
         lft, lengths = _with_varying_delays(system, level, from_zero)
         affine = {u: _affine(u, level) for u in lft.unknowns if _is_skewed_and_slow(u) and level}
@@ -219,7 +219,7 @@ def _with_varying_delays(
     lengths, values = {}, {}
     for unknown in lft.unknowns:
         if unknown.kind is DelayBlock and (law := unknown.delay):
-            if law.rate or dt or (from_zero and law.rate == 0):
+            if law.rate or dt or (from_zero and law.parameters):
                 constant, lengths[unknown] = _least_and_rest(law, level, dt, from_zero)
                 varying = [LFT.constant(1.0), *[LFT.of_unknown(unknown)] * (lengths[unknown] > 0)]
                 whole = product(constant, total(varying))

@@ -8,11 +8,13 @@ added, first from a grid and then from a Hamiltonian matrix, which misses none.
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from ctrlrobust.conic.backends.stacked_lmis import central_path
+from ctrlrobust.conic.backends.stacked_lmis import LMIStack, central_path, stacked
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.balancing import balance, power_of_two, rescale
 from ctrlrobust.linalg.hinf import Response, between, bilinear, crossings
@@ -32,21 +34,22 @@ _FIRST_CUTS = 600  # divided by the squared order of a frequency's inequality, b
 _ROUNDS = 25  # most searches take under five
 _NO_MARGIN = 1e-9  # the solver's accuracy
 _FREE_RANGE = 100.0  # of a coefficient of either sign, where the others are about 1
-_MOST_ENTRIES = 3e7  # in the program's matrices; it then takes seconds for each iteration
+_MOST_ENTRIES = 1e7  # in the program's matrices; it then takes a second for each iteration
 
 
 class Prover:
-    """Proves levels and gains of one model. It remembers the frequencies that mattered."""
+    """Proves levels and gains of one model. It remembers what mattered and what failed."""
 
     def __init__(self, system: UncertainSystem, time_varying: bool, deadline: Deadline) -> None:
         self.system, self.time_varying, self.deadline = system, time_varying, deadline
         self.reason = "No multiplier was found."
         self._cuts: dict[int, Vector] = {}
+        self._failures: dict[tuple[int, bool], tuple[float, float]] = {}  # a level and a gain
 
     def prove(self, level: float, gain: float | None = None) -> IQCCertificate | None:
         """Try ever richer multipliers. Raise `OutOfTime` at the deadline."""
         states = None
-        for from_zero in True, False:
+        for from_zero in False, True:
             try:
                 loop = OperatorLoop.of(
                     self.system,
@@ -86,6 +89,9 @@ class Prover:
             if (plant.states, plant.count) in sizes:
                 continue
             sizes.add((plant.states, plant.count))
+            least, largest = self._failures.get((tier, from_zero), (math.inf, 0.0))
+            if level >= least and (gain or math.inf) <= largest:
+                continue
             planes = _CuttingPlanes(plant, self._cuts.get(tier, np.zeros(0)))
             for coefficients, P in planes.solutions(self.deadline):
                 certificate = IQCCertificate(
@@ -107,6 +113,7 @@ class Prover:
                     self._cuts[tier] = planes.binding
                     return certificate
             self._cuts[tier] = planes.binding
+            self._failures[tier, from_zero] = level, gain or math.inf
         return None
 
 
@@ -245,49 +252,44 @@ class _CuttingPlanes:
         largest = (sizes[:, a] * sizes[:, b] * self._units[k, None]).max(axis=1, initial=1e-12)
         return np.asarray(1 / np.sqrt(largest))
 
-    def _forms(self, frequencies: Vector) -> Matrix:
-        """Return the real form of each scaled coefficient, as (frequencies, coefficients, ...)."""
+    def _forms(self, frequencies: Vector) -> ComplexArray:
+        """Return the form of each scaled coefficient, as (coefficients, frequencies, ...)."""
         k, a, b, sign = self.plant.terms
         rows = self.plant.rows.value @ self._signals(frequencies)
-        rows = rows * self._weights(rows)[:, None]
-        m = self.plant.inputs
-        forms = np.zeros((self.plant.count, len(frequencies), m, m), complex)
-        products = rows[:, a, :, None].conj() * rows[:, b, None]
-        np.add.at(forms, k, products.swapaxes(0, 1) * (sign * self._units[k])[:, None, None, None])
-        forms = (forms + forms.conj().mT).swapaxes(0, 1) / 2
-        if m == 1:
-            return forms.real
-        return np.block([[forms.real, -forms.imag], [forms.imag, forms.real]])
+        rows = (rows * self._weights(rows)[:, None]).swapaxes(0, 1)
+        products = rows[a, :, :, None].conj() * rows[b, :, None]
+        gather = csr_array((sign * self._units[k], (k, range(len(k)))), (self.plant.count, len(k)))
+        forms = (gather @ products.reshape(len(k), -1)).reshape(-1, *products.shape[1:])
+        return np.asarray(forms.real if self.plant.inputs == 1 else forms)
 
     def _optimized(self) -> Vector | None:
         """Return coefficients with about the largest margin at the cuts; None if there is none."""
         plant, count = self.plant, self.plant.count
         if not plant.inputs:
             return np.ones(count)
-        order = max([plant.inputs * (1 + (plant.inputs > 1)), *map(len, plant.definite)])
-        if not count or count * order * (order * len(self._cuts) + 2 * count) > _MOST_ENTRIES:
+        if not 0 < count * len(self._cuts) * plant.inputs**2 <= _MOST_ENTRIES:
             return None
         forms = self._forms(self._cuts)
-        margin = np.broadcast_to(np.eye(forms.shape[-1]), (len(forms), 1, *forms.shape[2:]))
-        lmis = [(np.zeros(F.shape[1:]), F) for F in np.concatenate([forms, margin], axis=1)]
-        lmis += self._cone(order)
+        margin = np.broadcast_to(np.eye(plant.inputs), (1, *forms.shape[1:]))
+        cuts = LMIStack(np.zeros_like(forms[0]), np.concatenate([forms, margin]))
         coefficients = None
-        for point in central_path(-np.eye(count + 1)[-1], lmis):
+        for point in central_path(-np.eye(count + 1)[-1], [cuts, *self._cone]):
             value = point.x[-1]
             if point.infeasibility <= 100 * _NO_MARGIN and value + point.gap < _NO_MARGIN:
                 break
             if value > _NO_MARGIN and point.gap < 10 * value:
-                tops = np.linalg.eigvalsh(np.tensordot(point.x[:-1], forms, (0, 1)))
+                tops = np.linalg.eigvalsh(cuts.apply(np.append(point.x[:-1], 0)))
                 if tops.max() < -value / 2 and plant.admits(point.x[:-1] * self._units):
                     coefficients = point.x[:-1] * self._units
                     if point.gap < value / 2:
                         break
-        pressure = np.trace(point.duals[: len(forms)], axis1=1, axis2=2)
+        pressure = np.trace(point.duals[0], axis1=1, axis2=2).real
         self.binding = self._cuts[pressure > 1e-3 * pressure.max()]
         return coefficients
 
-    def _cone(self, order: int) -> list[tuple[Matrix, Matrix]]:
-        """Return the cone, and bounds that fix the coefficients' scale, as LMIs of this order."""
+    @cached_property
+    def _cone(self) -> list[LMIStack]:
+        """Return the cone, and bounds that fix the coefficients' scale."""
         plant, count = self.plant, self.plant.count
         unit = np.eye(count + 1)
         lmis: list[tuple[Matrix, Matrix]] = [
@@ -307,12 +309,9 @@ class _CuttingPlanes:
         scale = math.sqrt(mass.sum())
         rows += [(-1.0, mass / scale), (0.5, -mass / scale), (-1.0, unit[-1])]
         rows += [(-1.0, sign * row / _FREE_RANGE) for row in unit[is_free] for sign in (-1, 1)]
-        for start in range(0, len(rows), order):
-            constants, slopes = zip(*rows[start : start + order], strict=True)
-            lmis.append(
-                (np.diag(constants), np.transpose(slopes)[:, :, None] * np.eye(len(slopes)))
-            )
-        return lmis
+        constants, slopes = map(np.array, zip(*rows, strict=True))
+        linear = LMIStack(-constants[:, None, None], slopes.T[:, :, None, None])
+        return [linear, stacked(lmis)] if lmis else [linear]
 
     def _cut_where_positive(self, Q: Matrix) -> bool:
         """Add the grid's local peaks at which the form is not negative. Tell whether any is."""
