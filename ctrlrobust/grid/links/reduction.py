@@ -11,6 +11,7 @@ from scipy.linalg import matrix_balance, schur
 from scipy.linalg.lapack import dtrsyl
 
 from ctrlrobust.grid.linear import NEGLIGIBLE, LinearGrid
+from ctrlrobust.linalg.lyapunov import triangular_lyapunov
 from ctrlrobust.linalg.reduction import gramian_factor, square_root_balancing
 from ctrlrobust.linalg.types import Matrix
 
@@ -43,14 +44,16 @@ def reduced(grid: LinearGrid, *, damping: float = 0.15, tolerance: float = 1e-3)
         return grid
     right, left = scale[:, None] * Z, Z.T / scale
     if kept:  # make T block diagonal
-        X = _sylvester(T[:kept, :kept], T[kept:, kept:], -T[:kept, kept:], sign=-1)
+        X, factor, _ = dtrsyl(T[:kept, :kept], T[kept:, kept:], -T[:kept, kept:], isgn=-1)
+        X /= factor
         right[:, kept:] += right[:, :kept] @ X
         left[:kept] -= X @ left[kept:]
 
     rest = T[kept:, kept:]
     B, C = left[kept:] @ grid.B, grid.rate @ right[:, kept:]
-    reach = gramian_factor(_sylvester(rest, rest, -B @ B.T, transposed=("N", "T")))
-    sight = gramian_factor(_sylvester(rest, rest, -C.T @ C, transposed=("T", "N")))
+    # In the reverse order of the states, the transpose is in Schur form too.
+    reach = _observability_factor(rest.T[::-1, ::-1], B.T[:, ::-1])[::-1]
+    sight = _observability_factor(rest, C)
     to_new, to_old, _ = square_root_balancing(reach, sight, tolerance)
     right = np.hstack([right[:, :kept], right[:, kept:] @ to_old])
     left = np.vstack([left[:kept], to_new @ left[kept:]])
@@ -77,9 +80,8 @@ def _projected(grid: LinearGrid, left: Matrix, right: Matrix) -> LinearGrid:
     )
 
 
-def _sylvester(
-    S: Matrix, T: Matrix, Q: Matrix, *, sign: int = 1, transposed: tuple[str, str] = ("N", "N")
-) -> Matrix:
-    """Solve ``S X + sign X T = Q`` for S and T in Schur form, either of them transposed."""
-    X, scale, _ = dtrsyl(S, T, Q, *transposed, sign)
-    return X / scale
+def _observability_factor(T: Matrix, C: Matrix) -> Matrix:
+    """Return a factor of the solution of ``T' X + X T + C' C = 0``, for T in Schur form."""
+    X = C.T @ C
+    triangular_lyapunov(np.ascontiguousarray(T), X, discrete=False)
+    return gramian_factor(X)
