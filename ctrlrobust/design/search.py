@@ -135,6 +135,8 @@ class Search:
         self.discard, self.exempt, self.evaluations = 0, 0, math.inf
         limits = len(problem.measures) - problem.objectives
         self.margins: Vector = np.full(limits, max(INSIDE, 2 * effort.tolerance))
+        if not len(problem.free):  # a fixed controller is only judged
+            effort = replace(effort, starts=1)
         self._effort, self._executor, self._rng = effort, executor, rng
         self._guesses: Iterator[Vector] = guesses(problem, plants, rng)
         is_matrix = isinstance(problem.form, FullForm)

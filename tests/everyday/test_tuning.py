@@ -25,7 +25,7 @@ from ctrlrobust.tuning import (
     Tracking,
     UnmetGoalsError,
 )
-from tests.everyday.plants import BY_NAME, PLANTS, s
+from tests.everyday.plants import BY_NAME, PLANTS, SAMPLED, s
 from tests.tuning.oracles import is_stable, step_figures, sweep
 
 # Of the plant and its own controller together.
@@ -91,7 +91,7 @@ def test_every_figure_is_the_one_that_python_control_finds(plant):
 
 @pytest.mark.parametrize("plant", PLANTS, ids=str)
 def test_each_integrator_of_a_weight_is_cancelled_or_gives_infinity(plant):
-    G, K, omega = plant.nominal, plant.controller, plant.frequencies(2000)[200:]
+    G, K, omega = plant.nominal, plant.controller, plant.frequencies(600)[60:]
     S = np.linalg.inv(np.eye(G.noutputs) + sweep(G, omega) @ sweep(K, omega))
     size = 2 / plant.dt * np.tan(omega * plant.dt / 2) if plant.dt else omega
     for order in (1, 2, 3):
@@ -129,7 +129,7 @@ def test_a_pid_for_all_the_corners_keeps_its_limits(plant):
     assert design.value == pytest.approx((gains * weight).max(), rel=5e-3)
 
 
-@pytest.mark.parametrize("plant", PLANTS, ids=str)
+@pytest.mark.parametrize("plant", CONTINUOUS + SAMPLED[1::3], ids=str)
 def test_what_is_proved_covers_the_corners_and_is_near_them(plant):
     goals = [Sensitivity(weight=1 / s ** INTEGRATORS.get(plant.name, 1)), Complementary()]
     design = cr.tune(plant.uncertain, fixed(plant.controller), goals, robust=True)

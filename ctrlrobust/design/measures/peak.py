@@ -397,7 +397,7 @@ class _PinnedReading(PeakReading):
                 frequencies, top * (1 - _NEAR_END) if dt else middle / _NEAR_END
             )
         ratios = (np.tan(frequencies * dt / 2) * 2 / dt if dt else frequencies) / middle
-        return frequencies, (1 + ratios**-2 if at_zero else 1) * (1 + ratios**2 if at_top else 1)
+        return frequencies, (1 + ratios**-2 if at_zero else 1) * (1 + ratios**2 * at_top)
 
     def _stretched(self, gains: Matrix, factors: Matrix) -> Matrix:
         scores = self._measure.score(gains)
