@@ -25,7 +25,7 @@ from ctrlrobust.tuning import (
     Tracking,
     UnmetGoalsError,
 )
-from tests.everyday.plants import BY_NAME, PLANTS, SAMPLED, s
+from tests.everyday.plants import BY_NAME, CONTINUOUS, PLANTS, SAMPLED, s
 from tests.tuning.oracles import is_stable, step_figures, sweep
 
 # Of the plant and its own controller together.

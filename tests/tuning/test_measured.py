@@ -13,6 +13,7 @@ from ctrlrobust.tuning import (
     H2,
     PI,
     PID,
+    Complementary,
     Custom,
     Diagonal,
     Effort,
@@ -92,6 +93,13 @@ def test_data_give_the_design_that_the_model_gives(plant, controller, unstable):
     )
     assert is_stable(sensitivity(plant, design.controller))
     assert design.value == pytest.approx(from_model.value, rel=0.02)
+
+
+def test_a_peak_of_t_of_one_is_met_on_data_that_start_far_below_the_crossover():
+    limit, omega = Complementary(at_most=1), np.geomspace(1e-4, 1e2, 200)
+    design = cr.tune(measured(LAGS, omega), PI(), REJECTION, subject_to=limit, starts=2)
+    assert peak(1 - sensitivity(LAGS, design.controller), omega) <= 1 + 1e-12
+    assert design.value <= 1.01 * cr.tune(LAGS, PI(), REJECTION, subject_to=limit, starts=2).value
 
 
 def test_two_loops_and_an_h2_norm_are_read_from_data():

@@ -137,12 +137,16 @@ class Channel(StoresFields):
         if not isinstance(loops, MeasuredLoop):
             return self._cancelled(loops).is_finite
         # A gain that an integrator is left in rises tenfold in a decade, far below the data.
-        frequencies, G = loops.far_below(self.rows, self.columns)
-        points = boundary(frequencies, loops.dt)
-        G = G if self.offset is None else G + self.offset.response(points)
-        cleaned = np.where(np.abs(G) > _ROUNDING * np.abs(self.sweep(loops, False)[1]).max(), G, 0)
-        lower, upper = np.linalg.norm(self._weighted(cleaned, points), axis=(1, 2))
+        lower, upper = np.linalg.norm(self.far_below(loops), axis=(1, 2))
         return np.array([lower <= 5 * upper])
+
+    def far_below(self, loop: MeasuredLoop) -> ComplexArray:
+        """Return the response at a thousandth and a hundredth of the lowest measured frequency."""
+        frequencies, G = loop.far_below(self.rows, self.columns)
+        points = boundary(frequencies, loop.dt)
+        G = G if self.offset is None else G + self.offset.response(points)
+        noise = _ROUNDING * np.abs(self.sweep(loop, weighted=False)[1]).max()
+        return self._weighted(np.where(np.abs(G) > noise, G, 0), points)
 
     def sweep(self, loop: MeasuredLoop, weighted: bool = True) -> tuple[Vector, ComplexArray]:
         """Return the measured frequencies that lie in the band, and the response there."""

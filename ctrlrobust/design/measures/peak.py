@@ -16,7 +16,7 @@ Apkarian and Noll, *Nonsmooth H∞ synthesis*.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import scipy.linalg
@@ -74,9 +74,15 @@ class HinfNorm(ChannelNorm):
         return np.exp(-scores if self.larger_is_better else scores) * (self.limit or 1.0)
 
     def prepare(self, loops: list[Loops]) -> None:
-        if self.limit is None or not loops or loops[0].stack.is_measured:
+        if self.limit is None or not loops or not all(map(self.can_be_finite, loops)):
             return
-        if not all(map(self.can_be_finite, loops)):
+        if isinstance(loops[0], MeasuredLoop):  # the gain nears the limit, decade by decade
+            below = [self.channel.far_below(cast(MeasuredLoop, loop)) for loop in loops]
+            lower, upper = np.abs(self.score(largest_singular_values(np.array(below)))).T
+            self.pinned = (
+                not self.channel.band[0] and bool((lower < np.minimum(upper / 5, 0.01)).all()),
+                False,
+            )
             return
         top = math.pi / self.dt if self.dt else 1e12 * np.abs(loops[0].poles).max(initial=1e-100)
         first, ends = np.zeros(1, dtype=int), np.array([[0, top]])
@@ -358,6 +364,8 @@ class _MeasuredReading(PeakReading):
         self._units = np.exp(np.append(0, variables)) if len(variables) else None
         frequencies, G = self._channel.sweep(loop)
         gains = self._sizes(G)
+        self._true = measure.score(gains.max(keepdims=True))
+        gains = _stretched(measure, gains, self._factors(frequencies))
         is_peak = np.append(True, gains[1:] > gains[:-1]) & np.append(gains[:-1] >= gains[1:], True)
         peaks = np.flatnonzero(is_peak)
         peaks = peaks[np.argsort(-gains[peaks])[:_MOST_MEASURED]]
@@ -370,11 +378,29 @@ class _MeasuredReading(PeakReading):
         self._norms = gains.max(keepdims=True)
         self.scores = np.where(self._is_finite(), measure.score(self._norms), np.inf)
 
+    def _factors(self, frequencies: Vector) -> Vector:
+        """Return what `_PinnedReading` multiplies the scores by."""
+        measured = cast(MeasuredLoop, self._loops).frequencies
+        return np.asarray(1 + self._measure.pinned[0] * measured[0] * measured[-1] / frequencies**2)
+
+    def _pieces(
+        self, which: Indices, frequencies: Vector, is_peak: Mask
+    ) -> tuple[Indices, Indices, Vector, Matrix]:
+        point, rank, gains, gradients = super()._pieces(which, frequencies, is_peak)
+        factors = self._factors(frequencies[point])
+        return point, rank, _stretched(self._measure, gains, factors), gradients * factors[:, None]
+
     def exact(self) -> Vector:
-        return self.scores
+        return np.where((self._true > 0) & (self.scores < np.inf), self._true, self.scores)
 
     def sharpen(self) -> None:
         """Nothing is known between the frequencies."""
+
+
+def _stretched(measure: HinfNorm, gains: Matrix, factors: Matrix) -> Matrix:
+    """Return the gains whose scores are so many times those of some others."""
+    scores = measure.score(gains)
+    return gains * np.exp(np.clip(scores * (factors - 1), -100, 100))
 
 
 class _PinnedReading(PeakReading):
@@ -399,13 +425,9 @@ class _PinnedReading(PeakReading):
         ratios = (np.tan(frequencies * dt / 2) * 2 / dt if dt else frequencies) / middle
         return frequencies, (1 + ratios**-2 if at_zero else 1) * (1 + ratios**2 * at_top)
 
-    def _stretched(self, gains: Matrix, factors: Matrix) -> Matrix:
-        scores = self._measure.score(gains)
-        return gains * np.exp(np.clip(scores * factors, -100, 100) - scores)
-
     def gains(self, which: Indices, frequencies: Matrix) -> Matrix:
         frequencies, factors = self._stretch(which, frequencies)
-        return self._stretched(super().gains(which, frequencies), factors)
+        return _stretched(self._measure, super().gains(which, frequencies), factors)
 
     def sensitivities(self) -> tuple[ComplexArray, ComplexArray]:
         first = np.zeros(self._grid.shape[1], dtype=int)
@@ -423,7 +445,12 @@ class _PinnedReading(PeakReading):
     ) -> tuple[Indices, Indices, Vector, Matrix]:
         moved, factors = self._stretch(which, frequencies[:, None])
         point, rank, gains, gradients = super()._pieces(which, moved[:, 0], is_peak)
-        return point, rank, self._stretched(gains, factors[point, 0]), gradients * factors[point]
+        return (
+            point,
+            rank,
+            _stretched(self._measure, gains, factors[point, 0]),
+            gradients * factors[point],
+        )
 
     def exact(self) -> Vector:
         """Return the true score where the limit is missed, and else the room that is left."""
