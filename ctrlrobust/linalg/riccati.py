@@ -17,12 +17,12 @@ _SMALL = 60
 
 
 @dataclass(frozen=True, eq=False)
-class RiccatiSolution:
+class RiccatiSolution[Solver = Lyapunov]:
     """The stabilising solution P, its gain K, and the Lyapunov solver of the stable ``A - B K``."""
 
     P: Matrix
     K: Matrix
-    closed_loop: Lyapunov
+    closed_loop: Solver
 
 
 def solve_riccati(

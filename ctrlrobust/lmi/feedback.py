@@ -27,6 +27,7 @@ from ctrlrobust.lmi.synthesis.constant import ConstantSynthesis
 from ctrlrobust.lmi.synthesis.design import (
     FeedbackSynthesis,
     max_radius_design,
+    quadratic_design,
     require_movable_modes,
     require_suitable,
 )
@@ -212,8 +213,7 @@ class RobustFeedback(Result):
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        proof: Any = self.certificate
-        return plot_poles(proof, as_count(samples, "samples"), as_rng(rng), ax)
+        return plot_poles(self.certificate, as_count(samples, "samples"), as_rng(rng), ax)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -352,7 +352,7 @@ def robust_feedback(
         counted_deadline(time_limit, progress, "Gain") as deadline,
     ):
         if time_varying:
-            proof: Any = FeedbackSynthesis(model, wanted, deadline).design(level)
+            proof: Any = quadratic_design(model, wanted, level, deadline)
         else:
             proof = _for_constant_parameters(model, level, wanted, deadline)
     return RobustFeedback(proof.K, proof.cost, level, proof, time_varying=time_varying)
@@ -363,26 +363,29 @@ def _for_constant_parameters(
 ) -> FeedbackCertificate | ConstantFeedbackCertificate:
     """Design for the worst plants. One Lyapunov matrix serves too, where it proves a lower cost."""
 
-    def quadratic() -> FeedbackCertificate:
-        return FeedbackSynthesis(model, wanted, deadline).design(level)
-
     require_suitable(model, level, wanted)
     require_movable_modes(model, level, wanted)
     parametric = as_parametric(model, level) if level and wanted.input_limit is None else None
     if parametric is None or (wanted.is_riccati and not wanted.decay and not parametric[0].blocks):
-        return quadratic()
-    synthesis = ConstantSynthesis(*parametric, wanted, deadline.share(0.9))
+        return quadratic_design(model, wanted, level, deadline)
+
+    def quadratic_if_any() -> FeedbackCertificate | None:
+        with suppress(CtrlRobustError):
+            return quadratic_design(model, wanted, level, deadline.share(0.5))
+        return None
+
+    is_small = model.nominal.nstates <= _FEW_STATES
+    rival = quadratic_if_any() if is_small else None
+    synthesis, found = ConstantSynthesis(*parametric, wanted, deadline.share(0.9)), None
     try:
-        found = synthesis.design(model, level)
+        found = synthesis.design(model, level, rival.cost if rival else math.inf)
     except InconclusiveError:
-        with suppress(CtrlRobustError):
-            return quadratic()
-        raise
-    if model.nominal.nstates <= _FEW_STATES or found.cost > _LOOSE * synthesis.attained:
-        with suppress(CtrlRobustError):
-            if (other := quadratic()).cost < found.cost:
-                return other
-    return found
+        if not (rival := rival if is_small else quadratic_if_any()):
+            raise
+    if found and not is_small and found.cost > _LOOSE * synthesis.attained:
+        rival = quadratic_if_any()
+    proofs: list[Any] = [proof for proof in (rival, found) if proof]
+    return min(proofs, key=lambda proof: proof.cost)  # type: ignore[no-any-return]
 
 
 def _at_level(model: Model, level: float) -> Model:

@@ -60,7 +60,7 @@ class Criterion(Protocol):
         """Choose for these plants. ``earlier`` holds the choices for some of them."""
 
 
-class Family:
+class PlantFamily:
     """The user's ``sys``, as plants with the same signals and time base.
 
     Attributes

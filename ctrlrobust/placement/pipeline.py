@@ -17,7 +17,7 @@ from ctrlrobust.placement.agents import negotiate
 from ctrlrobust.placement.candidates import Candidates
 from ctrlrobust.placement.closed_loop import CostCriterion
 from ctrlrobust.placement.constraints import RemainingChoice, as_constraints, compile_constraints
-from ctrlrobust.placement.family import Family, Member
+from ctrlrobust.placement.family import Member, PlantFamily
 from ctrlrobust.placement.integer import value
 from ctrlrobust.placement.modes import check_modes
 from ctrlrobust.placement.plants import CandidateScores, DensePlant, GramianOptions
@@ -53,7 +53,7 @@ class PlacementRequest:
         """What the user calls `effort`."""
         return "noise" if self.gramian.dual else "effort"
 
-    def check(self, family: Family) -> None:
+    def check(self, family: PlantFamily) -> None:
         """Refuse options that are wrong, or that do not go together."""
         cost = "kalman" if self.gramian.dual else "lqr"
         as_choice(self.metric, "metric", (*_GRAMIAN_METRICS, cost))
@@ -94,7 +94,7 @@ def remaining_choice(
     return compile_constraints(candidates, int(count), as_constraints(constraints))
 
 
-def place(family: Family, candidates: Candidates, request: PlacementRequest) -> dict[str, Any]:
+def place(family: PlantFamily, candidates: Candidates, request: PlacementRequest) -> dict[str, Any]:
     """Return the fields of a `Placement`."""
     request.check(family)
     choice = remaining_choice(candidates, request.count, "count", request.constraints)
@@ -115,7 +115,7 @@ def place(family: Family, candidates: Candidates, request: PlacementRequest) -> 
 
 
 def cost_criterion(
-    family: Family,
+    family: PlantFamily,
     candidates: Candidates,
     choice: RemainingChoice,
     options: CostOptions,
@@ -131,7 +131,7 @@ def cost_criterion(
 
 
 def cost_fields(
-    family: Family,
+    family: PlantFamily,
     criterion: CostCriterion,
     found: RatedSelection,
     members: list[Member],
@@ -147,13 +147,13 @@ def cost_fields(
     return fields | {"residual": 0.0, "score_error": 0.0, "_coverage": coverage}
 
 
-def _telling(family: Family, members: list[Member], losses: Vector) -> list[Member]:
+def _telling(family: PlantFamily, members: list[Member], losses: Vector) -> list[Member]:
     """Return the plants whose modes are checked: all of a list, and else the worst."""
     return members if family.source is None else [members[int(losses.argmax())]]
 
 
 def _fields(
-    family: Family,
+    family: PlantFamily,
     candidates: Candidates,
     dual: bool,
     found: RatedSelection,
@@ -206,7 +206,7 @@ class _GramianCriterion:
 
     def __init__(
         self,
-        family: Family,
+        family: PlantFamily,
         candidates: Candidates,
         choice: RemainingChoice,
         request: PlacementRequest,

@@ -12,7 +12,7 @@ from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.placement.candidates import Groups, Links, grouped
 from ctrlrobust.placement.constraints import Constraint
-from ctrlrobust.placement.family import Family, Model
+from ctrlrobust.placement.family import Model, PlantFamily
 from ctrlrobust.placement.joint import JointCriterion
 from ctrlrobust.placement.pipeline import (
     PlacementRequest,
@@ -139,7 +139,7 @@ def place_actuators(
     >>> place_actuators(rooms, 1, metric="lqr", effort=0.1).labels
     ['attic']
     """
-    family = Family(sys, mass, is_worst(across), samples, rng)
+    family = PlantFamily(sys, mass, is_worst(across), samples, rng)
     request = PlacementRequest(
         count=count,
         metric=metric,
@@ -221,7 +221,7 @@ def place_sensors(
     >>> place_sensors(tanks, 1).system.output_labels
     ['low']
     """
-    family = Family(sys, mass, is_worst(across), samples, rng)
+    family = PlantFamily(sys, mass, is_worst(across), samples, rng)
     request = PlacementRequest(
         count=count,
         metric=metric,
@@ -298,7 +298,7 @@ def place_links(
     >>> place_links(sys, 2, constraints=[TerminalLimit(1)]).pairs.tolist()
     [[0, 3], [1, 2]]
     """
-    family = Family(sys, mass, is_worst(across), samples, rng)
+    family = PlantFamily(sys, mass, is_worst(across), samples, rng)
     request = PlacementRequest(
         count=count,
         metric=metric,
@@ -385,7 +385,7 @@ def place_actuators_and_sensors(
     >>> both.actuators.labels, both.sensors.labels, both.optimal
     (['u[0]'], ['y[0]'], True)
     """
-    family = Family(sys, mass, is_worst(across), samples, rng)
+    family = PlantFamily(sys, mass, is_worst(across), samples, rng)
     options = CostOptions(weight, output_weight, disturbance, input_weight, family.states)
     inputs = grouped(family.signals(dual=False), actuator_groups)
     outputs = grouped(family.signals(dual=True), sensor_groups)
@@ -469,7 +469,7 @@ def actuator_scores(
     >>> actuator_scores(control.ss(np.diag([-1, -2]), np.eye(2), np.eye(2), 0))
     array([0.5 , 0.25])
     """
-    family = Family(sys, mass, worst=False)
+    family = PlantFamily(sys, mass, worst=False)
     candidates = grouped(family.signals(dual=False), groups)
     options = GramianOptions(weight, output_weight, horizon, band, False, family.states)
     scores = [scored_plant(each, options).scores(candidates).values for each in family.members]

@@ -30,14 +30,16 @@ from ctrlrobust.placement.plants import dense_system, state_weight
 _BATCH_ENTRIES = 40_000  # of the matrices that are solved together: about what a cache holds
 
 
-class Effort(NamedTuple):
+class InputWeights(NamedTuple):
     """The weight of each candidate's inputs, once all the inputs are mixed by ``whitener``."""
 
     each: Vector
     whitener: Matrix | None = None
 
 
-def as_effort(value: Any, name: str, candidates: Candidates, signals: int, count: int) -> Effort:
+def as_effort(
+    value: Any, name: str, candidates: Candidates, signals: int, count: int
+) -> InputWeights:
     """Check a number, a value for each candidate, or the weight of the signals in their groups."""
     array = as_array(1 if value is None else value, name)
     if array.ndim == 2 and array.shape[0] == array.shape[1]:
@@ -56,7 +58,7 @@ def as_effort(value: Any, name: str, candidates: Candidates, signals: int, count
             whitener[own] = np.linalg.inv(np.linalg.cholesky(matrix[own])).T
             matrix[own] = 0
         if not matrix[np.ix_(*[np.concatenate(groups)] * 2)].any():
-            return Effort(np.ones(len(groups)), whitener)
+            return InputWeights(np.ones(len(groups)), whitener)
     if array.ndim == 2 and min(array.shape) > 1:
         raise ModelError(
             f"{name} must not couple one candidate with another. Pass a number, or a value for "
@@ -66,7 +68,7 @@ def as_effort(value: Any, name: str, candidates: Candidates, signals: int, count
     if (each <= 0).any():
         worst = int(each.argmin())
         raise ModelError(f"{name} must be positive, but {candidates[worst]!r} has {each[worst]:g}.")
-    return Effort(each)
+    return InputWeights(each)
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class Regulator:
         dual: bool,
         options: CostOptions,
         candidates: Candidates,
-        effort: Effort,
+        effort: InputWeights,
     ) -> "Regulator":
         """Return the regulator problem of a plant, or for the dual its filter problem."""
         sys = dense_system(member.system, member.name)

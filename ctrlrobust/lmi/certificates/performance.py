@@ -141,7 +141,7 @@ class GainCertificate(_Storage):
 class FeedbackCertificate(_Storage):
     """A proof that ``u = -K x`` meets its specification for every perturbation.
 
-    One matrix P serves all claims. For each closed loop A(Δ), in continuous time,
+    P serves each claim without a matrix of its own. For each closed loop A(Δ), in continuous time,
     ``A(Δ)' P + P A(Δ) + 2 decay P + Q + K' R K`` is negative definite.
 
     Attributes
@@ -165,6 +165,8 @@ class FeedbackCertificate(_Storage):
         The multiple of P that is the storage function of the H∞ bound.
     reach : float
         For the input limit: the state never leaves the ellipsoid ``x' P x <= reach``.
+    storages : mapping or None
+        By name, the Lyapunov matrices of the claims that have their own. The cost's is always P.
     """
 
     K: Matrix
@@ -173,6 +175,7 @@ class FeedbackCertificate(_Storage):
     multipliers: Mapping[str, Multiplier] = field(default_factory=dict)
     hinf_scale: float = 1.0
     reach: float = math.inf
+    storages: Mapping[str, Matrix] | None = None
 
     def _forms(self, P: VerifiedMatrix) -> Iterator[VerifiedMatrix]:
         kind = type(P)
@@ -184,7 +187,11 @@ class FeedbackCertificate(_Storage):
         for claim in wanted.claims(self.system, self.level):
             closed = claim._replace(plants=[replace(plant, gain=K) for plant in claim.plants])
             multiplier = self.multipliers[claim.name]
-            yield from _forms_of(closed, P * (self.hinf_scale if claim.gain else 1), multiplier)
+            storage = P * (self.hinf_scale if claim.gain else 1)
+            if claim.name != "cost" and (own := (self.storages or {}).get(claim.name)) is not None:
+                _require(is_hermitian(own, len(self.P)))
+                yield (storage := kind.of(_real(own)))
+            yield from _forms_of(closed, storage, multiplier)
             if claim.name == "cost":  # Q is semidefinite only up to rounding
                 yield from _forms_of(closed._replace(weight=None), P, multiplier)
         E, cost = kind.of(wanted.disturbance), kind.of(np.array([[self.cost]]))

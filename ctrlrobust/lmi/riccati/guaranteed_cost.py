@@ -14,11 +14,13 @@ import math
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ctrlrobust.linalg.riccati import RiccatiSolution, solve_riccati
+from ctrlrobust.linalg.riccati_doubling import solve_game
 from ctrlrobust.linalg.spectrum import unstable_eigenvalue
 from ctrlrobust.linalg.types import Matrix, Vector, symmetric, unit_diagonal
 from ctrlrobust.lmi.certificates.dissipation import Multiplier
@@ -34,6 +36,8 @@ from ctrlrobust.runtime.limits import Deadline
 _BOOSTS = (1, 4, 1e2, 1e5)
 # From a few roundings up, so that a proof costs as little as it can.
 _PADDINGS = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-8, 1e-6, 1e-4)
+_ENOUGH = 1e-4  # of the cost, in a quick game
+_SMALLEST_QUICK_STEP = 0.02  # a design this near its limit is of no use, and dear to find
 _SMALLEST_STEP = 3e-4  # in level: well below the default tolerance of a largest radius
 
 
@@ -43,7 +47,7 @@ class SaddlePoint:
 
     level: float
     scalings: MultiplierParameters
-    solution: RiccatiSolution
+    solution: RiccatiSolution[Any]
     converged: bool = False
 
     @property
@@ -59,13 +63,21 @@ class GameRiccati:
     """Minimise the integral of ``y' weight y`` at the decay rate of ``region``, for one plant.
 
     All of the plant's inputs are controls; there may be none. ``floor`` is added to the cost of
-    each state, so that P is definite.
+    each state, so that P is definite. A ``quick`` game is for large plants: its equations are
+    solved by doubling, and its multiplier only until the cost is within 1e-4 of the least.
     """
 
     def __init__(
-        self, plant: PartitionedPlant, region: LMIRegion, weight: Matrix, floor: Vector
+        self,
+        plant: PartitionedPlant,
+        region: LMIRegion,
+        weight: Matrix,
+        floor: Vector,
+        *,
+        quick: bool = False,
     ) -> None:
-        self.plant, self.floor = plant, floor
+        self.plant, self.floor, self._quick = plant, floor, quick
+        self._solve = solve_game if quick else solve_riccati
         plant = plant.at_unit_level() if plant.center is not None else plant
         motion, self._z, y = (plant.matrix[rows] for rows in plant.rows)
         self._x, self._w, self._u = plant.columns
@@ -75,10 +87,10 @@ class GameRiccati:
             self._motion = motion + region.constant / 2 * np.eye(*motion.shape)
         self._stage = y.T @ weight @ y
 
-    def nominal(self) -> RiccatiSolution | None:
+    def nominal(self) -> RiccatiSolution[Any] | None:
         """Solve the ordinary regulator problem, with w held at zero."""
         x, u, stage = self._x, self._u, self._stage
-        return solve_riccati(
+        return self._solve(
             self._motion[:, x],
             self._motion[:, u],
             stage[x, x] + np.diag(self.floor),
@@ -124,7 +136,7 @@ class GameRiccati:
         if not self.plant.discrete and not _is_negative(form[w, w]):
             return None
         Q = form[x, x] + np.diag(self.floor + padding)
-        solution = solve_riccati(
+        solution = self._solve(
             A, B, Q, form[rest, rest], form[x, rest], discrete=self.plant.discrete
         )
         if solution is None or not (np.diag(solution.P) >= 0).all():
@@ -133,7 +145,12 @@ class GameRiccati:
         controlled = A - motion[:, u] @ solution.K[p:]
         if self.plant.discrete and not _is_negative(form[w, w] + stored):
             return None
-        if p and unstable_eigenvalue(controlled, self.plant.discrete) is not None:
+        is_evident = self._quick and _is_negative(-solution.P)  # P is then a Lyapunov matrix
+        if (
+            p
+            and not is_evident
+            and unstable_eigenvalue(controlled, self.plant.discrete) is not None
+        ):
             return None
         return SaddlePoint(level, scalings, solution)
 
@@ -142,7 +159,7 @@ class GameRiccati:
     ) -> Iterator[SaddlePoint]:
         """Yield saddle points at rising levels, until ``level`` is reached or no step succeeds."""
         saddle = start or self._first_saddle(level, deadline)
-        step = 1.0
+        step, smallest = 1.0, _SMALLEST_QUICK_STEP if self._quick else _SMALLEST_STEP
         while saddle is not None:
             deadline.tick()
             yield saddle
@@ -150,8 +167,8 @@ class GameRiccati:
                 return
             saddle = self.improve(saddle, None, deadline, tolerance=min(step, 1) * 1e-3)
             higher = None
-            while higher is None and step > _SMALLEST_STEP and not deadline.expired:
-                higher = self._boosted(min(level, saddle.level * (1 + step)), saddle.scalings)
+            while higher is None and step > smallest and not deadline.expired:
+                higher = self.boosted(min(level, saddle.level * (1 + step)), saddle.scalings)
                 step = min(step * 2, 9) if higher else min(step, level / saddle.level - 1) / 3
             saddle = higher
 
@@ -171,6 +188,8 @@ class GameRiccati:
 
         if (start := self._sample(saddle, source)) is None:
             return saddle
+        if self._quick and not start.gradient.any():
+            return replace(saddle, converged=True)
         best, converged = minimize_lbfgs(
             evaluate, saddle.scalings.point, start, tolerance, deadline
         )
@@ -211,9 +230,12 @@ class GameRiccati:
         w = loop[self._w].copy()
         loop[self._w] *= saddle.level
         gramian = saddle.solution.closed_loop.controllability(source / value)
-        return Evaluated(
-            math.log(value), *saddle.scalings.derivatives(self._z @ loop, w, gramian), saddle
-        )
+        if not np.isfinite(gramian).all():
+            return None
+        gradient, curvature = saddle.scalings.derivatives(self._z @ loop, w, gramian)
+        if self._quick and gradient @ (gradient / (curvature + _ENOUGH)) < 2 * _ENOUGH:
+            gradient = 0 * gradient  # a Newton step would gain too little, so the descent ends
+        return Evaluated(math.log(value), gradient, curvature, saddle)
 
     def _first_saddle(self, level: float, deadline: Deadline) -> SaddlePoint | None:
         """Start from the multiplier that is best for small levels, and lower the level to suit."""
@@ -233,12 +255,13 @@ class GameRiccati:
             scalings = MultiplierParameters.of_diagonal(
                 self.plant.channels, level * (ratio + 2 * level * direct)
             )
-            if (saddle := self._boosted(level, scalings)) or deadline.expired or not ratio.size:
+            if (saddle := self.boosted(level, scalings)) or deadline.expired or not ratio.size:
                 return saddle
             level /= 4
         return None
 
-    def _boosted(self, level: float, scalings: MultiplierParameters) -> SaddlePoint | None:
+    def boosted(self, level: float, scalings: MultiplierParameters) -> SaddlePoint | None:
+        """Solve the game with this multiplier, or with a multiple of it."""
         return next(filter(None, (self.saddle(level, scalings.times(b)) for b in _BOOSTS)), None)
 
 

@@ -49,6 +49,19 @@ class MultiplierParameters:
         """Scale the multiplier."""
         return replace(self, factor=self.factor * factor)
 
+    def with_last_block_times(self, factor: float) -> "MultiplierParameters":
+        """Scale the part of the last block, which is a full one."""
+        point = self.point.copy()
+        point[self.of_w[-1]] += np.log(factor) / 2
+        return replace(self, point=point)
+
+    def restricted(self, channels: Sequence[BlockChannels]) -> "MultiplierParameters":
+        """Keep the part for the first blocks, which are these. Any others are full ones."""
+        of_w = self.of_w[: sum(len(channel.w) for channel in channels)]
+        of_z = self.of_z[: sum(len(channel.z) for channel in channels)]
+        point = np.delete(self.point, np.unique(self.of_w[len(of_w) :]))
+        return replace(self, of_w=of_w, of_z=of_z, point=point)
+
     @cached_property
     def multiplier(self) -> Multiplier:
         """The multiplier at this point."""

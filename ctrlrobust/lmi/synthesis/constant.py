@@ -42,8 +42,9 @@ _ROUNDS = 20  # of the search for worse plants: a safeguard, since two or three 
 _ATTEMPTS = 6  # at a proof, each of which adds a plant or aims further inside a limit
 _WORSE = 1e-3  # relative: a plant that does worse by less is not worth another design
 _REDESIGN = 0.02  # of the cost: a plant this much worse, found by the proof, is worth another
-# How far inside a limit the design first aims: the usual gap of its proof. Each failure triples it.
+# How far inside a limit the design first aims: the usual gap of its proof.
 _POLE_MARGIN, _NORM_MARGIN = 0.005, 0.021
+_FURTHER = 5  # the factor on that margin after each failure
 _TOLERANCE, _TOLERANCE_IF_LARGE, _LARGE = 0.005, 0.02, 12  # of the H2 norm's proof, by the states
 _GUARD = 1e-7  # the weight on every state, so that no mode can drift to the boundary at no cost
 _ROUNDING = 1e-9  # of the cost, for the square roots of Q and R
@@ -103,14 +104,21 @@ class ConstantSynthesis:
         poles, norm = bool(wanted.decay or wanted.damping), wanted.hinf is not None
         self._search.margins = np.array([_POLE_MARGIN] * poles + [_NORM_MARGIN] * norm)
 
-    def design(self, system: Model, level: float) -> ConstantFeedbackCertificate:
-        """Return the cheapest gain that is proved, for the user's ``system`` and ``level``."""
+    def design(
+        self, system: Model, level: float, rival: float = math.inf
+    ) -> ConstantFeedbackCertificate | None:
+        """Return the cheapest gain that is proved, for the user's ``system`` and ``level``.
+
+        None means that no proof could come far enough below the cost ``rival`` to be worthwhile.
+        """
         found: list[ConstantFeedbackCertificate] = []
         reason = ""
         for _ in range(_ATTEMPTS):
             K = self._gain(must_meet=not found)
             if K is None:
                 break
+            if rival <= (1 + _TOLERANCE) ** 2 * self.attained and not found:
+                return None
             designed_for = self.attained
             proofs, reason, can_retry = self._prove(K)
             if not reason:
@@ -184,15 +192,20 @@ class ConstantSynthesis:
             else:
                 if name == "hinf":
                     found = bound_norm(loop, "H∞", self.level, False, self.deadline.share(0.5))
+                    if found.lower < self.wanted.hinf < found.upper and loop.nstates <= _LARGE:
+                        # One Lyapunov matrix is sometimes nearer than the pieces' tolerance.
+                        other = bound_norm(loop, "H∞", self.level, True, self.deadline.share(0.5))
+                        found = other if other.upper < found.upper else found
                     holds = found.upper <= self.wanted.hinf
                 else:
                     found = stability_of(loop, self.level, False, self.deadline.share(0.5))
                     holds = bool(found)
                 if not holds:
-                    self._add([] if found.perturbation is None else [found.perturbation])
+                    is_new = self._add([] if found.perturbation is None else [found.perturbation])
                     margins = self._search.margins = self._search.margins.copy()
-                    margins[-1 if name == "hinf" else 0] *= 3
-                    return proofs, f"no proof of {name} was found.", True
+                    limit = -1 if name == "hinf" else 0
+                    margins[limit] *= _FURTHER
+                    return proofs, f"no proof of {name} was found.", is_new or margins[limit] < 1
             proofs[name] = found.certificate
         return proofs, "", True
 

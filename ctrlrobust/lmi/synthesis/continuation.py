@@ -170,11 +170,13 @@ def certify(
     system: Model, wanted: FeedbackSpecification, level: float, candidate: UncheckedDesign
 ) -> FeedbackCertificate | None:
     """Return the candidate's certificate, if it passes its check."""
-    (P, K, multipliers, hinf_scale), E = candidate, wanted.disturbance
+    (P, K, multipliers, hinf_scale, storages), E = candidate, wanted.disturbance
     rounding = 4 * (sum(E.shape) + 4) * EPS * np.vdot(np.abs(E), np.abs(P) @ np.abs(E))
     cost = float(np.vdot(E, P @ E) + rounding)
     reach = _reach(wanted, candidate)
-    proof = FeedbackCertificate(system, level, P, K, cost, wanted, multipliers, hinf_scale, reach)
+    proof = FeedbackCertificate(
+        system, level, P, K, cost, wanted, multipliers, hinf_scale, reach, storages
+    )
     return proof if proof._holds() else None
 
 

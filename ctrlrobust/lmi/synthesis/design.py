@@ -11,17 +11,45 @@ from ctrlrobust.lmi.lft.plant import Model, dynamic_blocks
 from ctrlrobust.lmi.riccati.default_weights import state_floor
 from ctrlrobust.lmi.riccati.guaranteed_cost import GameRiccati, SaddlePoint
 from ctrlrobust.lmi.synthesis.continuation import NEAR, SynthesisSearch, certify
+from ctrlrobust.lmi.synthesis.large import RiccatiSynthesis
 from ctrlrobust.lmi.synthesis.lmis import UncheckedDesign, program_size
 from ctrlrobust.models import PolytopicSystem
 from ctrlrobust.models.fixed_modes import fixed_mode
 from ctrlrobust.models.systems import sampling_time
 from ctrlrobust.runtime.limits import Deadline
 
+_MANY_STATES = 60  # from here on, the last 1e-4 of the cost takes seconds
+_PROGRAM_SECONDS = 60.0  # estimated: a semidefinite program is used if it takes no longer
 _ADVICE = (
-    "Without damping, hinf and input_limit, an UncertainSystem needs only Riccati equations, "
+    "Without damping, robust_feedback needs only Riccati equations, "
     "which take hundreds of states. If the parameters are constant, pass "
     "time_varying=False. For many plants of this size, use scenario_feedback."
 )
+
+
+def quadratic_design(
+    system: Model, wanted: FeedbackSpecification, level: float, deadline: Deadline
+) -> FeedbackCertificate:
+    """Return a design for plants that may vary in time, by the route that suits their size."""
+    require_suitable(system, level, wanted)
+    size = None
+    if wanted.is_riccati and not (isinstance(system, PolytopicSystem) and level):
+        is_large = system.nominal.nstates >= _MANY_STATES
+    else:
+        size = program_size(wanted.claims(system, level), len(wanted.R))
+        is_large = not is_affordable(*size, Deadline(_PROGRAM_SECONDS))
+    if is_large and not wanted.damping:
+        synthesis = RiccatiSynthesis(system, wanted, level, deadline)
+        if found := synthesis.design():
+            return found
+        if size and not is_affordable(*size, Deadline(min(deadline.remaining, 1e9))):
+            require_movable_modes(system, level, wanted)
+            cause = "time_limit ran out" if deadline.expired else synthesis.obstacle
+            raise InconclusiveError(
+                f"No gain could be checked at level {level:g}, and it was not shown that none "
+                f"exists: {cause}. Lower level, or relax the requirements."
+            )
+    return FeedbackSynthesis(system, wanted, deadline).design(level)
 
 
 class FeedbackSynthesis:

@@ -39,6 +39,7 @@ class UncheckedDesign(NamedTuple):
     K: Matrix
     multipliers: dict[str, Multiplier]
     hinf_scale: float = 1.0
+    storages: dict[str, Matrix] | None = None
 
 
 def program_size(claims: Sequence[Claim], inputs: int) -> tuple[int, list[int]]:
