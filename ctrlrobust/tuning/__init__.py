@@ -16,11 +16,10 @@ from ctrlrobust.tuning.goals import (
     Margins,
     Poles,
     Sensitivity,
-    Step,
-    StepPeak,
     Tracking,
 )
 from ctrlrobust.tuning.results import GoalResult, TunedController, UnmetGoalsError
+from ctrlrobust.tuning.step_goals import Step, StepPeak
 from ctrlrobust.tuning.validation import TuningValidation
 
 __all__ = [

@@ -2,9 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import product
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,13 +13,21 @@ from ctrlrobust.design.measures.channel import Channel, Realization
 from ctrlrobust.design.measures.energy import Energy
 from ctrlrobust.design.measures.peak import DiskMargin, HinfNorm
 from ctrlrobust.design.measures.poles import ControllerDecay, LeastOfModes, UserPoles
-from ctrlrobust.design.measures.step import LargestValue, Overshoot, RiseTime, SettlingTime
 from ctrlrobust.design.openings import Opening
 from ctrlrobust.design.plants import Ports, Wiring
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import ComplexArray, Indices, Vector
-from ctrlrobust.models.interconnection import Signals, find_signals
+from ctrlrobust.models.interconnection import Signals
 from ctrlrobust.models.systems import SystemLike
+from ctrlrobust.tuning.signals import (
+    BreakPoints,
+    break_points,
+    find_inputs,
+    find_outputs,
+    listed,
+    references,
+    responses,
+)
 from ctrlrobust.tuning.weights import as_weight, fit_weight, is_one
 
 Band = tuple[float, float] | None
@@ -60,69 +67,27 @@ def controller_decay(states: Sequence[int], rate: float) -> list[Measure]:
 
 def _opened(goal: Goal, ports: Ports, rate: float) -> list[Measure]:
     """Return a goal's figures, each with the signals cut that the goal wants open."""
-    measures: list[Any] = goal._measures(ports, rate)
+    measures = goal._measures(ports, rate)
     if goal._open is None:
         return measures
-    cut = _break_points(ports, goal._open, "open")
+    cut = break_points(ports, goal._open, "open")
     for each in measures:
-        if each.channels:
-            rows, columns = each.channels[0].rows, each.channels[0].columns
-        else:  # a step response
-            rows, columns = np.array([each.row]), np.array([each.column])
+        rows, columns = each.path
         each.name += f" with {cut.name} open"
         each.opening = Opening(cut.name, cut.before, cut.injected, rows, columns, rate)
     return measures
 
 
-class _BreakPoints(NamedTuple):
-    """Signals to which the inputs ``injected`` are added, as outputs ``before`` and ``after`` that.
-
-    The sum at a plain plant's control is no output.
-    """
-
-    names: list[str]
-    before: Indices
-    after: Indices | None
-    injected: Indices
-
-    @property
-    def name(self) -> str:
-        return _listed([_Signal(name, 0) for name in self.names])
-
-
-def _break_points(ports: Ports, given: Signals, argument: str) -> _BreakPoints:
-    """Find signals of a diagram, or measurements and controls of a plain plant."""
-    wiring, count = ports.wiring, len(ports.wiring.measurements)
-    if wiring.drawing is not None:
-        labels = wiring.inputs[: wiring.controls[0]]
-        found = np.array(find_signals(given, labels, argument, required=True))
-        after = ports.outputs(found + wiring.measurements[0] - len(labels))
-        return _BreakPoints(
-            [labels[i] for i in found], ports.outputs(found), after, ports.inputs(found)
-        )
-    labels = (
-        *(wiring.outputs[i] for i in wiring.measurements),
-        *(wiring.inputs[i] for i in wiring.controls),
-    )
-    found = np.array(find_signals(given, labels, argument, required=True))
-    return _BreakPoints(
-        [labels[i] for i in found],
-        np.r_[ports.outputs(wiring.measurements), ports.efforts][found],
-        ports.noisy_measurements[found] if found.max() < count else None,
-        np.r_[ports.noises, ports.inputs(wiring.controls)][found],
-    )
-
-
-def _loop(goal: Goal, ports: Ports, symbol: str) -> tuple[str, _BreakPoints]:
+def _loop(goal: Goal, ports: Ports, symbol: str) -> tuple[str, BreakPoints]:
     """Return where a goal breaks the loop, and the name of a transfer function there."""
     wiring = ports.wiring
     if goal._at is None:
         _require_one_loop(goal, wiring)
         sides = ports.outputs(wiring.measurements), ports.noisy_measurements, ports.noises
-        return _sized(symbol, ports), _BreakPoints([], *sides)
-    points = _break_points(ports, goal._at, "at")
+        return _sized(symbol, ports), BreakPoints([], *sides)
+    points = break_points(ports, goal._at, "at")
     if goal._open is not None and {*points.names} & {
-        *_break_points(ports, goal._open, "open").names
+        *break_points(ports, goal._open, "open").names
     }:
         raise ModelError(f"{goal!r} has no loop at {points.name}, because open cuts it there.")
     return f"{symbol} at {points.name}" + ", all at once" * (len(points.names) > 1), points
@@ -145,70 +110,6 @@ def _in_band(band: tuple[float, float], dt: float) -> str:
     """Name a band, and refuse one that a sampled loop does not have."""
     low, high = as_band(band, step=dt)
     return "" if band == (0, math.inf) else f" from {low:.4g} to {high:.4g} rad/s"
-
-
-class _Signal(NamedTuple):
-    """An input or an output of the closed loop, which is ``sign`` times one of its ports."""
-
-    name: str
-    port: int
-    sign: float = 1.0
-
-
-def _inputs(ports: Ports, given: Signals) -> list[_Signal]:
-    """Find inputs of the plant. The name of a measurement stands for its reference."""
-    wiring = ports.wiring
-    measured = [] if wiring.drawing else [wiring.outputs[i] for i in wiring.measurements]
-    return [
-        _Signal(wiring.inputs[i], ports.inputs([i])[0]) if is_own else _references(ports)[i]
-        for is_own, i in _among(given, wiring.inputs, measured, "input")
-    ]
-
-
-def _outputs(ports: Ports, given: Signals) -> list[_Signal]:
-    """Find outputs of the plant. The name of a control stands for what the controller sends."""
-    wiring = ports.wiring
-    controls = [wiring.inputs[i] for i in wiring.controls]
-    return [
-        _Signal(wiring.outputs[i], ports.outputs([i])[0])
-        if is_own
-        else _Signal(controls[i], ports.efforts[i])
-        for is_own, i in _among(given, wiring.outputs, controls, "output")
-    ]
-
-
-def _references(ports: Ports) -> list[_Signal]:
-    """Return r in ``u = K (r - y)``, for each measurement; or a diagram's own inputs."""
-    if (drawing := ports.wiring.drawing) is not None:
-        return _inputs(ports, drawing.inputs)
-    names = [ports.wiring.outputs[i] for i in ports.wiring.measurements]
-    names = [f"the reference of {name}" for name in names] if names[1:] else ["the reference"]
-    return [_Signal(name, port, -1.0) for name, port in zip(names, ports.noises, strict=True)]
-
-
-def _responses(ports: Ports) -> list[_Signal]:
-    """Return the measurements, or a diagram's own outputs."""
-    wiring = ports.wiring
-    return _outputs(ports, wiring.drawing.outputs if wiring.drawing else wiring.measurements)
-
-
-def _among(
-    given: Signals, own: tuple[str, ...], others: list[str], kind: str
-) -> list[tuple[bool, int]]:
-    """Look each signal up among the plant's ``own`` of this kind, and then among the others."""
-    signals: Any = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
-    found: list[tuple[bool, int]] = []
-    for signal in signals or [given]:
-        is_other = isinstance(signal, str) and not _names(signal, own) and _names(signal, others)
-        indices = find_signals(signal, others if is_other else own, f"{kind}s", required=True)
-        found += [(not is_other, i) for i in indices]
-    if len(set(found)) < len(found):
-        raise ModelError(f"{kind}s must name each {kind} only once: {given!r}.")
-    return found
-
-
-def _names(name: str, labels: Iterable[str]) -> bool:
-    return any(label.partition("[")[0] == name.partition("[")[0] for label in labels)
 
 
 class _Norm(Goal):
@@ -295,12 +196,12 @@ class Hinf(_Norm):
         if wiring.drawing is not None:
             sources = wiring.drawing.inputs if sources is None else sources
             targets = wiring.drawing.outputs if targets is None else targets
-        inputs = _inputs(ports, self._chosen(sources, wiring.inputs, wiring.controls, "input"))
-        outputs = _outputs(
+        inputs = find_inputs(ports, self._chosen(sources, wiring.inputs, wiring.controls, "input"))
+        outputs = find_outputs(
             ports, self._chosen(targets, wiring.outputs, wiring.measurements, "output")
         )
         rows, columns = (np.array([each.port for each in side]) for side in (outputs, inputs))
-        return f"{_listed(inputs)} -> {_listed(outputs)}", rows, columns
+        return f"{listed(inputs)} -> {listed(outputs)}", rows, columns
 
     def _chosen(
         self, given: Signals, labels: tuple[str, ...], in_loop: list[int], kind: str
@@ -314,12 +215,6 @@ class Hinf(_Norm):
                 "and outputs, or use Sensitivity, Complementary or Effort."
             )
         return [i for i in range(len(labels)) if i not in in_loop]
-
-
-def _listed(signals: list[_Signal]) -> str:
-    names = [signal.name for signal in signals]
-    shown = ", ".join(names if len(names) <= 3 else [names[0], "...", names[-1]])
-    return shown if len(names) == 1 else f"({shown})"
 
 
 class H2(Hinf):
@@ -459,7 +354,7 @@ class Tracking(_Norm):
                 "its outputs. Give it only the references and what follows them, or name a loop "
                 "with at=. Other goals can still use every signal."
             )
-        path = f"{_listed(_references(ports))} -> {_listed(_responses(ports))}"
+        path = f"{listed(references(ports))} -> {listed(responses(ports))}"
         return f"({path} - model)", ports.outputs(drawing.outputs), ports.inputs(drawing.inputs)
 
     def _offset(self, ports: Ports, size: int) -> Realization:
@@ -569,7 +464,7 @@ class Margins(Goal):
         ]
 
     def __repr__(self) -> str:
-        return f"Margins({_given(gain=self.gain, phase=self.phase)})"
+        return f"Margins({given_settings(gain=self.gain, phase=self.phase)})"
 
 
 class Poles(Goal):
@@ -629,143 +524,7 @@ class Poles(Goal):
         ]
 
     def __repr__(self) -> str:
-        return f"Poles({_given(decay=self.decay, damping=self.damping)})"
-
-
-class Step(Goal):
-    """The overshoot, settling time and rise time of a step response.
-
-    They are relative to the response's final value, as in `control.step_info`, and hold at every
-    instant; in a sampled loop, at every sample. As the objective, ``Step()`` minimises the
-    settling time.
-
-    Parameters
-    ----------
-    inputs : name, index or list of them, optional
-        Where the step enters, as for `Hinf`. By default at the reference r of ``u = K (r - y)``.
-    outputs : name, index or list of them, optional
-        By default the measurements. Each output is paired with the input in its place, or with
-        the only one, and by default with its own reference.
-    overshoot : float, optional
-        The most, as a fraction: 0.05 is 5%. Less than 1e-6 counts as none.
-    settling : float, optional
-        The time from which the response must stay ``within`` its band.
-    rise : float, optional
-        The longest time from 10% to 90% of the final value.
-    within : float
-        The half width of that band, as a fraction of the final value.
-    open
-        As for `Hinf`.
-
-    Examples
-    --------
-    >>> Step(overshoot=0.05, settling=0.6)
-    Step(overshoot=0.05, settling=0.6)
-    """
-
-    def __init__(
-        self,
-        inputs: Signals = None,
-        outputs: Signals = None,
-        *,
-        overshoot: float | None = None,
-        settling: float | None = None,
-        rise: float | None = None,
-        within: float = 0.02,
-        open: Signals = None,
-    ) -> None:
-        self._inputs, self._outputs, self._open = inputs, outputs, open
-        self.overshoot = None
-        if overshoot is not None:
-            self.overshoot = as_number(overshoot, "overshoot (a fraction)", at_least=0, below=1)
-        self.settling = None if settling is None else as_number(settling, "settling", above=0)
-        self.rise = None if rise is None else as_number(rise, "rise", above=0)
-        self._within = as_number(within, "within (a fraction)", at_least=1e-6, below=1)
-
-    def _measures(self, ports: Ports, rate: float) -> list[Measure]:
-        measures: list[Measure] = []
-        for where, path in _paths(ports, self._pairs(ports)):
-            if self.overshoot is not None:
-                measures.append(Overshoot(name=f"overshoot{where}", limit=self.overshoot, **path))
-            if self.settling is not None or (self.overshoot is None and self.rise is None):
-                name = f"settling time to {100 * self._within:g}%{where}"
-                measures.append(
-                    SettlingTime(name=name, limit=self.settling, within=self._within, **path)
-                )
-            if self.rise is not None:
-                measures.append(RiseTime(name=f"rise time{where}", limit=self.rise, **path))
-        return measures
-
-    def _pairs(self, ports: Ports) -> list[tuple[_Signal, _Signal]]:
-        measured = _responses(ports)
-        outputs = measured if self._outputs is None else _outputs(ports, self._outputs)
-        inputs = _references(ports) if self._inputs is None else _inputs(ports, self._inputs)
-        is_paired = ports.wiring.drawing is None  # a diagram's inputs need not be references
-        own = dict(zip(measured, _references(ports), strict=True)) if is_paired else {}
-        if self._inputs is None and own.keys() >= set(outputs):
-            return [(own[output], output) for output in outputs]
-        if len(inputs) == 1 and (self._outputs is not None or len(outputs) == 1):
-            return list(product(inputs, outputs))
-        if None in (self._inputs, self._outputs) or len(inputs) != len(outputs):
-            raise ModelError(
-                f"{self!r} is ambiguous: it has the inputs {_listed(inputs)} and the outputs "
-                f"{_listed(outputs)}. Name one input, or one for each output, and the outputs."
-            )
-        return list(zip(inputs, outputs, strict=True))
-
-    def __repr__(self) -> str:
-        return f"Step({_given(overshoot=self.overshoot, settling=self.settling, rise=self.rise)})"
-
-
-class StepPeak(Goal):
-    """The largest magnitude that a signal reaches after a unit step, at any instant.
-
-    Each output has a figure for a step in each input.
-
-    Parameters
-    ----------
-    inputs : name, index or list of them, optional
-        Where the step enters, as for `Hinf`: at a control it is a load. By default at the
-        reference r of ``u = K (r - y)``.
-    outputs : name, index or list of them, optional
-        By default the measurements. The name of a control stands for the controller's output.
-    at_most : float, optional
-        The limit.
-    open
-        As for `Hinf`.
-    """
-
-    def __init__(
-        self,
-        inputs: Signals = None,
-        outputs: Signals = None,
-        *,
-        at_most: float | None = None,
-        open: Signals = None,
-    ) -> None:
-        self._inputs, self._outputs, self._open = inputs, outputs, open
-        self.at_most = None if at_most is None else as_number(at_most, "at_most", above=0)
-
-    def _measures(self, ports: Ports, rate: float) -> list[Measure]:
-        inputs = _references(ports) if self._inputs is None else _inputs(ports, self._inputs)
-        outputs = _responses(ports) if self._outputs is None else _outputs(ports, self._outputs)
-        return [
-            LargestValue(name=f"step peak{where}", limit=self.at_most, **path)
-            for where, path in _paths(ports, product(inputs, outputs))
-        ]
-
-    def __repr__(self) -> str:
-        return f"StepPeak({_given(at_most=self.at_most)})"
-
-
-def _paths(
-    ports: Ports, pairs: Iterable[tuple[_Signal, _Signal]]
-) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the words and the ports of each path. A single loop's own response needs no words."""
-    usual = None if ports.wiring.drawing else (_references(ports), _responses(ports))
-    for source, target in pairs:
-        where = "" if ([source], [target]) == usual else f" of {source.name} -> {target.name}"
-        yield where, {"row": int(target.port), "column": int(source.port), "sign": source.sign}
+        return f"Poles({given_settings(decay=self.decay, damping=self.damping)})"
 
 
 class PoleFunction(Goal):
@@ -786,5 +545,6 @@ class PoleFunction(Goal):
         return [UserPoles(name="score of the poles", limit=0.0, function=self._function)]
 
 
-def _given(**settings: float | None) -> str:
+def given_settings(**settings: float | None) -> str:
+    """Write the keywords that have a value, for a goal's repr."""
     return ", ".join(f"{name}={value:g}" for name, value in settings.items() if value is not None)

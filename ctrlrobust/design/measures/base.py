@@ -167,6 +167,11 @@ class Measure(ABC):
         return []
 
     @property
+    def path(self) -> tuple[Indices, Indices]:
+        """The rows and the columns of the loop that it reads."""
+        return self.channels[0].rows, self.channels[0].columns
+
+    @property
     def integrators(self) -> int:
         """How many integrators the loop may need in each path for the figure to be finite."""
         return 0

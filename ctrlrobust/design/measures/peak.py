@@ -29,6 +29,11 @@ from ctrlrobust.design.measures.channel import Channel, Realization
 from ctrlrobust.design.measures.norm import ChannelNorm
 from ctrlrobust.design.plants import Ports
 from ctrlrobust.linalg.hinf import Peak, hinf_norm
+from ctrlrobust.linalg.stacked_gains import (
+    largest_singular_values,
+    leading_singular_vectors,
+    may_cross,
+)
 from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Matrix, Vector
 from ctrlrobust.runtime.limits import Deadline
 
@@ -40,7 +45,6 @@ _BEYOND = 1e5  # this far above the fastest pole, a gain is that at infinity to 
 _RIVAL = 0.6  # a grid point below this fraction of the highest is not near the highest peak
 _STENCIL = np.array([-0.02, 0.0, 0.02])  # in units of the distance to the nearest pole
 _SHOULDERS = 12  # grid points near the top, which show the step where a flat peak will move
-_RUNNER_UP = 0.7  # a singular value below this share of the largest seldom overtakes it in a step
 _RESONANT, _FLANKS = 0.2, (1.2, 4.0)  # a damping ratio, and distances in widths of the resonance
 _MOST_MISSED = 20  # frequencies that join the grid: a safeguard, as one or two is usual
 _ACCURACY = 1e-6  # of the scores of many loops, which one Hamiltonian matrix each confirms
@@ -166,33 +170,6 @@ class DiskMargin(HinfNorm):
     def _draw(self, ax: "Axes", frequencies: Vector, gains: Matrix) -> None:
         super()._draw(ax, frequencies, 1 / gains)
         ax.set_ylabel("Disk margin")
-
-
-def largest_singular_values(G: ComplexArray) -> Matrix:
-    """Return the spectral norm of each matrix, by a formula where one side is at most 2."""
-    G = G.mT if G.shape[-2] > G.shape[-1] else G
-    if G.shape[-2] > 2:
-        return np.sqrt(np.linalg.eigvalsh(G @ G.conj().mT)[..., -1])
-    squares = np.vecdot(G, G).real
-    if G.shape[-2] == 1:
-        return np.sqrt(squares[..., 0])
-    first, second = squares[..., 0], squares[..., 1]
-    cross = np.abs(np.vecdot(G[..., 0, :], G[..., 1, :]))
-    return np.sqrt((first + second) / 2 + np.hypot((first - second) / 2, cross))
-
-
-def leading_singular_vectors(
-    G: ComplexArray, is_peak: Mask
-) -> tuple[Indices, Indices, Vector, ComplexArray, ComplexArray]:
-    """Return the number of a matrix, the rank of a singular value, and that value as ``u G v``.
-
-    Every matrix gives its largest. At a peak, those that one step may make the largest come too.
-    """
-    U, values, Vh = np.linalg.svd(G, full_matrices=False)
-    wanted = is_peak[:, None] & (values > _RUNNER_UP * values[:, :1])
-    wanted[:, 0] = True
-    point, rank = np.nonzero(wanted)
-    return point, rank, values[point, rank], U[point, :, rank].conj(), Vh[point, rank].conj()
 
 
 class PeakReading(Reading):
@@ -350,7 +327,7 @@ class PeakReading(Reading):
         doubtful = np.ones(len(loops), dtype=bool)
         if len(loops) > 1:
             levels = self._norms * (1 + _ACCURACY)
-            doubtful = _may_cross(Realization(A, B, C, D), levels, loops.dt > 0, (low, high))
+            doubtful = may_cross((A, B, C, D), levels, loops.dt > 0, (low, high))
             doubtful[self._norms.argmax()] = True
         for i in np.flatnonzero(doubtful & self._finite).tolist():
             yield i, hinf_norm(A[i], B[i], C[i], D[i], discrete=loops.dt > 0, band=(low, high))
@@ -459,32 +436,6 @@ class _PinnedReading(PeakReading):
 
     def sharpen(self) -> None:
         PeakReading(self._measure, self._loops, self._variables).sharpen()
-
-
-def _may_cross(
-    systems: Realization, levels: Vector, discrete: bool, band: tuple[float, float]
-) -> Mask:
-    """Mark the systems whose Hamiltonian matrix may have an imaginary eigenvalue in the band."""
-    A, B, C, D = systems
-    identity = np.eye(A.shape[1])
-    try:
-        if discrete:
-            inverse = np.linalg.inv(A + identity)
-            D = D - C @ inverse @ B
-            A, B, C = inverse @ (A - identity), 2 * inverse @ B, C @ inverse
-        C, D = C / (levels[:, None, None] + 1e-150), D / (levels[:, None, None] + 1e-150)
-        R = np.eye(B.shape[2]) - D.mT @ D
-        drift = A + B @ np.linalg.solve(R, D.mT @ C)
-        weight = C.mT @ (C + D @ np.linalg.solve(R, D.mT @ C))
-        H = np.block([[drift, B @ np.linalg.solve(R, B.mT)], [-weight, -drift.mT]])
-        eigenvalues = np.linalg.eigvals(H)
-    except np.linalg.LinAlgError:
-        return np.ones(len(A), dtype=bool)
-    sizes = np.abs(eigenvalues)
-    noise = 1e-5 * sizes + 1e-11 * sizes.max(axis=1, keepdims=True, initial=0)
-    frequencies = 2 * np.arctan(sizes) if discrete else sizes
-    in_band = (0.99 * band[0] <= frequencies) & (frequencies <= 1.01 * band[1])
-    return np.asarray(((np.abs(eigenvalues.real) <= noise) & in_band).any(axis=1))
 
 
 @dataclass(eq=False, kw_only=True)

@@ -14,7 +14,7 @@ from ctrlrobust.design.loops import Loops
 from ctrlrobust.design.measures import plot
 from ctrlrobust.design.measures.base import Measure, Reading, Slopes
 from ctrlrobust.design.step_response import StepResponse
-from ctrlrobust.linalg.types import Matrix, Vector
+from ctrlrobust.linalg.types import Indices, Matrix, Vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,6 +46,10 @@ class StepFigure(Measure):
 
     def read(self, loops: Loops, variables: Vector) -> Reading:
         return _StepReading(self, loops)
+
+    @property
+    def path(self) -> tuple[Indices, Indices]:
+        return np.array([self.row]), np.array([self.column])
 
     @abstractmethod
     def pieces(self, response: StepResponse) -> _Pieces:
