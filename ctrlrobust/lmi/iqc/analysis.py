@@ -7,7 +7,7 @@ from functools import partial
 
 from ctrlrobust.lmi.iqc.certificate import IQCCertificate
 from ctrlrobust.lmi.iqc.loop import exact_form, rate_of
-from ctrlrobust.lmi.iqc.search import Prover
+from ctrlrobust.lmi.iqc.search import TIERS, Prover
 from ctrlrobust.lmi.iqc.witness import Member, largest_gain, periodic_member, unstable_member
 from ctrlrobust.lmi.lft.plant import Model
 from ctrlrobust.lmi.performance.results import WorstCaseNorm
@@ -17,6 +17,8 @@ from ctrlrobust.models.uncertain import UncertainSystem, require_may_vary
 from ctrlrobust.runtime.limits import Deadline, OutOfTime, blas_threads
 
 _TOLERANCE = 1.004  # between a level or a gain that is proved, and one that is not
+_DEAR_TOLERANCE = 1.01  # the same, where each try takes seconds
+_CHEAP_TIERS = 2
 _NEAR = 1.003  # the first guess is so near a linear member, which is often the worst
 _ROUGH = 1.03  # likewise for periodic parameters, which are dear and seldom the worst
 _WIDEST = 1e9  # levels and gains are sought within this factor of the first guess
@@ -72,12 +74,10 @@ def iqc_radius(system: UncertainSystem, time_varying: bool, deadline: Deadline) 
     prover = _prover(system, time_varying, deadline, signals=False)
     with blas_threads(system.nstates):
         witnesses = _least_unstable(system, deadline.share(1 - _PROOF_SHARE))
-        proofs = _Bracket[IQCCertificate](failed=witnesses.value)
+        prover.deadline = deadline.share(_PROOF_SHARE)
+        proofs = _Bracket[IQCCertificate]()
         if witnesses.value != 0:
-            prover.deadline = deadline.share(_PROOF_SHARE)
-            with suppress(OutOfTime):
-                proofs.widen(prover.prove, (witnesses.value or _NEAR) / _NEAR, larger=True)
-                proofs.narrow(prover.prove, _TOLERANCE)
+            proofs = _tightest(prover, prover.prove, witnesses.value, larger=True)
         periodic = partial(periodic_member, system, time_varying=time_varying, deadline=deadline)
         top = min((witnesses.value or math.inf) / _ROUGH, 4 * (proofs.value or 0))
         if top > (proofs.value or 0) and (pumped := periodic(top)):
@@ -92,7 +92,7 @@ def iqc_radius(system: UncertainSystem, time_varying: bool, deadline: Deadline) 
         perturbation=found and found.perturbation,
         frequency=found and found.frequency,
         time_varying=time_varying,
-        converged=upper <= 1.01 * lower or proofs.is_within(1.01),
+        converged=upper <= 1.01 * lower or proofs.is_within(_DEAR_TOLERANCE),
         labels=tuple(block.name or f"block {k}" for k, block in enumerate(system.blocks)),
     )
 
@@ -101,8 +101,8 @@ def iqc_gain(
     system: UncertainSystem, level: float, time_varying: bool, deadline: Deadline
 ) -> WorstCaseNorm:
     """Bound the gain in energy from rest, over all members up to a level."""
-    verdict = iqc_stability(system, level, time_varying, deadline)
     prover = _prover(system, time_varying, deadline, signals=True)
+    verdict = iqc_stability(system, level, time_varying, deadline)
     proofs, reason = _Bracket[IQCCertificate](), ""
     with blas_threads(system.nstates):
         worst = Member(verdict.perturbation, None)
@@ -110,10 +110,9 @@ def iqc_gain(
             found = largest_gain(system, level, deadline.share(1 - _PROOF_SHARE))
             worst = found or Member(None, None, gain=0.0)
         if verdict:
-            proofs.failed = worst.gain or None
-            with suppress(OutOfTime):
-                proofs.widen(partial(prover.prove, level), _NEAR * worst.gain or 1.0, larger=False)
-                proofs.narrow(partial(prover.prove, level), _TOLERANCE)
+            proofs = _tightest(
+                prover, partial(prover.prove, level), worst.gain or None, larger=False
+            )
         nominal = peak_of(system.nominal).norm
     if not verdict:
         reason = f"No bound, since stability is not proved. {verdict.reason}"
@@ -148,6 +147,33 @@ def _prover(
     return Prover(system, time_varying, deadline.share(_PROOF_SHARE))
 
 
+def _tightest(
+    prover: Prover,
+    prove: Callable[[float], IQCCertificate | None],
+    limit: float | None,
+    *,
+    larger: bool,
+) -> "_Bracket[IQCCertificate]":
+    """Prove a level or a gain as near as possible to a ``limit`` that a member attains.
+
+    Cheap multipliers go first. The richer ones then start from there, since to fail is dearest.
+    """
+    proofs, way = _Bracket[IQCCertificate](), 1 if larger else -1
+    with suppress(OutOfTime):
+        for tiers in _CHEAP_TIERS, TIERS:
+            prover.tiers, proofs.failed = tiers, limit
+            if proofs.value is None:
+                proofs.widen(prove, limit / _NEAR**way if limit else 1.0, larger=larger)
+            elif not proofs.is_within(1.01):
+                proofs.attempt(prove, proofs.value * _TOLERANCE**way)
+                if proofs.failed is None:
+                    proofs.widen(prove, proofs.value * 2**way, larger=larger)
+            else:
+                break
+            proofs.narrow(prove, _DEAR_TOLERANCE if prover.is_dear else _TOLERANCE)
+    return proofs
+
+
 def _least_unstable(system: UncertainSystem, deadline: Deadline) -> "_Bracket[Member]":
     """Return the least level at which a constant, linear member was found to be unstable."""
     search = partial(unstable_member, system, deadline=deadline)
@@ -175,7 +201,7 @@ class _Bracket[Found]:
         """Step from ``start`` until both ends are known. ``larger`` says which way is harder."""
         value, factor = start, 1.25 if self.failed else 2.0
         while 1 / _WIDEST < value / start < _WIDEST:
-            is_found = self._try(search, value)
+            is_found = self.attempt(search, value)
             if self.value is not None and self.failed is not None:
                 return
             value = value * factor if is_found == larger else value / factor
@@ -184,9 +210,10 @@ class _Bracket[Found]:
     def narrow(self, search: Callable[[float], Found | None], factor: float) -> None:
         """Bisect until the ends are this close."""
         while self.value and self.failed and not self.is_within(factor):
-            self._try(search, math.sqrt(self.value * self.failed))
+            self.attempt(search, math.sqrt(self.value * self.failed))
 
-    def _try(self, search: Callable[[float], Found | None], value: float) -> bool:
+    def attempt(self, search: Callable[[float], Found | None], value: float) -> bool:
+        """Search at one value, and tell whether something was found."""
         if (found := search(value)) is None:
             self.failed = value
         else:

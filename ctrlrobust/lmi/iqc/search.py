@@ -28,9 +28,14 @@ from ctrlrobust.lmi.iqc.multipliers import Basis, FilteredPlant
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
 
+TIERS = 4
+"""How many choices of filters there are."""
+
+_DEAR = 1500  # coefficients times free inputs
+_REMEMBERED = 12  # frequencies, from one search to the next
 _BEYOND_POLES = 20.0  # the filters reach so far beyond the plant's slowest and fastest poles
 _GRID_PER_DECADE = 25
-_FIRST_CUTS = 600  # divided by the squared order of a frequency's inequality, but at least 12
+_FIRST_CUTS = 600  # divided by the squared order of a frequency's inequality, but at least 10
 _ROUNDS = 25  # most searches take under five
 _NO_MARGIN = 1e-9  # the solver's accuracy
 _FREE_RANGE = 100.0  # of a coefficient of either sign, where the others are about 1
@@ -38,12 +43,17 @@ _MOST_ENTRIES = 1e7  # in the program's matrices; it then takes a second for eac
 
 
 class Prover:
-    """Proves levels and gains of one model. It remembers what mattered and what failed."""
+    """Proves levels and gains of one model. It remembers what mattered and what failed.
+
+    It tries the first ``tiers`` choices of filters. ``is_dear`` says that a search took seconds.
+    """
 
     def __init__(self, system: UncertainSystem, time_varying: bool, deadline: Deadline) -> None:
         self.system, self.time_varying, self.deadline = system, time_varying, deadline
         self.reason = "No multiplier was found."
-        self._cuts: dict[int, Vector] = {}
+        self.tiers = TIERS
+        self.is_dear = False
+        self._cuts: Vector = np.zeros(0)
         self._failures: dict[tuple[int, bool], tuple[float, float]] = {}  # a level and a gain
 
     def prove(self, level: float, gain: float | None = None) -> IQCCertificate | None:
@@ -84,7 +94,7 @@ class Prover:
         units = 1 / schur.scaling
         open_loop = schur.observability(np.diag(units**2))
         sizes = set()
-        for tier, basis in enumerate(_bases(schur)):
+        for tier, basis in enumerate(_bases(schur)[: self.tiers]):
             plant = FilteredPlant(loop, basis, gain, Enclosure)
             if (plant.states, plant.count) in sizes:
                 continue
@@ -92,7 +102,8 @@ class Prover:
             least, largest = self._failures.get((tier, from_zero), (math.inf, 0.0))
             if level >= least and (gain or math.inf) <= largest:
                 continue
-            planes = _CuttingPlanes(plant, self._cuts.get(tier, np.zeros(0)))
+            planes = _CuttingPlanes(plant, self._cuts)
+            self.is_dear |= plant.count * plant.inputs > _DEAR
             for coefficients, P in planes.solutions(self.deadline):
                 certificate = IQCCertificate(
                     system=self.system,
@@ -110,9 +121,9 @@ class Prover:
                     algebraic=algebraic,
                 )
                 if certificate._holds():
-                    self._cuts[tier] = planes.binding
+                    self._cuts = planes.remembered
                     return certificate
-            self._cuts[tier] = planes.binding
+            self._cuts = planes.remembered
             self._failures[tier, from_zero] = level, gain or math.inf
         return None
 
@@ -144,11 +155,11 @@ class _Solution(NamedTuple):
 class _CuttingPlanes:
     """One filtered plant, in units in which its signals and coefficients are all about 1.
 
-    Frequencies are those of `Response`. ``binding`` holds the ones that limited the last answer.
+    Frequencies are those of `Response`. ``remembered`` holds the last ones that were added.
     """
 
     def __init__(self, plant: FilteredPlant[Enclosure], known: Vector) -> None:
-        self.plant, self.binding = plant, known
+        self.plant, self.remembered = plant, known
         n, discrete = plant.states, plant.loop.discrete
         self._A, self._B = np.hsplit(plant.change.value + discrete * plant.x.value, [n])
         d = balance(self._A)
@@ -162,7 +173,7 @@ class _CuttingPlanes:
         sizes = np.abs(plant.rows.value @ self._on_grid).max(axis=(0, 2), initial=0)
         self._units = self._coefficient_units(sizes)
         spaced = np.linspace(
-            0, len(self._grid) - 1, max(_FIRST_CUTS // (2 * plant.inputs or 1) ** 2, 12)
+            0, len(self._grid) - 1, max(_FIRST_CUTS // (2 * plant.inputs or 1) ** 2, 10)
         )
         self._cuts = np.union1d(self._grid[spaced.astype(int)], known)
 
@@ -283,8 +294,6 @@ class _CuttingPlanes:
                     coefficients = point.x[:-1] * self._units
                     if point.gap < value / 2:
                         break
-        pressure = np.trace(point.duals[0], axis1=1, axis2=2).real
-        self.binding = self._cuts[pressure > 1e-3 * pressure.max()]
         return coefficients
 
     @cached_property
@@ -323,6 +332,7 @@ class _CuttingPlanes:
         worst = np.argsort(-np.where(is_peak, tops, -np.inf), kind="stable")[: is_peak.sum()]
         new = np.setdiff1d(self._grid[worst[: len(self._cuts)]], self._cuts)
         self._cuts = np.union1d(self._cuts, new)
+        self.remembered = np.append(self.remembered, new)[-_REMEMBERED:]
         return bool(len(new))
 
     def _extend_grid(self, frequencies: Vector) -> None:
