@@ -342,7 +342,7 @@ class _MeasuredReading(PeakReading):
         frequencies, G = self._channel.sweep(loop)
         gains = self._sizes(G)
         self._true = measure.score(gains.max(keepdims=True))
-        gains = _stretched(measure, gains, self._factors(frequencies))
+        gains, _ = _stretched(measure, gains, self._factors(frequencies))
         is_peak = np.append(True, gains[1:] > gains[:-1]) & np.append(gains[:-1] >= gains[1:], True)
         peaks = np.flatnonzero(is_peak)
         peaks = peaks[np.argsort(-gains[peaks])[:_MOST_MEASURED]]
@@ -364,8 +364,8 @@ class _MeasuredReading(PeakReading):
         self, which: Indices, frequencies: Vector, is_peak: Mask
     ) -> tuple[Indices, Indices, Vector, Matrix]:
         point, rank, gains, gradients = super()._pieces(which, frequencies, is_peak)
-        factors = self._factors(frequencies[point])
-        return point, rank, _stretched(self._measure, gains, factors), gradients * factors[:, None]
+        gains, slopes = _stretched(self._measure, gains, self._factors(frequencies[point]))
+        return point, rank, gains, gradients * slopes[:, None]
 
     def exact(self) -> Vector:
         return np.where((self._true > 0) & (self.scores < np.inf), self._true, self.scores)
@@ -374,10 +374,19 @@ class _MeasuredReading(PeakReading):
         """Nothing is known between the frequencies."""
 
 
-def _stretched(measure: HinfNorm, gains: Matrix, factors: Matrix) -> Matrix:
-    """Return the gains whose scores are so many times those of some others."""
+def _stretched(measure: HinfNorm, gains: Matrix, factors: Matrix) -> tuple[Matrix, Matrix]:
+    """Return gains whose scores are so many times those of others, and the slopes of those scores.
+
+    A positive score grows to its root at most. Otherwise a slight excess at a very low frequency,
+    as two integrators give T, would count for more than a resonance.
+    """
     scores = measure.score(gains)
-    return gains * np.exp(np.clip(scores * (factors - 1), -100, 100))
+    roots = np.sqrt(np.maximum(scores, 0))
+    is_capped = (scores > 0) & (scores * factors > scores + roots)
+    stretched = np.where(is_capped, scores + roots, np.maximum(scores * factors, -100))
+    return gains * np.exp(stretched - scores), np.where(
+        is_capped, 1 + 0.5 / (roots + 1e-9), factors
+    )
 
 
 class _PinnedReading(PeakReading):
@@ -404,7 +413,7 @@ class _PinnedReading(PeakReading):
 
     def gains(self, which: Indices, frequencies: Matrix) -> Matrix:
         frequencies, factors = self._stretch(which, frequencies)
-        return _stretched(self._measure, super().gains(which, frequencies), factors)
+        return _stretched(self._measure, super().gains(which, frequencies), factors)[0]
 
     def sensitivities(self) -> tuple[ComplexArray, ComplexArray]:
         first = np.zeros(self._grid.shape[1], dtype=int)
@@ -422,12 +431,8 @@ class _PinnedReading(PeakReading):
     ) -> tuple[Indices, Indices, Vector, Matrix]:
         moved, factors = self._stretch(which, frequencies[:, None])
         point, rank, gains, gradients = super()._pieces(which, moved[:, 0], is_peak)
-        return (
-            point,
-            rank,
-            _stretched(self._measure, gains, factors[point, 0]),
-            gradients * factors[point],
-        )
+        gains, slopes = _stretched(self._measure, gains, factors[point, 0])
+        return point, rank, gains, gradients * slopes[:, None]
 
     def exact(self) -> Vector:
         """Return the true score where the limit is missed, and else the room that is left."""
