@@ -142,13 +142,15 @@ class Outcome:
 
 def shortfall(goal: GoalResult) -> str:
     """Say by how much a goal misses its limit."""
+    obstacle = goal._measure.obstacle(goal.value)
+    why = f" ({obstacle})" * bool(obstacle)
     if goal.limit is None or not math.isfinite(goal.value):
-        remark = goal._measure.remark(goal.value)
-        return f"the {goal.name} is {goal.value:.4g}" + f" ({remark})" * bool(remark)
+        return f"the {goal.name} is {goal.value:.4g}{why}"
     gap = abs(goal.value - goal.limit)
     amount = f"{100 * gap / goal.limit:.3g}%" if goal.limit else f"{gap:.3g}"
     side = "above" if goal.value > goal.limit else "below"
-    return f"the {goal.name} is {goal.value:.4g}, {amount} {side} its limit of {goal.limit:.4g}"
+    missed = f"{amount} {side} its limit of {goal.limit:.4g}"
+    return f"the {goal.name} is {goal.value:.4g}, {missed}{why}"
 
 
 def _refuse_scant_data(plants: Plants, K: Matrix, name: Callable[[int], str]) -> None:

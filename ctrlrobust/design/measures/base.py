@@ -147,6 +147,10 @@ class Measure(ABC):
         """Say what a value of the figure means in more usual terms, or why it is infinite."""
         return ""
 
+    def obstacle(self, value: float) -> str:
+        """Say what is known to keep the figure at a value that misses the limit, if anything."""
+        return "" if math.isfinite(value) else self.remark(value)
+
     def plot(self, ax: "Axes", loops: list[Loops], variables: Vector) -> None:
         """Draw the figure against its limit, for some single loops. The first is the worst."""
         plot.poles(ax, [loop.poles[0] for loop in loops])

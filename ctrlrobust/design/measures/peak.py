@@ -77,6 +77,15 @@ class HinfNorm(ChannelNorm):
         scores = np.maximum(scores, 0) if any(self.pinned) else scores
         return np.exp(-scores if self.larger_is_better else scores) * (self.limit or 1.0)
 
+    def obstacle(self, value: float) -> str:
+        if not any(self.pinned) or not math.isclose(value, self.limit or 0, rel_tol=0.02):
+            return super().obstacle(value)
+        return (
+            "every such controller reaches that limit at an end of the frequency axis, which "
+            "leaves no room for a proof, nor for the slight rise that two integrators give T: "
+            "allow 2% more"
+        )
+
     def prepare(self, loops: list[Loops]) -> None:
         if self.limit is None or not loops or not all(map(self.can_be_finite, loops)):
             return
