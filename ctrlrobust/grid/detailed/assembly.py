@@ -15,7 +15,7 @@ from pypower.idx_brch import BR_B, BR_R, BR_X, SHIFT, TAP
 from pypower.idx_bus import BS, GS
 
 from ctrlrobust.grid.classical.sampler import SteadyState
-from ctrlrobust.grid.detailed.diagram import Diagram
+from ctrlrobust.grid.detailed.diagram import BlockDiagram
 from ctrlrobust.grid.detailed.signals import Operand, Signal, Variable
 from ctrlrobust.grid.network import JUMPER, EnergisedNetwork
 from ctrlrobust.grid.powerflow import NoOperatingPoint
@@ -40,7 +40,7 @@ def silence() -> Iterator[None]:
         yield
 
 
-def assemble(state: SteadyState, diagrams: Iterable[Diagram]) -> Any:
+def assemble(state: SteadyState, diagrams: Iterable[BlockDiagram]) -> Any:
     """Return an ``andes.System``, to which events can be added before `initialise`."""
     andes = require_extra("andes", "andes", _PURPOSE)
     system = andes.System(default_config=True, no_output=True, no_undill=True)
@@ -53,7 +53,7 @@ def assemble(state: SteadyState, diagrams: Iterable[Diagram]) -> Any:
         written = _Written(diagram)
         alike[written.text].append(written)
     for k, (text, group) in enumerate(alike.items()):
-        model = _new_model(system, f"Diagram{k}", text, [each.diagram for each in group])
+        model = _new_model(system, f"BlockDiagram{k}", text, [each.diagram for each in group])
         for each in group:
             system.add(model.class_name, {"idx": each.diagram.name} | each.data)
     return system
@@ -112,7 +112,7 @@ class _Text(NamedTuple):
 class _Written:
     """A diagram's `text`, and the `data` that its parameters and links have."""
 
-    def __init__(self, diagram: Diagram) -> None:
+    def __init__(self, diagram: BlockDiagram) -> None:
         self.diagram = diagram
         self._numbers: dict[str, float] = {}
         self._links: dict[tuple[str | int, str], tuple[str, Variable]] = {}
@@ -159,7 +159,7 @@ class _Written:
         return name
 
 
-def _new_model(system: Any, name: str, text: _Text, diagrams: list[Diagram]) -> Any:
+def _new_model(system: Any, name: str, text: _Text, diagrams: list[BlockDiagram]) -> Any:
     """Give a system the ANDES model that a text defines."""
     from andes import core
     from andes.core.service import VarService

@@ -14,7 +14,7 @@ from pypower.idx_gen import MBASE, QG
 from ctrlrobust.grid.case import Case, DynamicRecord, machine_data
 from ctrlrobust.grid.classical.rotors import unit_labels
 from ctrlrobust.grid.classical.sampler import SteadyState
-from ctrlrobust.grid.detailed.diagram import Diagram, Unusable
+from ctrlrobust.grid.detailed.diagram import BlockDiagram, Unusable
 from ctrlrobust.grid.detailed.families import MODELS
 from ctrlrobust.grid.detailed.families.shunts import exponential_load
 from ctrlrobust.grid.detailed.unit import Buses, Ties, Unit, identifier
@@ -51,7 +51,7 @@ class Device:
     """A record of the .dyr file, with its block diagram."""
 
     record: DynamicRecord
-    diagram: Diagram
+    diagram: BlockDiagram
 
 
 def device_name(role: str, row: int) -> str:
@@ -66,7 +66,7 @@ class WiredGrid:
     ----------
     devices : list of Device
         Those of the generating units.
-    diagrams : list of Diagram
+    diagrams : list of BlockDiagram
         Theirs, and those of the loads.
     stated_loads : set of str
         What in the case's files the loads follow.
@@ -84,7 +84,7 @@ class WiredGrid:
         self.case, self.state, self.loads, self.turbines = case, state, loads, turbines
         self.buses, self._ties = Buses(case, state), Ties()
         self.devices: list[Device] = []
-        self._load_diagrams: list[Diagram] = []
+        self._load_diagrams: list[BlockDiagram] = []
         # For each change, the records that it concerns.
         self._changes: dict[str, list[DynamicRecord]] = defaultdict(list)
         self._draw_units(generators)
@@ -183,7 +183,7 @@ class WiredGrid:
             self._leave_out(record, reason)
             return
         unit = copy.copy(self._units[row])  # so that a failure leaves no loose wires
-        diagram = Diagram(device_name(role, row), record.model, self._labels[row])
+        diagram = BlockDiagram(device_name(role, row), record.model, self._labels[row])
         replaced = self._machine_data(diagram, record, unit) if role == "machine" else {}
         if self._draw(diagram, record, unit, replaced):
             self._units[row], self._drawn[row][role] = unit, record.model
@@ -204,7 +204,7 @@ class WiredGrid:
             return "an infinite bus keeps its speed"
         return None
 
-    def _machine_data(self, d: Diagram, record: DynamicRecord, unit: Unit) -> dict[str, Any]:
+    def _machine_data(self, d: BlockDiagram, record: DynamicRecord, unit: Unit) -> dict[str, Any]:
         """Take the values that the user may have replaced from the case, not from the record.
 
         The case's xd' and ra include a step-up transformer, which a detailed machine is put behind.
@@ -259,7 +259,7 @@ class WiredGrid:
 
     def _draw_joint_controls(self, records: list[DynamicRecord]) -> None:
         for record in records:
-            diagram = Diagram(f"joint control {record.bus}", record.model, str(record.bus))
+            diagram = BlockDiagram(f"joint control {record.bus}", record.model, str(record.bus))
             if record.bus in self._ties.orders:
                 self._leave_out(record, "its bus has such a control already")
             elif record.bus not in self.buses:
@@ -294,7 +294,7 @@ class WiredGrid:
         whole = dict(zip(network.numbers.tolist(), network.load.tolist(), strict=True))
         for record in self.case.dynamics:
             for bus, active, reactive in record.loads:
-                diagram = Diagram(f"load {len(self._load_diagrams)}", record.model, str(bus))
+                diagram = BlockDiagram(f"load {len(self._load_diagrams)}", record.model, str(bus))
                 if bus not in self.buses:
                     continue
                 load = complex(active * whole[bus].real, reactive * whole[bus].imag)
@@ -315,7 +315,7 @@ class WiredGrid:
 
     def _draw_load(self, bus: int, load: complex, active: int, reactive: int) -> None:
         if load:
-            diagram = Diagram(f"load {len(self._load_diagrams)}", "Load")
+            diagram = BlockDiagram(f"load {len(self._load_diagrams)}", "Load")
             exponential_load(diagram, self._at_bus(bus, -load), active, reactive)
             self._load_diagrams.append(diagram)
 
@@ -335,7 +335,7 @@ class WiredGrid:
         return Unit(self.buses, number, self.case.base_mva, output, self._ties)
 
     def _draw(
-        self, diagram: Diagram, record: DynamicRecord, unit: Unit, replaced: dict[str, Any]
+        self, diagram: BlockDiagram, record: DynamicRecord, unit: Unit, replaced: dict[str, Any]
     ) -> bool:
         """Draw a record's diagram, or note why that cannot be done."""
         model = MODELS[record.model]

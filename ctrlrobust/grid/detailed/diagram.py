@@ -40,7 +40,7 @@ class Equation(NamedTuple):
     T: float = 0.0
 
 
-class Diagram:
+class BlockDiagram:
     """The equations of one device.
 
     Attributes

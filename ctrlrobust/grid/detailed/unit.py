@@ -13,13 +13,13 @@ from pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, SHIFT, T_BUS, T
 
 from ctrlrobust.grid.case import Case
 from ctrlrobust.grid.classical.sampler import SteadyState
-from ctrlrobust.grid.detailed.diagram import Diagram, Equation, Unusable
+from ctrlrobust.grid.detailed.diagram import BlockDiagram, Equation, Unusable
 from ctrlrobust.grid.detailed.signals import Signal, Variable, cos, sin
 from ctrlrobust.grid.network import JUMPER
 from ctrlrobust.linalg.types import Mask
 
 type Fields = SimpleNamespace
-type Drawing = Callable[[Diagram, Fields, Unit], None]
+type Drawing = Callable[[BlockDiagram, Fields, Unit], None]
 
 #: In the name of each state that follows a bus angle, and so turns with its island.
 FREQUENCY_FILTER = "BusFreq"
@@ -59,11 +59,11 @@ class Buses:
             Variable(int(number), "a", "algebraic", np.angle(voltage)),
         )
 
-    def frequency(self, d: Diagram, bus: Bus) -> Signal:
+    def frequency(self, d: BlockDiagram, bus: Bus) -> Signal:
         """Return a bus's frequency deviation in per unit: the filtered rate of its angle."""
         return d.derivative(FREQUENCY_FILTER, bus.angle, 1 / self.omega, _FREQUENCY_LAG)
 
-    def flow(self, d: Diagram, start: float, end: float, circuit: str) -> Flow | None:
+    def flow(self, d: BlockDiagram, start: float, end: float, circuit: str) -> Flow | None:
         """Return the flow into a branch at its start, on the system's base; None if it is open."""
         if not _between(self._ends, start, end).any():
             return None
@@ -140,13 +140,13 @@ class Unit:
     def _share(self) -> float:
         return self.rating / self.buses.network.base_mva
 
-    def inject(self, d: Diagram, P: Signal, Q: Signal) -> None:
+    def inject(self, d: BlockDiagram, P: Signal, Q: Signal) -> None:
         """Feed the unit's power into its bus."""
         self.P, self.Q = d.signal("P", P), d.signal("Q", Q)
         d.inject(self.bus.angle, self._share * self.P)
         d.inject(self.bus.V, self._share * self.Q)
 
-    def step_up(self, d: Diagram, impedance: complex, ratio: float) -> None:
+    def step_up(self, d: BlockDiagram, impedance: complex, ratio: float) -> None:
         """Put a transformer between the unit and its bus, which has `output` at rest.
 
         From here on, the unit's bus and its output are those at its own terminals.
@@ -168,7 +168,7 @@ class Unit:
         d.equations += [Equation(angle, self._share * P), Equation(V, self._share * Q)]
         self.bus, self.V, self.output = Bus(V, angle), V, terminal * current.conjugate()
 
-    def remote(self, d: Diagram, number: float) -> Bus:
+    def remote(self, d: BlockDiagram, number: float) -> Bus:
         """Return the bus that a field names. Zero stands for the unit's own."""
         if abs(number) in self.buses:
             return self.buses[abs(number)]

@@ -5,7 +5,7 @@ import math
 import control
 import numpy as np
 
-from ctrlrobust.grid.detailed.diagram import Diagram
+from ctrlrobust.grid.detailed.diagram import BlockDiagram
 from ctrlrobust.grid.detailed.signals import Signal, constant
 from ctrlrobust.grid.detailed.unit import Buses
 from ctrlrobust.grid.links.dynamics import LinkModel, pade_order
@@ -26,9 +26,9 @@ def link_diagram(
     controller: control.StateSpace,
     delay: float,
     rating: float,
-) -> Diagram:
+) -> BlockDiagram:
     """Draw a link of a rating in MW. Its variables ``order`` and ``P`` are in per unit."""
-    d, base = Diagram(name, "Link"), buses.network.base_mva
+    d, base = BlockDiagram(name, "Link"), buses.network.base_mva
     chain = _chain(link, controller, delay)
     ends = [buses[number].angle for number in pair]
     states = [d.state("x", 0.0) for _ in range(chain.nstates)]

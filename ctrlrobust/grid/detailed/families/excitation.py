@@ -2,7 +2,7 @@
 
 import math
 
-from ctrlrobust.grid.detailed.diagram import Diagram
+from ctrlrobust.grid.detailed.diagram import BlockDiagram
 from ctrlrobust.grid.detailed.signals import Signal, Variable, sqrt
 from ctrlrobust.grid.detailed.unit import Unit
 
@@ -10,7 +10,7 @@ from ctrlrobust.grid.detailed.unit import Unit
 _FIRST_MODE, _SECOND_MODE = 0.433, 0.75
 
 
-def voltage_error(d: Diagram, unit: Unit, TR: float, steady: float, Vs: bool = True) -> Signal:
+def voltage_error(d: BlockDiagram, unit: Unit, TR: float, steady: float, Vs: bool = True) -> Signal:
     """Return the set point less the sensed voltage, which is ``steady`` at rest.
 
     The stabiliser's signal is added, unless ``Vs`` is false.
@@ -20,12 +20,12 @@ def voltage_error(d: Diagram, unit: Unit, TR: float, steady: float, Vs: bool = T
     return error + unit.Vs if Vs else error
 
 
-def rate_feedback(d: Diagram) -> Variable:
+def rate_feedback(d: BlockDiagram) -> Variable:
     """Declare the stabilising feedback VF, which is zero at rest."""
     return d.unknown("VF", 0.0)
 
 
-def rectified(d: Diagram, VE: Signal, KC: float, Ifd: Signal) -> Signal:
+def rectified(d: BlockDiagram, VE: Signal, KC: float, Ifd: Signal) -> Signal:
     """Return ``VE FEX(KC Ifd / VE)``: what commutation leaves of a rectifier's supply."""
     if not KC:
         return VE

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ctrlrobust.grid.detailed.diagram import FREE, Diagram, Limits, Unusable, steady_error
+from ctrlrobust.grid.detailed.diagram import FREE, BlockDiagram, Limits, Unusable, steady_error
 from ctrlrobust.grid.detailed.signals import Signal, Variable, constant
 from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
@@ -12,7 +12,7 @@ FAMILY = ModelFamily()
 
 
 def _servo(
-    d: Diagram,
+    d: BlockDiagram,
     position: Variable,
     order: Signal,
     T: float,
@@ -29,14 +29,14 @@ def _servo(
 
 
 @FAMILY.model("TGOV1", "governor", "R T1 VMAX VMIN T2 T3 Dt", positive="R")
-def tgov1(d: Diagram, p: Fields, unit: Unit) -> None:
+def tgov1(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A steam turbine with a reheater."""
     valve = d.lag("valve", unit.Pm.value - unit.speed / p.R, p.T1, (p.VMIN, p.VMAX))
     d.drive(unit.Pm, d.lead_lag("reheater", valve, p.T2, p.T3) - p.Dt * unit.speed)
 
 
 @FAMILY.model("IEESGO", "governor", "T1 T2 T3 T4 T5 T6 K1 K2 K3 PMAX PMIN")
-def ieesgo(d: Diagram, p: Fields, unit: Unit) -> None:
+def ieesgo(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A steam turbine of three stages."""
     lags = [1, p.T1 + p.T3, p.T1 * p.T3]
     order = unit.Pm.value - d.transfer("governor", p.K1 * unit.speed, [1, p.T2], lags)
@@ -52,7 +52,7 @@ def ieesgo(d: Diagram, p: Fields, unit: Unit) -> None:
     "JBUS ID K T1 T2 T3 UO UC PMAX PMIN T4 K1 K2 T5 K3 K4 T6 K5 K6 T7 K7 K8",
     remark="K2, K4, K6 and K8 act only on a second machine, which JBUS and ID name",
 )
-def ieeeg1(d: Diagram, p: Fields, unit: Unit) -> None:
+def ieeeg1(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A steam turbine of four stages. A cross-compound one also drives a machine at JBUS."""
     first, second = (p.K1, p.K3, p.K5, p.K7), (p.K2, p.K4, p.K6, p.K8)
     if sum(first) <= 0:
@@ -81,7 +81,7 @@ def ieeeg1(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="R",
     remark="T3, AT and KT only cap the load",
 )
-def gast(d: Diagram, p: Fields, unit: Unit) -> None:
+def gast(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A gas turbine, with a limit on its exhaust temperature."""
     fuel = d.state("fuel", unit.Pm.value)
     load_limit = p.AT + p.KT * (p.AT - d.lag("exhaust", fuel, p.T3))
@@ -100,7 +100,7 @@ def gast(d: Diagram, p: Fields, unit: Unit) -> None:
     "Tfload, Kpload, Kiload, Ldref, Tsa, Tsb and a negative Dm only cap the load; the "
     "acceleration control (Aset, Ka, Ta) and the rates Rup and Rdown are not modelled",
 )
-def ggov1(d: Diagram, p: Fields, unit: Unit) -> None:
+def ggov1(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The general governor: a PID controller with droop, on the turbine's rating Trate."""
     base = p.Trate / unit.rating if p.Trate > 0 else 1.0
     valve = d.state("valve", unit.Pm.value / base / p.Kturb + p.Wfnl)
@@ -129,7 +129,9 @@ def ggov1(d: Diagram, p: Fields, unit: Unit) -> None:
     d.drive(unit.Pm, base * (d.lead_lag("turbine", heat, p.Tc, p.Tb) - max(p.Dm, 0.0) * unit.speed))
 
 
-def _load_limit(d: Diagram, p: Fields, unit: Unit, fuel: Signal, stroke: Signal) -> Signal | None:
+def _load_limit(
+    d: BlockDiagram, p: Fields, unit: Unit, fuel: Signal, stroke: Signal
+) -> Signal | None:
     """Return the stroke that GGOV1's temperature control allows; it tracks the actual one."""
     if p.Kpload <= 0:
         return None
@@ -142,7 +144,7 @@ def _load_limit(d: Diagram, p: Fields, unit: Unit, fuel: Signal, stroke: Signal)
 @FAMILY.model(
     "HYGOV", "governor", "R r Tr Tf Tg VELM GMAX GMIN Tw At Dturb qNL", positive="r Tr At"
 )
-def hygov(d: Diagram, p: Fields, unit: Unit) -> None:
+def hygov(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A hydro turbine with a rigid water column, and a governor with transient droop r."""
     if (opening := unit.Pm.value / p.At + p.qNL) <= 0:
         raise Unusable("the unit's power leaves its gate shut")
@@ -169,7 +171,7 @@ def hygov(d: Diagram, p: Fields, unit: Unit) -> None:
     "Feedback Rperm Treg Kp Ki Kd Ta Tb Dturb G0 G1 P1 G2 P2 P3 Gmax Gmin Atw Tw Velmax Velmin",
     remark="of the curve G0, G1, P1, G2, P2, P3 only the slope at the operating point acts",
 )
-def pidgov(d: Diagram, p: Fields, unit: Unit) -> None:
+def pidgov(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A hydro turbine with a PID governor, whose droop is on the power (0) or on the gate (1)."""
     points = [(p.G0, 0.0), (p.G1, p.P1), (p.G2, p.P2), (1.0, p.P3)]
     points = [points[0], *(b for a, b in pairwise(points) if b != a)]

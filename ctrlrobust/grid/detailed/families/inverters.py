@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ctrlrobust.grid.detailed.diagram import Diagram, Limits, Unusable, steady_error
+from ctrlrobust.grid.detailed.diagram import BlockDiagram, Limits, Unusable, steady_error
 from ctrlrobust.grid.detailed.signals import (
     Operand,
     Signal,
@@ -30,7 +30,7 @@ _STEEP = 1e3  # the slope with which a limit is lifted, in per unit of current a
     remark="Lvplsw, Brkpt, Zerox, Lvpl1, Tfltr, Lvpnt1 and Lvpnt0 act only at low voltage, and Khv "
     "only above Volim; Accel is not used",
 )
-def regca(d: Diagram, p: Fields, unit: Unit) -> None:
+def regca(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A current source that is locked to its bus's angle."""
     V = unit.V
     share: Signal = constant(1.0)
@@ -61,33 +61,40 @@ class _Sensed(NamedTuple):
     normal: Signal
 
     @classmethod
-    def of(cls, d: Diagram, p: Fields, unit: Unit) -> _Sensed:
+    def of(cls, d: BlockDiagram, p: Fields, unit: Unit) -> _Sensed:
         V = d.clip("V", d.lag("sensor", unit.V, p.Trv), (_LEAST_VOLTAGE, None))
         normal = d.above(V, p.Vdip) * d.above(p.Vup, V)
         if not normal.value:
             d.differences.append("is frozen, as the voltage is outside Vdip to Vup")
         return cls(V, normal)
 
-    def lag(self, d: Diagram, x: Variable, error: Signal, T: float, limits: Limits) -> None:
+    def lag(self, d: BlockDiagram, x: Variable, error: Signal, T: float, limits: Limits) -> None:
         """State ``T x' = error`` outside a dip. Without a lag there is no state to freeze."""
         d.integrate(x, error * (1 - float(T > 0) * (1 - self.normal)), T, limits)
 
     def pi(
-        self, d: Diagram, name: str, u: Signal, Kp: float, Ki: float, start: float, limits: Limits
+        self,
+        d: BlockDiagram,
+        name: str,
+        u: Signal,
+        Kp: float,
+        Ki: float,
+        start: float,
+        limits: Limits,
     ) -> Signal:
         """A PI controller whose integrator stops in a dip."""
         x = d.state(name, start - Kp * u.value)
         d.integrate(x, Ki * self.normal * u, 1.0, limits if Ki else (None, None))
         return d.limit(f"{name}_out", Kp * u + x, limits)
 
-    def injection(self, d: Diagram, p: Fields) -> Signal:
+    def injection(self, d: BlockDiagram, p: Fields) -> Signal:
         """The reactive current that supports the voltage. Vref0 = 0 stands for the steady one."""
         error = d.dead_band("band", (p.Vref0 or self.V.value) - self.V, p.dbd1, p.dbd2)
         return d.clip("injection", p.Kqv * error, (-abs(p.Iql1), abs(p.Iqh1)))
 
 
 def _current_limits(
-    d: Diagram, p: Fields, unit: Unit, Ip_table: Operand, Iq_table: Operand
+    d: BlockDiagram, p: Fields, unit: Unit, Ip_table: Operand, Iq_table: Operand
 ) -> tuple[Operand, Operand]:
     """Return the greatest Ip and Iq. The one with priority has Imax, and the other what is left."""
     first, tables = (unit.Ip_command, (Ip_table, Iq_table))
@@ -100,7 +107,7 @@ def _current_limits(
 
 
 def _active_control(
-    d: Diagram, p: Fields, unit: Unit, sensed: _Sensed, Ipmax: Operand, by_speed: bool
+    d: BlockDiagram, p: Fields, unit: Unit, sensed: _Sensed, Ipmax: Operand, by_speed: bool
 ) -> None:
     order = unit.P_order = d.state("Pord", unit.Ip_command.value * sensed.V.value)
     unit.P_reference, unit.shaft_speed = d.port("Pref", order.value), d.port("speed", 1.0)
@@ -111,7 +118,7 @@ def _active_control(
 
 
 def _reactive_control(
-    d: Diagram, p: Fields, unit: Unit, sensed: _Sensed, Iqmax: Operand, injection: Signal
+    d: BlockDiagram, p: Fields, unit: Unit, sensed: _Sensed, Iqmax: Operand, injection: Signal
 ) -> None:
     """Hold the reactive power (QFLAG = 0), or the voltage, under a loop on Q if VFLAG = 1."""
     Iq0, V0, limits = unit.Iq_command.value - injection.value, sensed.V.value, (-Iqmax, Iqmax)
@@ -144,7 +151,7 @@ def _reactive_control(
     d.drive(unit.Iq_command, d.limit("Iqcmd", Iq + injection, limits))
 
 
-def _table(d: Diagram, p: Fields, V: Signal, axis: str) -> Operand:
+def _table(d: BlockDiagram, p: Fields, V: Signal, axis: str) -> Operand:
     """Return a current limit that depends on the voltage. An empty table sets none."""
     points = [(getattr(p, f"V{axis}{k}"), getattr(p, f"I{axis}{k}")) for k in range(1, 5)]
     used = points[:1]
@@ -178,7 +185,7 @@ _FLAGS = (
     "and Vref0 act only outside Vdip to Vup; the holds after a dip (Iqfrz, Thld, Thld2) are not "
     "modelled",
 )
-def reeca(d: Diagram, p: Fields, unit: Unit) -> None:
+def reeca(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The control of wind and solar plants, which injects reactive current during a dip."""
     sensed = _Sensed.of(d, p, unit)
     _local_only(d, p, unit)
@@ -195,7 +202,7 @@ def reeca(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="Imax",
     remark=f"{_FLAGS}; Kqv acts only beyond dbd1 and dbd2 from Vref0",
 )
-def reecb(d: Diagram, p: Fields, unit: Unit) -> None:
+def reecb(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The simpler control of solar plants, whose voltage support is always on."""
     sensed = _Sensed.of(d, p, unit)
     _local_only(d, p, unit)
@@ -204,7 +211,7 @@ def reecb(d: Diagram, p: Fields, unit: Unit) -> None:
     _reactive_control(d, p, unit, sensed, Iqmax, sensed.injection(d, p))
 
 
-def _local_only(d: Diagram, p: Fields, unit: Unit) -> None:
+def _local_only(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     if p.QFLAG and p.BUSR not in (0, unit.V.owner):
         d.differences.append("controls the voltage of its own bus, and not that of BUSR")
 
@@ -221,7 +228,7 @@ _PLANT_REMARK = (
 
 
 def _plant_control(
-    d: Diagram, p: Fields, unit: Unit, flow: Flow, P0: float, Q0: float
+    d: BlockDiagram, p: Fields, unit: Unit, flow: Flow, P0: float, Q0: float
 ) -> tuple[Signal, Signal]:
     """Return the changes of the reactive and the active reference, which are Q0 and P0 at rest."""
     bus, (P, Q, at) = unit.remote(d, p.BUSR), flow
@@ -252,7 +259,7 @@ def _plant_control(
     return reactive, d.lag("lag", order, p.Tg).change
 
 
-def _export(d: Diagram, p: Fields, unit: Unit, base: float) -> Flow | None:
+def _export(d: BlockDiagram, p: Fields, unit: Unit, base: float) -> Flow | None:
     """Return the flow at the measured branch's FROM end, on a base in MVA, away from the plant.
 
     Some files name the branch towards the plant, which would turn every loop's sign.
@@ -271,7 +278,7 @@ def _export(d: Diagram, p: Fields, unit: Unit, base: float) -> Flow | None:
 
 
 @FAMILY.model("REPCA1 REPCTA1 REPCAU1 REPCTAU1", "plant control", _PLANT, remark=_PLANT_REMARK)
-def repca(d: Diagram, p: Fields, unit: Unit) -> None:
+def repca(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The control of one unit, on the flow in a branch or on the unit's own output."""
     flow = _export(d, p, unit, unit.rating)
     if p.FROM and p.TO and not flow:
@@ -283,7 +290,7 @@ def repca(d: Diagram, p: Fields, unit: Unit) -> None:
 
 
 @FAMILY.model("PLNTBU1", "joint control", f"{_PLANT} MVA", remark=_PLANT_REMARK)
-def plntb(d: Diagram, p: Fields, unit: Unit) -> None:
+def plntb(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The control of several units, on the base MVA or the system's. Its outputs are changes."""
     if not (flow := _export(d, p, unit, p.MVA if p.MVA > 0 else unit.rating)):
         raise Unusable("the branch that it measures is not in service")
@@ -292,7 +299,7 @@ def plntb(d: Diagram, p: Fields, unit: Unit) -> None:
 
 
 @FAMILY.model("REAX3BU1 REAX4BU1", "plant control", "BUS Tw Kw Kp Wmax Wmin Pmax Pmin")
-def reaxb(d: Diagram, p: Fields, unit: Unit) -> None:
+def reaxb(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A unit's share in the orders of the PLNTBU1 at a bus."""
     if p.BUS not in unit.ties.orders:
         raise Unusable("the PLNTBU1 that it follows is missing")

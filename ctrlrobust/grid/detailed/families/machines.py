@@ -8,7 +8,7 @@ import cmath
 import math
 from typing import NamedTuple
 
-from ctrlrobust.grid.detailed.diagram import Diagram, Unusable
+from ctrlrobust.grid.detailed.diagram import BlockDiagram, Unusable
 from ctrlrobust.grid.detailed.families.saturation import Exponential, Quadratic
 from ctrlrobust.grid.detailed.signals import Signal, Variable, constant, cos, hypot, sin
 from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
@@ -31,7 +31,7 @@ class _Stator(NamedTuple):
 
     @classmethod
     def at_rest(
-        cls, d: Diagram, p: Fields, unit: Unit, X: float, Xq: float, q_saturation: float = 0.0
+        cls, d: BlockDiagram, p: Fields, unit: Unit, X: float, Xq: float, q_saturation: float = 0.0
     ) -> _Stator:
         """Find the q axis, on which ``(1 + q_saturation) Ed = (Xq - X) Iq``."""
         E, I = _behind(p, unit, X)
@@ -47,7 +47,7 @@ def _behind(p: Fields, unit: Unit, X: float) -> tuple[complex, complex]:
     return unit.V.value + complex(p.ra, X) * current, current
 
 
-def _swing(d: Diagram, p: Fields, unit: Unit, stator: _Stator, Ed: Signal, Eq: Signal) -> None:
+def _swing(d: BlockDiagram, p: Fields, unit: Unit, stator: _Stator, Ed: Signal, Eq: Signal) -> None:
     """Connect an internal voltage to the bus, and let its torque act on the rotor."""
     X, Id, Iq = stator.X, stator.Id, stator.Iq
     torque = Ed * Id + Eq * Iq
@@ -69,7 +69,7 @@ def _swing(d: Diagram, p: Fields, unit: Unit, stator: _Stator, Ed: Signal, Eq: S
 
 
 def _windings(
-    d: Diagram, axis: str, p: Fields, X: float, X1: float, T2: float, E: float, I: Signal
+    d: BlockDiagram, axis: str, p: Fields, X: float, X1: float, T2: float, E: float, I: Signal
 ) -> tuple[Variable, Signal, Signal]:
     """Draw an axis with a transient winding and a damper, on which the current I demagnetises.
 
@@ -87,13 +87,13 @@ def _windings(
     return transient, subtransient, transient + (X - X1) * (I + share / (X1 - p.Xl) * induced)
 
 
-def _field(d: Diagram, p: Fields, unit: Unit, transient: Variable, current: Signal) -> None:
+def _field(d: BlockDiagram, p: Fields, unit: Unit, transient: Variable, current: Signal) -> None:
     unit.Ifd, unit.Efd = d.signal("Ifd", current), d.port("Efd", current.value)
     d.integrate(transient, unit.Efd - unit.Ifd, p.Td1)
 
 
 def _saturated_stator(
-    d: Diagram, p: Fields, unit: Unit, curve: Quadratic | Exponential
+    d: BlockDiagram, p: Fields, unit: Unit, curve: Quadratic | Exponential
 ) -> tuple[_Stator, float]:
     """Return the stator where both axes saturate, and the q axis's share of the saturation."""
     share = (p.Xq - p.Xl) / (p.Xd - p.Xl)
@@ -101,12 +101,12 @@ def _saturated_stator(
     return _Stator.at_rest(d, p, unit, p.Xd2, p.Xq, share * factor), share
 
 
-def _saturation(d: Diagram, curve: Quadratic | Exponential, Ed: Signal, Eq: Signal) -> Signal:
+def _saturation(d: BlockDiagram, curve: Quadratic | Exponential, Ed: Signal, Eq: Signal) -> Signal:
     flux = d.signal("flux", hypot(Ed, Eq))
     return d.signal("saturation", curve.added(d, flux) / flux)
 
 
-def _round_rotor(d: Diagram, p: Fields, unit: Unit, curve: Quadratic | Exponential) -> None:
+def _round_rotor(d: BlockDiagram, p: Fields, unit: Unit, curve: Quadratic | Exponential) -> None:
     stator, share = _saturated_stator(d, p, unit, curve)
     field, Eq, Ifd = _windings(d, "d", p, p.Xd, p.Xd1, p.Td2, stator.Eq, stator.Id)
     body, Ed, Ibody = _windings(d, "q", p, p.Xq, p.Xq1, p.Tq2, stator.Ed, -stator.Iq)
@@ -117,20 +117,20 @@ def _round_rotor(d: Diagram, p: Fields, unit: Unit, curve: Quadratic | Exponenti
 
 
 @FAMILY.model("GENCLS", "machine", "H D")
-def gencls(d: Diagram, p: Fields, unit: Unit) -> None:
+def gencls(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A constant voltage behind the transient reactance."""
     stator = _Stator.at_rest(d, p, unit, p.Xd1, p.Xd1)
     _swing(d, p, unit, stator, constant(stator.Ed), constant(stator.Eq))
 
 
 @FAMILY.model("GENROU", "machine", _ROUND_ROTOR, positive="Xd2")
-def genrou(d: Diagram, p: Fields, unit: Unit) -> None:
+def genrou(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A round rotor. Both axes saturate quadratically with the subtransient flux."""
     _round_rotor(d, p, unit, Quadratic.through(d, 1.0, p.S10, 1.2, p.S12))
 
 
 @FAMILY.model("GENROE", "machine", _ROUND_ROTOR, positive="Xd2")
-def genroe(d: Diagram, p: Fields, unit: Unit) -> None:
+def genroe(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A round rotor. Both axes saturate exponentially with the subtransient flux."""
     _round_rotor(d, p, unit, Exponential.through(d, p.S10, p.S12))
 
@@ -142,14 +142,14 @@ def genroe(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="Xd2",
     remark="Xq2 and Kis are not used",
 )
-def gentpj(d: Diagram, p: Fields, unit: Unit) -> None:
+def gentpj(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """GENROU stands in for this model, in which every reactance saturates."""
     d.differences.append('is replaced by GENROU, with that model\'s saturation and X"q = X"d')
     genrou(d, p, unit)
 
 
 @FAMILY.model("GENSAL", "machine", _SALIENT_POLE, positive="Xd2")
-def gensal(d: Diagram, p: Fields, unit: Unit) -> None:
+def gensal(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """Salient poles. The d axis alone saturates, quadratically with the transient voltage."""
     stator = _Stator.at_rest(d, p, unit, p.Xd2, p.Xq)
     field, Eq, Ifd = _windings(d, "d", p, p.Xd, p.Xd1, p.Td2, stator.Eq, stator.Id)
@@ -160,7 +160,7 @@ def gensal(d: Diagram, p: Fields, unit: Unit) -> None:
 
 
 @FAMILY.model("GENSAE", "machine", _SALIENT_POLE, positive="Xd2")
-def gensae(d: Diagram, p: Fields, unit: Unit) -> None:
+def gensae(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """Salient poles. Both axes saturate exponentially with the subtransient flux."""
     curve = Exponential.through(d, p.S10, p.S12)
     stator, share = _saturated_stator(d, p, unit, curve)
@@ -179,12 +179,12 @@ def compounded(V: Signal, P: Signal, Q: Signal, gain: complex, impedance: comple
 
 
 @FAMILY.model("IEEEVC", "voltage compensator", "RC XC")
-def ieeevc(d: Diagram, p: Fields, unit: Unit) -> None:
+def ieeevc(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The regulator holds ``|V + (RC + j XC) I|``, so that a positive XC gives droop."""
     unit.Vc = d.signal("Vc", compounded(unit.V, unit.P, unit.Q, 1 + 0j, complex(p.RC, p.XC)))
 
 
 @FAMILY.model("COMP", "voltage compensator", "XE")
-def comp(d: Diagram, p: Fields, unit: Unit) -> None:
+def comp(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The regulator holds ``|V - j XE I|``: the voltage beyond a reactance."""
     unit.Vc = d.signal("Vc", compounded(unit.V, unit.P, unit.Q, 1 + 0j, complex(0, -p.XE)))

@@ -5,7 +5,7 @@ Over- and under-excitation limiters are not modelled, so the gates for them are 
 
 from typing import NamedTuple
 
-from ctrlrobust.grid.detailed.diagram import Diagram, Limits, steady_error
+from ctrlrobust.grid.detailed.diagram import BlockDiagram, Limits, steady_error
 from ctrlrobust.grid.detailed.families.excitation import (
     rate_feedback,
     rectified,
@@ -30,12 +30,12 @@ class _Exciter(NamedTuple):
     VE: Variable
     VFE: Signal
 
-    def feed(self, d: Diagram, VR: Signal, TE: float, limits: Limits = (None, None)) -> None:
+    def feed(self, d: BlockDiagram, VR: Signal, TE: float, limits: Limits = (None, None)) -> None:
         """Apply the regulator's output to the exciter's field."""
         d.integrate(self.VE, VR - self.VFE, TE, limits)
 
 
-def _dc_exciter(d: Diagram, p: Fields, unit: Unit, speed: Operand = 1) -> _Exciter:
+def _dc_exciter(d: BlockDiagram, p: Fields, unit: Unit, speed: Operand = 1) -> _Exciter:
     """Draw a commutator exciter. KE = 0 marks a self-excited one, trimmed to need no VR at rest."""
     curve = Quadratic.through(d, p.E1, p.SE1, p.E2, p.SE2)
     VE = d.state("exciter", unit.Efd.value)
@@ -52,7 +52,9 @@ def _dc_limits(p: Fields, supply: Operand) -> Limits:
     return supply * -ceiling, supply * ceiling
 
 
-def _dc_regulator(d: Diagram, p: Fields, unit: Unit, exciter: _Exciter, supply: Operand) -> None:
+def _dc_regulator(
+    d: BlockDiagram, p: Fields, unit: Unit, exciter: _Exciter, supply: Operand
+) -> None:
     error = voltage_error(d, unit, p.TR, exciter.VFE.value / p.KA)
     error -= d.derivative("feedback", exciter.VE, p.KF, p.TF1)
     reduced = d.lead_lag("lead", error, p.TC, p.TB)
@@ -60,19 +62,19 @@ def _dc_regulator(d: Diagram, p: Fields, unit: Unit, exciter: _Exciter, supply: 
 
 
 @FAMILY.model("ESDC1A", "exciter", _DC, positive="KA", remark=_NO_SWITCH)
-def esdc1a(d: Diagram, p: Fields, unit: Unit) -> None:
+def esdc1a(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """DC1A, whose regulator has a supply of its own."""
     _dc_regulator(d, p, unit, _dc_exciter(d, p, unit), 1)
 
 
 @FAMILY.model("ESDC2A IEEEX1", "exciter", _DC, positive="KA", remark=_NO_SWITCH)
-def esdc2a(d: Diagram, p: Fields, unit: Unit) -> None:
+def esdc2a(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """DC2A, whose regulator is fed from the terminals."""
     _dc_regulator(d, p, unit, _dc_exciter(d, p, unit), unit.V)
 
 
 @FAMILY.model("EXDC2", "exciter", _DC, positive="KA", remark=_NO_SWITCH)
-def exdc2(d: Diagram, p: Fields, unit: Unit) -> None:
+def exdc2(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """DC2 of 1981. The exciter is on the machine's shaft, so its voltage follows the speed."""
     _dc_regulator(d, p, unit, _dc_exciter(d, p, unit, 1 + unit.speed), unit.V)
 
@@ -84,7 +86,7 @@ def exdc2(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="KA",
     remark=_NO_SWITCH,
 )
-def ieeet1(d: Diagram, p: Fields, unit: Unit) -> None:
+def ieeet1(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """Type 1 of 1968, with rate feedback from the field voltage."""
     exciter = _dc_exciter(d, p, unit)
     error = voltage_error(d, unit, p.TR, exciter.VFE.value / p.KA)
@@ -95,7 +97,7 @@ def ieeet1(d: Diagram, p: Fields, unit: Unit) -> None:
 @FAMILY.model(
     "IEEET2", "exciter", f"TR KA TA VRMAX VRMIN KE TE KF TF1 TF2 {_SATURATION}", positive="KA"
 )
-def ieeet2(d: Diagram, p: Fields, unit: Unit) -> None:
+def ieeet2(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """Type 2 of 1968, with rate feedback from the regulator's output."""
     exciter, VF = _dc_exciter(d, p, unit), rate_feedback(d)
     error = voltage_error(d, unit, p.TR, exciter.VFE.value / p.KA) - VF
@@ -105,7 +107,7 @@ def ieeet2(d: Diagram, p: Fields, unit: Unit) -> None:
 
 
 def _pid(
-    d: Diagram, p: Fields, unit: Unit, start: float, limits: Limits, VF: Operand = 0
+    d: BlockDiagram, p: Fields, unit: Unit, start: float, limits: Limits, VF: Operand = 0
 ) -> Signal:
     error = d.signal("error", voltage_error(d, unit, p.TR, steady_error(start, p.KP, p.KI)) - VF)
     output = d.pi("regulator", error, p.KP, p.KI, start, limits)
@@ -119,7 +121,7 @@ def _pid(
     positive="KA",
     remark="OEL and UEL are not used",
 )
-def dc4b(d: Diagram, p: Fields, unit: Unit) -> None:
+def dc4b(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """DC4B, with a PID regulator that is fed from the terminals."""
     exciter = _dc_exciter(d, p, unit)
     VF = d.derivative("feedback", exciter.VE, p.KF, p.TF)
@@ -129,7 +131,7 @@ def dc4b(d: Diagram, p: Fields, unit: Unit) -> None:
     exciter.feed(d, VR, p.TE, (p.VEMIN, None))
 
 
-def _alternator(d: Diagram, p: Fields, unit: Unit, KC: float, KD: float) -> _Exciter:
+def _alternator(d: BlockDiagram, p: Fields, unit: Unit, KC: float, KD: float) -> _Exciter:
     """Draw an alternator with its rectifier. The field current loads them by KD and KC."""
     VE = d.state("exciter", rectifier_supply(unit.Efd.value, KC))
     d.drive(unit.Efd, rectified(d, VE, KC, unit.Ifd))
@@ -138,7 +140,7 @@ def _alternator(d: Diagram, p: Fields, unit: Unit, KC: float, KD: float) -> _Exc
 
 
 def _ac_amplifier(
-    d: Diagram, p: Fields, unit: Unit, exciter: _Exciter, start: float, limits: Limits
+    d: BlockDiagram, p: Fields, unit: Unit, exciter: _Exciter, start: float, limits: Limits
 ) -> Signal:
     error = voltage_error(d, unit, p.TR, start / p.KA)
     error -= d.derivative("feedback", exciter.VFE, p.KF, p.TF)
@@ -148,7 +150,7 @@ def _ac_amplifier(
 @FAMILY.model(
     "EXAC1", "exciter", f"TR TB TC KA TA VRMAX VRMIN TE KF TF KC KD KE {_SATURATION}", positive="KA"
 )
-def exac1(d: Diagram, p: Fields, unit: Unit) -> None:
+def exac1(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """AC1 of 1981: a brushless exciter, with rate feedback from its field current."""
     exciter = _alternator(d, p, unit, p.KC, p.KD)
     VR = _ac_amplifier(d, p, unit, exciter, exciter.VFE.value, (p.VRMIN, p.VRMAX))
@@ -161,7 +163,7 @@ def exac1(d: Diagram, p: Fields, unit: Unit) -> None:
     f"TR TB TC KA TA VAMAX VAMIN TE KF TF KC KD KE {_SATURATION} VRMAX VRMIN",
     positive="KA",
 )
-def esac1a(d: Diagram, p: Fields, unit: Unit) -> None:
+def esac1a(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """AC1A, which is AC1 with a second limiter."""
     exciter = _alternator(d, p, unit, p.KC, p.KD)
     VA = _ac_amplifier(d, p, unit, exciter, exciter.VFE.value, (p.VAMIN, p.VAMAX))
@@ -175,7 +177,7 @@ def esac1a(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="KA KB",
     remark="KL and VLR only cap the exciter's field current",
 )
-def exac2(d: Diagram, p: Fields, unit: Unit) -> None:
+def exac2(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """AC2 of 1981, which feedback of the exciter's field current makes fast."""
     exciter = _alternator(d, p, unit, p.KC, p.KD)
     VFE = exciter.VFE
@@ -191,7 +193,7 @@ def exac2(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="KA",
     remark="KC only lowers the ceiling",
 )
-def exac4(d: Diagram, p: Fields, unit: Unit) -> None:
+def exac4(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """AC4 and AC4A: a controlled rectifier on an alternator of constant voltage."""
     error = d.limit("VI", voltage_error(d, unit, p.TR, unit.Efd.value / p.KA), (p.VIMIN, p.VIMAX))
     reduced = d.lead_lag("lead", error, p.TC, p.TB)
@@ -206,7 +208,7 @@ def exac4(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="KA",
     remark="KH, TH and TJ act only above VFELIM",
 )
-def esac6a(d: Diagram, p: Fields, unit: Unit) -> None:
+def esac6a(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """AC6A: a regulator with two lead-lags, and a limiter of the exciter's field current."""
     exciter = _alternator(d, p, unit, p.KC, p.KD)
     VH = d.clip("VH", p.KH * (exciter.VFE - p.VFELIM), (0, p.VHMAX))
@@ -223,7 +225,7 @@ def esac6a(d: Diagram, p: Fields, unit: Unit) -> None:
     f"TR KP KI KD TD VPIDMAX VPIDMIN KA TA VRMAX VRMIN KC KDE KE TE VFEMAX VEMIN {_SATURATION}",
     positive="KA",
 )
-def ac8b(d: Diagram, p: Fields, unit: Unit) -> None:
+def ac8b(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """AC8B of 2005: a PID regulator on a brushless exciter. KDE is the exciter's own KD."""
     exciter = _alternator(d, p, unit, p.KC, p.KDE)
     order = _pid(d, p, unit, exciter.VFE.value / p.KA, (p.VPIDMIN, p.VPIDMAX))
@@ -237,7 +239,7 @@ def ac8b(d: Diagram, p: Fields, unit: Unit) -> None:
 @FAMILY.model(
     "ESAC8B", "exciter", f"TR KP KI KD TD KA TA VRMAX VRMIN TE KE {_SATURATION}", positive="KA"
 )
-def esac8b(d: Diagram, p: Fields, unit: Unit) -> None:
+def esac8b(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """AC8B without the field current's loading of the exciter."""
     exciter = _alternator(d, p, unit, 0.0, 0.0)
     order = _pid(d, p, unit, exciter.VFE.value / p.KA, (None, None))

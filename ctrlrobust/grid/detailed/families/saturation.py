@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ctrlrobust.grid.detailed.diagram import Diagram
+from ctrlrobust.grid.detailed.diagram import BlockDiagram
 from ctrlrobust.grid.detailed.signals import Signal
 
 _NO_CURVE = "does not saturate, as its two points lie on no rising curve"
@@ -16,7 +16,7 @@ class Quadratic(NamedTuple):
     B: float = 0.0
 
     @classmethod
-    def through(cls, d: Diagram, E1: float, S1: float, E2: float, S2: float) -> Quadratic:
+    def through(cls, d: BlockDiagram, E1: float, S1: float, E2: float, S2: float) -> Quadratic:
         """Fit the curve. A zero among the four values means no saturation."""
         if min(E1, S1, E2, S2) <= 0:
             return cls()
@@ -31,7 +31,7 @@ class Quadratic(NamedTuple):
         """Return S(E)."""
         return self.B * (E - self.A) ** 2 / E if E > max(self.A, 0) else 0.0
 
-    def added(self, d: Diagram, E: Signal) -> Signal:
+    def added(self, d: BlockDiagram, E: Signal) -> Signal:
         """Return ``E S(E)``."""
         return self.B * d.above(E, max(self.A, 0.0)) * (E - self.A) ** 2
 
@@ -43,7 +43,7 @@ class Exponential(NamedTuple):
     B: float = 0.0
 
     @classmethod
-    def through(cls, d: Diagram, S10: float, S12: float) -> Exponential:
+    def through(cls, d: BlockDiagram, S10: float, S12: float) -> Exponential:
         """Fit the curve to its values at 1.0 and 1.2. A zero means no saturation."""
         if min(S10, S12) <= 0:
             return cls()
@@ -56,6 +56,6 @@ class Exponential(NamedTuple):
         """Return S(E)."""
         return self.B * math.pow(E, self.A)
 
-    def added(self, d: Diagram, E: Signal) -> Signal:
+    def added(self, d: BlockDiagram, E: Signal) -> Signal:
         """Return ``E S(E)``."""
         return self.B * E ** (self.A + 1)

@@ -1,6 +1,6 @@
 """Static var compensators and loads."""
 
-from ctrlrobust.grid.detailed.diagram import Diagram
+from ctrlrobust.grid.detailed.diagram import BlockDiagram
 from ctrlrobust.grid.detailed.signals import Signal, constant
 from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
@@ -13,7 +13,7 @@ FAMILY = ModelFamily()
     "K T1 T2 T3 T4 T5 RMIN VMAX VMIN CBASE",
     remark="RMIN and CBASE only set the range",
 )
-def csvgn1(d: Diagram, p: Fields, unit: Unit) -> None:
+def csvgn1(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A thyristor-controlled reactor of the unit's rating, beside a capacitor of CBASE Mvar."""
     V, capacitor = unit.V, p.CBASE / unit.rating
     order = capacitor - unit.output.imag / V.value**2 + p.K * V.change
@@ -23,7 +23,7 @@ def csvgn1(d: Diagram, p: Fields, unit: Unit) -> None:
     unit.inject(d, unit.output.real / V.value**2 * V**2, (capacitor - reactor) * V**2)
 
 
-def exponential_load(d: Diagram, unit: Unit, active: float, reactive: float) -> None:
+def exponential_load(d: BlockDiagram, unit: Unit, active: float, reactive: float) -> None:
     """Let the active and the reactive power follow these powers of the voltage."""
     v = unit.V / unit.V.value
     d.inject(unit.bus.angle, unit.output.real * v ** float(active))
@@ -33,7 +33,7 @@ def exponential_load(d: Diagram, unit: Unit, active: float, reactive: float) -> 
 @FAMILY.model(
     "IEELBL IEELOW IEELZN IEELAR IEELAL", "load", "a1 a2 a3 a4 a5 a6 a7 a8 n1 n2 n3 n4 n5 n6"
 )
-def ieel(d: Diagram, p: Fields, unit: Unit) -> None:
+def ieel(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """IEEE's static load: three powers of the voltage, times ``1 + a7 Δf`` or ``1 + a8 Δf``."""
     deviation = unit.buses.frequency(d, unit.bus) if p.a7 or p.a8 else constant(0.0)
 

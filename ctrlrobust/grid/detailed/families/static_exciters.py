@@ -6,7 +6,7 @@ Over- and under-excitation limiters are not modelled, so the gates for them are 
 import cmath
 import math
 
-from ctrlrobust.grid.detailed.diagram import Diagram, Limits, Unusable, steady_error
+from ctrlrobust.grid.detailed.diagram import BlockDiagram, Limits, Unusable, steady_error
 from ctrlrobust.grid.detailed.families.excitation import rate_feedback, rectified, voltage_error
 from ctrlrobust.grid.detailed.families.machines import compounded
 from ctrlrobust.grid.detailed.families.saturation import Quadratic
@@ -16,7 +16,7 @@ from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 FAMILY = ModelFamily()
 
 
-def _bridge_supply(d: Diagram, p: Fields, unit: Unit, XL: float, degrees: float) -> Signal:
+def _bridge_supply(d: BlockDiagram, p: Fields, unit: Unit, XL: float, degrees: float) -> Signal:
     """Return VB, from the terminal voltage and current, after the rectifier's regulation."""
     KP = cmath.rect(p.KP, math.radians(degrees))
     VE = d.signal("VE", compounded(unit.V, unit.P, unit.Q, KP, 1j * (p.KI + KP * XL)))
@@ -29,14 +29,14 @@ def _bridge_limits(p: Fields, unit: Unit, KC_at_floor: float) -> Limits:
     return unit.V * p.VRMIN - KC_at_floor * unit.Ifd, unit.V * p.VRMAX - p.KC * unit.Ifd
 
 
-def _simple_regulator(d: Diagram, p: Fields, unit: Unit, output: float) -> Signal:
+def _simple_regulator(d: BlockDiagram, p: Fields, unit: Unit, output: float) -> Signal:
     error = voltage_error(d, unit, 0.0, output / p.K)
     reduced = d.lead_lag("lead", error, p.TA_TB * p.TB, p.TB)
     return d.lag("amplifier", p.K * reduced, p.TE, (p.EMIN, p.EMAX))
 
 
 @FAMILY.model("SEXS", "exciter", "TA_TB TB K TE EMIN EMAX", positive="K")
-def sexs(d: Diagram, p: Fields, unit: Unit) -> None:
+def sexs(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A gain with transient gain reduction."""
     d.drive(unit.Efd, _simple_regulator(d, p, unit, unit.Efd.value))
 
@@ -48,7 +48,7 @@ def sexs(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="K",
     remark="RC_RFD acts only on a negative field current",
 )
-def scrx(d: Diagram, p: Fields, unit: Unit) -> None:
+def scrx(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """As SEXS, fed from the bus unless CSWITCH is 1, and with a crowbar resistor."""
     supply = constant(1.0) if p.CSWITCH else unit.V
     Efd = supply * _simple_regulator(d, p, unit, unit.Efd.value / supply.value)
@@ -65,7 +65,7 @@ def scrx(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="KA",
     remark="KC only shifts the ceiling and the floor",
 )
-def exst1(d: Diagram, p: Fields, unit: Unit) -> None:
+def exst1(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The potential-source exciter ST1 of 1981."""
     VF = rate_feedback(d)
     error = voltage_error(d, unit, p.TR, unit.Efd.value / p.KA) - VF
@@ -82,7 +82,7 @@ def exst1(d: Diagram, p: Fields, unit: Unit) -> None:
     positive="KA",
     remark="UEL is not used, KC only lowers the ceiling, and KLR acts only above ILR",
 )
-def esst1a(d: Diagram, p: Fields, unit: Unit) -> None:
+def esst1a(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The potential-source exciter ST1A. With VOS = 2 the stabiliser acts after the amplifier."""
     VF, late = rate_feedback(d), p.VOS == 2
     field_limiter = p.KLR * d.excess(unit.Ifd, p.ILR)
@@ -102,7 +102,7 @@ def esst1a(d: Diagram, p: Fields, unit: Unit) -> None:
     "TR VIMAX VIMIN KM TC TB KA TA VRMAX VRMIN KG KP KI VBMAX KC XL VGMAX THETAP TM VMMAX VMMIN",
     positive="KA KM VBMAX",
 )
-def esst3a(d: Diagram, p: Fields, unit: Unit) -> None:
+def esst3a(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The compound-source exciter ST3A, with an inner loop on the field voltage."""
     VB = d.clip("VB", _bridge_supply(d, p, unit, p.XL, p.THETAP), (None, p.VBMAX))
     VG = d.clip("VG", p.KG * unit.Efd, (None, p.VGMAX))
@@ -119,7 +119,7 @@ def esst3a(d: Diagram, p: Fields, unit: Unit) -> None:
     "TR KPR KIR VRMAX VRMIN TA KPM KIM VMMAX VMMIN KG KP KI VBMAX KC XL THETAP",
     positive="VBMAX",
 )
-def esst4b(d: Diagram, p: Fields, unit: Unit) -> None:
+def esst4b(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The compound-source exciter ST4B, with PI regulators of terminal and field voltage."""
     VB = d.clip("VB", _bridge_supply(d, p, unit, p.XL, p.THETAP), (None, p.VBMAX))
     VM0 = unit.Efd.value / VB.value
@@ -136,7 +136,7 @@ def esst4b(d: Diagram, p: Fields, unit: Unit) -> None:
     "OEL TR KPA KIA KDA TDA VAMAX VAMIN KFF KM KCL KLR ILR VRMAX VRMIN KG TG",
     remark="OEL is not used, and KCL, KLR and ILR only cap the field current",
 )
-def st6b(d: Diagram, p: Fields, unit: Unit) -> None:
+def st6b(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The bus-fed exciter ST6B: a PID regulator, and an inner loop with feedforward."""
     VG = d.lag("feedback", p.KG * unit.Efd, p.TG)
     VA0 = (unit.Efd.value / unit.V.value + p.KM * VG.value) / (p.KFF + p.KM)
@@ -157,7 +157,7 @@ def st6b(d: Diagram, p: Fields, unit: Unit) -> None:
     "KP KI KC",
     positive="KA",
 )
-def expic1(d: Diagram, p: Fields, unit: Unit) -> None:
+def expic1(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """A PI regulator on a compound source. With TE > 0 a rotating exciter follows."""
     VB = _bridge_supply(d, p, unit, 0.0, 0.0) if p.KP or p.KI else constant(1.0)
     Efd = unit.Efd
@@ -178,7 +178,7 @@ def expic1(d: Diagram, p: Fields, unit: Unit) -> None:
 
 
 @FAMILY.model("IEEET3", "exciter", "TR KA TA VRMAX VRMIN TE KF TF KP KI VBMAX KE", positive="KA")
-def ieeet3(d: Diagram, p: Fields, unit: Unit) -> None:
+def ieeet3(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """Type 3 of 1968, whose compound source adds to the regulator's output."""
     Efd = d.state("exciter", unit.Efd.value)
     source = constant(0.0)

@@ -2,7 +2,7 @@
 
 import math
 
-from ctrlrobust.grid.detailed.diagram import Diagram
+from ctrlrobust.grid.detailed.diagram import BlockDiagram
 from ctrlrobust.grid.detailed.signals import Signal, constant
 from ctrlrobust.grid.detailed.unit import Fields, ModelFamily, Unit
 
@@ -16,7 +16,7 @@ FAMILY = ModelFamily()
     remark="Twref and the curve p1, spd1, p2, spd2, p3, spd3, p4, spd4 set the speed, which stays "
     "constant without a drive train",
 )
-def wttqa(d: Diagram, p: Fields, unit: Unit) -> None:
+def wttqa(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """Sets the torque by the error in speed (Tflag = 0) or in power, on the rating Trate."""
     base = p.Trate / unit.rating if p.Trate > 0 else 1.0
     points = sorted({p.p1: p.spd1, p.p2: p.spd2, p.p3: p.spd3, p.p4: p.spd4}.items())
@@ -36,7 +36,7 @@ def wttqa(d: Diagram, p: Fields, unit: Unit) -> None:
 
 
 @FAMILY.model("WTDTA1 WTDTAU1", "drive train", "H DAMP Htfrac Freq1 Dshaft", positive="H")
-def wtdta(d: Diagram, p: Fields, unit: Unit) -> None:
+def wtdta(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """Turbine and generator on a shaft that resonates at Freq1; one mass if Htfrac is 0."""
     unit.wind_power = d.port("Pm", unit.P.value)
     generator = unit.turbine_speed = d.state("generator", unit.steady_speed)
@@ -55,7 +55,7 @@ def wtdta(d: Diagram, p: Fields, unit: Unit) -> None:
 
 
 @FAMILY.model("WTARA1 WTARAU1", "aerodynamics", "Ka theta0")
-def wtara(d: Diagram, p: Fields, unit: Unit) -> None:
+def wtara(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """The power that pitching the blades spills. At a pitch of zero, it is of second order."""
     unit.pitch = d.port("pitch", p.theta0)
     d.drive(unit.wind_power, unit.wind_power.value - p.Ka * unit.pitch * unit.pitch.change)
@@ -64,7 +64,7 @@ def wtara(d: Diagram, p: Fields, unit: Unit) -> None:
 @FAMILY.model(
     "WTPTA1 WTPTAU1", "pitch control", "Kiw Kpw Kic Kpc Kcc Tp TetaMax TetaMin RTetaMax RTetaMin"
 )
-def wtpta(d: Diagram, p: Fields, unit: Unit) -> None:
+def wtpta(d: BlockDiagram, p: Fields, unit: Unit) -> None:
     """Pitches the blades against overspeed, and against power above its reference."""
     limits = p.TetaMin, p.TetaMax
     surplus = (unit.P_order - unit.P_reference).change
