@@ -27,9 +27,9 @@ if __name__ == "__main__":
     from matplotlib import pyplot
 
     pyplot.switch_backend("Agg")
-    for topic in sys.argv[1:] or [page.stem for page in DOCS.glob("*.md")]:
+    for topic in sys.argv[1:] or ["README", *(page.stem for page in DOCS.glob("*.md"))]:
         with TemporaryDirectory() as scratch, chdir(scratch):  # some pages write files
-            run_page(DOCS / f"{topic}.md", {})
+            run_page((DOCS.parent if topic == "README" else DOCS) / f"{topic}.md", {})
         for count, number in enumerate(pyplot.get_fignums(), start=1):
             pyplot.figure(number).savefig(DOCS / "figures" / f"{topic}-{count}.png", dpi=90)
         pyplot.close("all")

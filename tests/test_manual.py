@@ -38,8 +38,14 @@ def _truss(B, load, volumes, radius, **_):
     assert radius.value**2 / np.linalg.eigvalsh(stiffness)[0] == pytest.approx(1.025, rel=1e-4)
 
 
+def _building(placed, design, **_):
+    assert placed.selected.tolist() == [0, 10, 15]
+    assert 3931.58 <= design.cost <= 1.1 * 3931.58  # the worst corner's own LQR, by enumeration
+
+
 # What a page's or an example's text says of its own results.
 CLAIMS = {
+    "place_design_prove": _building,
     "robust_truss": _truss,
     "tutorial-controller": _controller_tutorial,
     "tutorial-grid": _grid_tutorial,
@@ -76,7 +82,7 @@ def test_a_page_runs_and_draws_the_figures_that_it_shows(page, capsys):
     if page.stem == "README":
         shown = "".join(re.findall(r"^```text\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
         _assert_same_output(capsys.readouterr().out, shown)
-    assert len(pyplot.get_fignums()) == len(re.findall(rf"\(figures/{page.stem}-\d+\.png\)", text))
+    assert len(pyplot.get_fignums()) == len(re.findall(rf"figures/{page.stem}-\d+\.png\)", text))
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
