@@ -5,11 +5,11 @@ from ctrlrobust.grid.classical.model import SwingModel
 from ctrlrobust.grid.classical.swing import swing_model
 from ctrlrobust.grid.detailed.model import DetailedModel, detailed_model
 from ctrlrobust.grid.hvdc.comparison import ModeShift
-from ctrlrobust.grid.hvdc.fields import Link
+from ctrlrobust.grid.hvdc.fields import Alternative, Link
 from ctrlrobust.grid.hvdc.results import HVDCPlacement, HVDCStudy
 from ctrlrobust.grid.hvdc.siting import hvdc_placement
 from ctrlrobust.grid.hvdc.study import hvdc_study
-from ctrlrobust.grid.hvdc.verdict import DampingVerdict
+from ctrlrobust.grid.hvdc.verdict import ConditionDamping, ContingencyDamping, DampingVerdict
 from ctrlrobust.grid.linear import LinearGrid
 from ctrlrobust.grid.links.dynamics import LinkModel
 from ctrlrobust.grid.links.margins import LinkMargins, link_margins
@@ -21,7 +21,10 @@ from ctrlrobust.grid.readers.load import load_case
 from ctrlrobust.grid.readers.tables import load_links
 
 __all__ = [
+    "Alternative",
     "Case",
+    "ConditionDamping",
+    "ContingencyDamping",
     "DampingVerdict",
     "DetailedModel",
     "HVDCPlacement",

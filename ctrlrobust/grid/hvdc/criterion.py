@@ -9,7 +9,8 @@ import numpy as np
 from ctrlrobust.checks import as_band, as_number
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.linear import NEGLIGIBLE, ModalResidues, oscillating
-from ctrlrobust.linalg.types import ComplexArray, Mask, Matrix
+from ctrlrobust.grid.model import GridModel
+from ctrlrobust.linalg.types import ComplexArray, Mask
 from ctrlrobust.risk.guarantee import rounded
 
 #: A loss of damping ratio below this is within the accuracy of a grid's dynamic data.
@@ -102,8 +103,9 @@ class Stability:
     drift: float | None
 
     @classmethod
-    def of(cls, intact: Iterable[Matrix]) -> "Stability":
-        """Take the state matrices of the detailed models of the operating points."""
+    def of(cls, models: Iterable[GridModel]) -> "Stability":
+        """Take the models of the operating points."""
+        intact = [model.linear.A for model in models if model.kind == "detailed"]
         poles = np.concatenate([np.zeros(0, complex), *map(np.linalg.eigvals, intact)]) + 0j
         rates = poles[drifting(poles)].real
         return cls(_DRIFT_RANGE * float(rates.max(initial=NEGLIGIBLE)) if rates.size else None)

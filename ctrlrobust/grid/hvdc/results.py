@@ -1,17 +1,25 @@
 """What `hvdc_placement` and `hvdc_study` return."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import control
 
 from ctrlrobust._stored import former_names
+from ctrlrobust.checks import Seed, as_count, as_probability, as_rng
 from ctrlrobust.grid.hvdc import plot
+from ctrlrobust.grid.hvdc.compensator import Compensator
+from ctrlrobust.grid.hvdc.criterion import Stability, damping_claim
 from ctrlrobust.grid.hvdc.fields import PlacementFields, StudyFields
+from ctrlrobust.grid.hvdc.links import ControlledLinks, SeededPlants
 from ctrlrobust.grid.hvdc.report import findings, record, render, siting
+from ctrlrobust.grid.hvdc.sampling import Assessment, each_grid, spawn
 from ctrlrobust.grid.links.feedback import diagonal_controller
+from ctrlrobust.risk.estimate import RiskEstimate, estimate_risk
 from ctrlrobust.runtime.output import write_atomically
+from ctrlrobust.runtime.parallel import as_executor
 from ctrlrobust.runtime.results import Result
 
 if TYPE_CHECKING:
@@ -161,6 +169,44 @@ class HVDCStudy(HVDCPlacement, StudyFields):
             What `json.dumps` accepts, with None for infinity.
         """
         return record.study_record(self)
+
+    def validate(
+        self,
+        *,
+        samples: int = 1000,
+        beta: float = 1e-6,
+        rng: Seed = None,
+        executor: Executor | None = None,
+    ) -> RiskEstimate:
+        """Count the fresh grids that are unstable with the links, or miss the criterion.
+
+        Parameters
+        ----------
+        samples : int
+            How many to draw from the study's uncertainty.
+        beta : float
+            One minus the confidence of the limits on the risk.
+        rng : int or numpy.random.Generator, optional
+            Seeds the grids. They differ from the study's own, also with its seed.
+        executor : concurrent.futures.Executor, optional
+            Shares out the grids. It has no effect on the result.
+
+        Returns
+        -------
+        ctrlrobust.scenario.RiskEstimate
+            The count, and exact limits on the probability of a miss.
+        """
+        samples, beta = as_count(samples, "samples", 1), as_probability(beta, "beta")
+        tested, verdict = cast("SeededPlants", self.design.held_out), self.damping
+        grids, pairs = tested.plants.sampler.grids, tested.plants.sampler.pairs
+        controllers = tuple(Compensator(k.gain or 0.0, k.washout, k.stages) for k in self.links)
+        links = ControlledLinks(self.link_model, pairs, controllers)
+        assess = Assessment(grids, links, 0.0, verdict.band, Stability.of(grids.models))
+        seeds = spawn(as_rng(rng).spawn(1)[0], samples)
+        outcomes = each_grid(assess, seeds, self.model.order, as_executor(executor))
+        misses = sum(each.damping < verdict.required for each in outcomes)
+        claim = damping_claim(verdict.band, verdict.required, drifts=bool(verdict.unstable_poles))
+        return estimate_risk(misses, samples, beta, "links", claim)
 
     def plot_modes(self, ax: "Axes | None" = None) -> "Axes":
         """Plot damping against frequency, with the criterion.

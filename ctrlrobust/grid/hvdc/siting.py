@@ -225,7 +225,7 @@ class SitingProblem:
     @cached_property
     def stability(self) -> Stability:
         """Which poles count as unstable."""
-        return Stability.of(model.linear.A for model in self.models if model.kind == "detailed")
+        return Stability.of(self.models)
 
     @property
     def loop_order(self) -> int:

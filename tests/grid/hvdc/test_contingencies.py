@@ -93,13 +93,18 @@ def test_a_rare_outage_is_judged_whatever_else_is_uncertain(loading):
     assert "branch 2-30 open" in study.damping.explanation[0]
 
 
-def test_the_controllers_are_tuned_for_the_contingencies():
-    listed = {"tower": [(7, 8, "1"), (8, 9, "1")]}
-    nominal = hvdc_study("two_area", 1, min_damping=0.05, **CERTAIN)
-    before = hvdc_study("two_area", design=nominal, contingencies=listed, **QUICK)
-    after = hvdc_study("two_area", 1, min_damping=0.05, contingencies=listed, **CERTAIN)
-    assert after.links[0].gain != nominal.links[0].gain
-    assert after.damping.contingencies[0].damping >= before.damping.contingencies[0].damping - 0.002
+def test_the_links_are_designed_for_the_contingencies():
+    """The contingency cuts off a terminal of the link that suits the intact grid."""
+    case = load_case("two_area")
+    case.bus[:, 2:4] *= 0.5
+    case.gen[:, 1] *= 0.5
+    nominal = hvdc_study(case, 1, min_damping=0.05, **CERTAIN)
+    terminal = nominal.links[0].from_bus
+    listed = {"step-up": case.branch[(case.branch[:, :2] == terminal).any(axis=1), :2]}
+    assert not hvdc_study(case, design=nominal, contingencies=listed, **QUICK).damping.met
+    study = hvdc_study(case, 1, min_damping=0.05, contingencies=listed, **CERTAIN)
+    assert study.damping.met
+    assert terminal not in (study.links[0].from_bus, study.links[0].to_bus)
 
 
 def test_a_generator_trips_on_the_detailed_model():
@@ -183,3 +188,14 @@ def test_each_case_has_its_own_dynamics(tmp_path, capsys):
         "current",
         "impedance",
     )
+
+
+def test_validation_counts_the_misses_of_fresh_grids():
+    """The nominal damping is about the median of the samples'."""
+    options = QUICK | {"design": {"links": [{"from_bus": 1, "to_bus": 3, "gain": 40}]}, "delay": 0}
+    options |= {"band_hz": (0.1, 0.8)}
+    median = hvdc_study("two_area", **options).damping.closed_loop
+    study = hvdc_study("two_area", min_damping=median, **options)
+    estimate = study.validate(samples=200, beta=1e-3, rng=0)
+    tested = study.damping.missed_samples / study.design.guarantee.samples
+    assert 0.25 < estimate.lower < tested < estimate.upper < 0.75
