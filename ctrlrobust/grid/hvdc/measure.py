@@ -159,7 +159,7 @@ class StabilityGoal(PoleGoal):
         return zeros + np.inf, zeros, zeros
 
 
-def poles_only(A: Matrix) -> Eigensystem:
+def poles_only(A: Matrix | ComplexArray) -> Eigensystem:
     """Return the poles of a loop in the form that a `SampleGoal` takes."""
     return Eigensystem(
         np.linalg.eigvals(A) + 0j, np.zeros((0, 0), complex), np.zeros((0, 0), complex)

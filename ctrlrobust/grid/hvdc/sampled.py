@@ -4,6 +4,9 @@ The first design keeps the links of the nominal grid, and nearly its damping. It
 pool of grids. If it misses there, the nominal damping is given up, and then the links are chosen
 again for the grids that came out worst. The amount of work is counted, so the clock plays no part
 unless a time limit is reached.
+
+A large grid affords a pool of only a few samples, while its test fails on the worst of hundreds. So
+its pool is large too, but is ranked by an estimate, and only the worst samples are solved.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,9 +32,10 @@ from ctrlrobust.grid.hvdc.results import HVDCPlacement
 from ctrlrobust.grid.hvdc.sampling import Seeds, map_grids, spawn
 from ctrlrobust.grid.hvdc.siting import DampingSiting
 from ctrlrobust.grid.hvdc.tuning import GoalPlant, LinkTuning
-from ctrlrobust.grid.linear import LinearGrid
+from ctrlrobust.grid.linear import LinearGrid, oscillating
 from ctrlrobust.grid.links.dynamics import LinkModel
 from ctrlrobust.grid.links.plants import PlantSampler, least_damping
+from ctrlrobust.linalg.modes import Eigensystem
 from ctrlrobust.linalg.types import Indices, Mask, Vector
 from ctrlrobust.risk.holdout import Holdout
 from ctrlrobust.runtime.limits import Deadline
@@ -50,12 +54,16 @@ _CAUTION = 1 / 3
 _TRADED, _RESERVE = 0.015, 0.01
 _HAIR = 0.001  # of damping ratio: a floor this far below a pole does not hold the search back
 # A miss gets as many further designs as this many states cubed can check, within these limits.
-_REDESIGN_WORK, _REDESIGNS = 2e9, (2, 10)
+_REDESIGN_WORK, _REDESIGNS = 2e9, (4, 10)
 _NEW_SETS = 3  # sets of links that are tuned after one screening
+_CHEAP = 30  # a draw without its poles costs no more than the poles of so many states
 _HOPELESS = 0.5  # if more of the pool still misses after a screening, another will not do
 # A redesign looks at this share of the pool, the worst, and most closely at the very worst. Those
 # alone are too special: a design for them fails on others.
 _CRITICAL_SHARE, _SCREENED = 0.4, 32
+# A ranked pool has this many times the grids of the test. Its redesigns look at a smaller share of
+# it, since not one grid may miss. The estimate follows so many of the weakest modes.
+_RANKED_POOL, _RANKED_SHARE, _RANKED_MODES = 2, 0.08, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +82,7 @@ class _Checked:
     tolerated: int
     is_met_nominally: bool
     is_doomed: bool
+    has_reserve: bool  # whether the samples are far enough above the criterion for the test
 
     @property
     def standing(self) -> tuple[bool, bool, int, bool, bool]:
@@ -83,7 +92,7 @@ class _Checked:
         )
         is_met = sampled <= self.tolerated
         # A rarer grid than the pool holds may be unstable if one of its own is nearly so.
-        has_room = is_met and bool(self.merits[self.is_sample].min() >= 0)
+        has_room = is_met and self.has_reserve and bool(self.merits[self.is_sample].min() >= 0)
         return self.is_met_nominally, not self.unstable.any(), -listed, is_met, has_room
 
     @property
@@ -109,12 +118,12 @@ class _Checked:
         order = np.argsort(self.merits, kind="stable")
         return order[~self.is_sample[order]][:count]
 
-    def critical_samples(self, count: int) -> Indices:
+    def critical_samples(self, count: int, share: float) -> Indices:
         """Return the places of samples from the worst on, at widening intervals."""
         order = np.argsort(self.merits, kind="stable")
         order = order[self.is_sample[order]]
         steps = np.arange(min(count, len(order)))
-        spare = max(_CRITICAL_SHARE * len(order) - len(steps), 0)
+        spare = max(share * len(order) - len(steps), 0)
         return order[steps + (spare * (steps / len(steps)) ** 2).astype(int)]
 
 
@@ -136,7 +145,14 @@ class DampingSearch:
         self._tolerated = int(_CAUTION * size * test.discard / test.sizes[0])
         nominal = [OperatingCondition(k) for k in range(len(grids.models))]
         listed = [each for each in grids.conditions if each not in (*nominal, *grids.failures)]
-        self._pool: list[Member] = [*spawn(rng, size), *listed]
+        is_ranked = not test.discard and grids.inertia > 0
+        seeds = spawn(rng, max(size, _RANKED_POOL * test.sizes[0]) if is_ranked else size)
+        self._pool: list[Member] = [*seeds, *listed]
+        self._solved = size
+        self._draws: list[tuple[Vector, float]] = []  # of the first members, if they are ranked
+        if is_ranked:
+            sampler = PlantSampler(grids, self._tuning.link, self._tuning.buses)
+            self._draws = map_grids(partial(_inertia_and_delay, sampler), seeds, _CHEAP, executor)
         work = (size + 2 * len(listed)) * self._order**3
         self._redesigns = int(np.clip(_REDESIGN_WORK / work, *_REDESIGNS))
         self._held: list[GoalPlant] = []
@@ -189,16 +205,18 @@ class DampingSearch:
             if len(listed) > _CONDITIONS:
                 worst = self._check(tuning).worst_conditions(_CONDITIONS)
                 listed = [self._pool[k] for k in worst]
-            self._unlearnt = [*self._pool[:_SAMPLES], *listed]
+            places = self._ranking(tuning) if self._draws else range(_SAMPLES)
+            self._unlearnt = [*(self._pool[k] for k in places[:_SAMPLES]), *listed]
         self._held += self._plants(self._tuning, self._unlearnt, at_ends=True)
         self._tuning = self._tuning.improved(self._held, _STEPS, deadline, self._executor)
 
     def _redesigned(self, best: _Checked, deadline: Deadline) -> _Checked:
         """Tune the same links for the critical grids, then others, until a design passes."""
         guide, is_retuned = best, False
+        share = _RANKED_SHARE if self._draws else _CRITICAL_SHARE
         while self._redesigns and not deadline.expired:
             first, tried = best, len(self._tried)
-            samples = guide.critical_samples(_SCREENED)
+            samples = guide.critical_samples(_SCREENED, share)
             conditions = guide.worst_conditions(_SAMPLES // 2)
             # The very worst samples are left out where a few may miss, but not if they near
             # instability.
@@ -226,15 +244,13 @@ class DampingSearch:
 
     def _other_links(self, best: _Checked, places: Indices) -> Iterator[LinkTuning]:
         """Yield the sets of links that a screening on these members proposes."""
-        problem, held, cases = self._siting.problem, best.tuning, []
+        problem, held = self._siting.problem, best.tuning
         if len(problem.candidates.pairs) == problem.candidates.count:
             return
-        for place in places:
-            grid, delays = _drawn(self._grids, held.link, held.buses, self._pool[place])
-            if len(grid.terminals) == len(self._grids.buses):
-                cases.append((grid, float(np.ravel(delays[-1])[0])))
+        drawn = (_drawn(self._grids, held.link, held.buses, self._pool[k]) for k in places)
+        cases = [(grid, float(np.ravel(delays[-1])[0])) for grid, delays in drawn]
         selected = held.proposal.selected
-        proposed = self._siting.for_samples(cases, selected, self._executor) if cases else []
+        proposed = self._siting.for_samples(cases, selected, self._executor)
         fresh = (each for each in proposed if not np.array_equal(each.proposal.selected, selected))
         for tuning in islice(fresh, _NEW_SETS):
             yield tuning.on([model.linear for model in problem.models])
@@ -252,18 +268,66 @@ class DampingSearch:
         figures = partial(
             _figures, tuning.links, self._grids, stability, criterion, tuning.criterion
         )
-        found = map_grids(figures, self._pool, self._order, self._executor)
-        merits, dampings, doomed = np.array(found).T
+        ranking = self._ranking(tuning) if self._draws else np.zeros(0, np.intp)
+        unsolved = ranking[self._solved :]
+        solved = np.setdiff1d(np.arange(len(self._pool)), unsolved)
+        # The unsolved samples count as met, and stay in the order of their estimates.
+        merits, dampings, doomed = np.zeros((3, len(self._pool)))
+        merits[unsolved], dampings[unsolved] = 1 + np.arange(len(unsolved)), 1
+        found = map_grids(figures, [self._pool[k] for k in solved], self._order, self._executor)
+        merits[solved], dampings[solved], doomed[solved] = np.transpose(found)
+        is_sample = np.array([not isinstance(each, OperatingCondition) for each in self._pool])
+        reserve = dampings[is_sample].min() - criterion.least
         return _Checked(
             tuning,
             merits,
             misses=dampings < criterion.least,
             unstable=np.isinf(dampings),
-            is_sample=np.array([not isinstance(each, OperatingCondition) for each in self._pool]),
+            is_sample=is_sample,
             tolerated=self._tolerated,
             is_met_nominally=tuning.damping >= criterion.least and tuning.merit >= 0,
             is_doomed=bool(doomed.any()),
+            has_reserve=bool(reserve >= NOTICEABLE or not self._draws),
         )
+
+    def _ranking(self, tuning: LinkTuning) -> Indices:
+        """Order the ranked samples from the worst, by what their inertias do to the nominal loop.
+
+        An inertia divides a row of A. In the basis of the weak modes Λ, with left and right vectors
+        L and R, that gives ``(I + L diag(1 / factors - 1) R) Λ``, which is small.
+        """
+        grid, estimates = self._grids.models[0].linear, []
+        goal = SampleGoal.of(
+            tuning.criterion, self._siting.problem.modes[0].eigenvalues, SAMPLE_EDGE
+        )
+        for delay in tuning.link.delay:
+            loop = Eigensystem.of(tuning.links.closed(grid, delay)[0])
+            swings = np.flatnonzero(oscillating(loop.values))
+            scores = goal.rate(loop.only(swings))[0]
+            poles, left, right = loop.only(
+                swings[np.argsort(-scores, kind="stable")[:_RANKED_MODES]]
+            )
+            left, right = left[:, grid.speeds], right[grid.speeds] * poles
+            moved = (
+                np.diag(poles) + left * (1 / factors - 1) @ right for factors, _ in self._draws
+            )
+            estimates.append([goal.merit(poles_only(A)) for A in moved])
+        late = np.array([share for _, share in self._draws])
+        return np.argsort((1 - late) * estimates[0] + late * estimates[1], kind="stable")
+
+
+def _inertia_and_delay(sampler: PlantSampler, seed: np.random.SeedSequence) -> tuple[Vector, float]:
+    """Return a sample's factors on the nominal machines' inertia, and where its mean delay lies.
+
+    That is 0 at the start of the range and 1 at its end.
+    """
+    sample, delays = sampler.draw(np.random.default_rng(seed))
+    buses, (low, high) = sampler.grids.models[0].machines.bus, sampler.link.delay
+    factors = sample.inertia
+    if not np.array_equal(buses, sample.machine_buses):
+        by_bus = dict(zip(sample.machine_buses.tolist(), factors, strict=True))
+        factors = np.array([by_bus.get(bus, 1.0) for bus in buses.tolist()])
+    return factors, float(delays.mean() - low) / (high - low or 1)
 
 
 def _drawn(

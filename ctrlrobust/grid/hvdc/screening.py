@@ -144,7 +144,8 @@ def _contenders(modes: Sequence[ModalResidues], pairs: Indices, feasible: Indice
 class _ModalLoop:
     """The modes at one operating point and one delay. Link l adds ``-gain * b[l] c[l]'`` to them.
 
-    The lead-lag stages are taken to cancel the phase of the PLL and the converter.
+    The lead-lag stages are taken to cancel the phase of the PLL and the converter. A link that has
+    lost a terminal, whose residues are NaN, does nothing.
     """
 
     modes: ModalResidues
@@ -155,14 +156,15 @@ class _ModalLoop:
     @cached_property
     def b(self) -> ComplexArray:
         near, far = self.pairs.T
-        return (self.modes.controllability[:, far] - self.modes.controllability[:, near]).T
+        excited = self.modes.controllability.T
+        return np.nan_to_num(excited[far] - excited[near])
 
     @cached_property
     def c(self) -> ComplexArray:
         near, far = self.pairs.T
         s, seen = self.modes.eigenvalues, self.modes.observability.T
         lags = (1 + self.link.pll * s) * (1 + self.link.converter_lag * s)
-        return np.asarray((np.exp(-self.delay * s) * seen[far] - seen[near]) / abs(lags))
+        return np.nan_to_num((np.exp(-self.delay * s) * seen[far] - seen[near]) / abs(lags))
 
     def closed(self, links: Indices, gains: Vector) -> ComplexArray:
         """Return the state matrix with these links."""

@@ -39,7 +39,7 @@ from ctrlrobust.grid.hvdc.screening import (
 )
 from ctrlrobust.grid.hvdc.trace import TraceProblem, near_ties
 from ctrlrobust.grid.hvdc.tuning import LinkTuning
-from ctrlrobust.grid.linear import LinearGrid, ModalResidues
+from ctrlrobust.grid.linear import LinearGrid, ModalResidues, terminal_indices
 from ctrlrobust.grid.links.dynamics import LinkModel, pade_order
 from ctrlrobust.grid.machines import assumed_terminals
 from ctrlrobust.grid.model import GridModel
@@ -325,7 +325,8 @@ class DampingSiting:
         modes = len(decisive(self.problem.modes[0], self._criterion).eigenvalues)
         affordable = max(_SCREENING_WORK // max(modes, 1) ** 2, _FEWEST_SCREENED)
         spaced = samples[:: math.ceil(len(samples) / affordable)]
-        grids = [(grid.residues(), delay) for grid, delay in spaced]
+        terminals = self.problem.models[0].terminals
+        grids = [(_at(terminals, grid.residues()), delay) for grid, delay in spaced]
         return self._proposed(grids, feasible, FOR_SAMPLES, executor)
 
     def placement(self, ranked: Sequence[tuple[LinkTuning, float]] = ()) -> HVDCPlacement:
@@ -397,6 +398,15 @@ class DampingSiting:
             if deadline.expired:
                 break
         return sorted(tried, key=lambda tuning: -round(tuning.merit, 6))
+
+
+def _at(terminals: Indices, modes: ModalResidues) -> ModalResidues:
+    """Give the modes a column for each terminal, which is NaN where an outage has cut it off."""
+    tables = np.full((2, len(modes.eigenvalues), len(terminals)), np.nan, complex)
+    known = np.isin(modes.terminals, terminals)
+    own = modes.observability[:, known], modes.controllability[:, known]
+    tables[:, :, terminal_indices(terminals, modes.terminals[known])] = own
+    return replace(modes, terminals=terminals, observability=tables[0], controllability=tables[1])
 
 
 def _trial(
