@@ -3,6 +3,7 @@
 from ctrlrobust.lmi.certificates.band_h2 import BandH2Certificate
 from ctrlrobust.lmi.certificates.bands import BandCertificate
 from ctrlrobust.lmi.certificates.constant_feedback import ConstantFeedbackCertificate
+from ctrlrobust.lmi.certificates.iqc import IQCCertificate
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.certificates.performance import (
     FeedbackCertificate,
@@ -19,7 +20,6 @@ from ctrlrobust.lmi.feedback import (
     max_radius_feedback,
     robust_feedback,
 )
-from ctrlrobust.lmi.iqc.certificate import IQCCertificate
 from ctrlrobust.lmi.iqc.witness import PeriodicSignal, PiecewiseLinear
 from ctrlrobust.lmi.mu_plot import MuBounds, mu_bounds
 from ctrlrobust.lmi.performance.results import RobustPerformance, WorstCaseNorm

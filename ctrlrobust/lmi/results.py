@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ctrlrobust.linalg.types import Vector
+from ctrlrobust.lmi.certificates.iqc import IQCCertificate
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.certificates.performance import PolytopeCertificate
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
-from ctrlrobust.lmi.iqc.certificate import IQCCertificate
 from ctrlrobust.lmi.plot import RadiusBounds, plot_radius
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.runtime.storage import StoresFields

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from ctrlrobust.lmi.certificates.base import Certificate
+from ctrlrobust.lmi.certificates.iqc import IQCCertificate
 
 
 class ProvedClaim(str):
@@ -69,8 +70,10 @@ class TuningCertificate(Certificate):
 
     def __str__(self) -> str:
         claims = [claim for claim in self.claims if not claim.startswith("the loop is stable")]
+        varies = any(isinstance(proof, IQCCertificate) for proof in self.proofs)
+        which = "constant in time" + " unless they have a rate" * varies
         return (
-            "Proved for every plant of the model, with parameters that are constant in time: "
+            f"Proved for every plant of the model, with parameters that are {which}: "
             f"{'; '.join(['the loop is stable', *claims])}."
         )
 

@@ -18,9 +18,9 @@ phi, D = cr.Nonlinearity("phi", slope=(0.2, 2)), cr.Dynamics("D")
 ACCURATE = {"rtol": 1e-10, "atol": 1e-12}
 
 
-def simulated(model, values, u):
+def simulated(model, values, u, accuracy=ACCURATE):
     sys = model.to_nonlinear(values)
-    return control.input_output_response(sys, TIME, u(TIME), solve_ivp_kwargs=ACCURATE).outputs
+    return control.input_output_response(sys, TIME, u(TIME), solve_ivp_kwargs=accuracy).outputs
 
 
 def solved(flow, states):
@@ -92,7 +92,9 @@ def test_a_varying_delay_is_simulated_as_it_is_defined():
         return np.maximum(t, 0) ** 3 * np.exp(-t)
 
     model = cr.delay(cr.Parameter("h", 0, 1), rate=1)
-    assert simulated(model, {"h": h}, u) == pytest.approx(u(TIME - h(TIME)), abs=1e-3)
+    assert simulated(model, {"h": h}, u, {"rtol": 1e-6}) == pytest.approx(
+        u(TIME - h(TIME)), abs=1e-3
+    )
     sampled = cr.delay(cr.Parameter("h", 0, 0.03), rate=np.inf, dt=0.01)
     steps = np.arange(len(TIME)) % 4
     found = simulated(sampled, {"h": lambda t: 0.01 * (round(t / 0.01) % 4)}, u)

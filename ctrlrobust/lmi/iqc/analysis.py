@@ -1,17 +1,15 @@
-"""Stability, its radius and the worst gain, for models with nonlinear or varying blocks."""
+"""Stability and its radius, for models with nonlinear or varying blocks."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from ctrlrobust.lmi.iqc.certificate import IQCCertificate
-from ctrlrobust.lmi.iqc.loop import exact_form, rate_of
+from ctrlrobust.lmi.certificates.iqc import IQCCertificate
+from ctrlrobust.lmi.certificates.iqc_loop import exact_form, rate_of
 from ctrlrobust.lmi.iqc.search import TIERS, Prover
-from ctrlrobust.lmi.iqc.witness import Member, largest_gain, periodic_member, unstable_member
+from ctrlrobust.lmi.iqc.witness import ModelMember, periodic_member, unstable_member
 from ctrlrobust.lmi.lft.plant import Model
-from ctrlrobust.lmi.performance.results import WorstCaseNorm
-from ctrlrobust.lmi.performance.worst_plant import peak_of
 from ctrlrobust.lmi.results import RobustStability, StabilityRadius
 from ctrlrobust.models.uncertain import UncertainSystem, require_may_vary
 from ctrlrobust.runtime.limits import Deadline, OutOfTime, blas_threads
@@ -22,7 +20,7 @@ _CHEAP_TIERS = 2
 _NEAR = 1.003  # the first guess is so near a linear member, which is often the worst
 _ROUGH = 1.03  # likewise for periodic parameters, which are dear and seldom the worst
 _WIDEST = 1e9  # levels and gains are sought within this factor of the first guess
-_PROOF_SHARE = 0.8  # of the time: the proof matters more than the witness
+PROOF_SHARE = 0.8  # of the time: the proof matters more than the witness
 
 
 def with_one_speed(model: Model, time_varying: bool) -> tuple[Model, bool] | None:
@@ -33,7 +31,7 @@ def with_one_speed(model: Model, time_varying: bool) -> tuple[Model, bool] | Non
     if not isinstance(model, UncertainSystem):
         return model, time_varying
     unknowns = model._unknowns
-    if any(u.bounds or (u.delay and u.delay.rate) for u in unknowns):
+    if any(u.needs_multipliers and not u.range for u in unknowns):
         return None
     if all(u.rate is None and not (u.delay and u.delay.rate == 0) for u in unknowns):
         return model, time_varying
@@ -47,7 +45,7 @@ def iqc_stability(
     system: UncertainSystem, level: float, time_varying: bool, deadline: Deadline
 ) -> RobustStability:
     """Decide whether a model is stable up to a level."""
-    prover = _prover(system, time_varying, deadline, signals=False)
+    prover = prover_for(system, time_varying, deadline, signals=False)
     answer = partial(RobustStability, level=level)
     with blas_threads(system.nstates):
         try:
@@ -71,17 +69,17 @@ def iqc_stability(
 
 def iqc_radius(system: UncertainSystem, time_varying: bool, deadline: Deadline) -> StabilityRadius:
     """Bound the level at which a model loses stability."""
-    prover = _prover(system, time_varying, deadline, signals=False)
+    prover = prover_for(system, time_varying, deadline, signals=False)
     with blas_threads(system.nstates):
-        witnesses = _least_unstable(system, deadline.share(1 - _PROOF_SHARE))
-        prover.deadline = deadline.share(_PROOF_SHARE)
-        proofs = _Bracket[IQCCertificate]()
+        witnesses = _least_unstable(system, deadline.share(1 - PROOF_SHARE))
+        prover.deadline = deadline.share(PROOF_SHARE)
+        proofs = SearchBracket[IQCCertificate]()
         if witnesses.value != 0:
-            proofs = _tightest(prover, prover.prove, witnesses.value, larger=True)
+            proofs = tightest(prover, prover.prove, witnesses.value, larger=True)
         periodic = partial(periodic_member, system, time_varying=time_varying, deadline=deadline)
         top = min((witnesses.value or math.inf) / _ROUGH, 4 * (proofs.value or 0))
         if top > (proofs.value or 0) and (pumped := periodic(top)):
-            witnesses = _Bracket(top, pumped, proofs.value)
+            witnesses = SearchBracket(top, pumped, proofs.value)
             witnesses.narrow(periodic, _TOLERANCE if system.dt else _ROUGH)
     found = witnesses.best
     lower, upper = proofs.value or 0.0, math.inf if witnesses.value is None else witnesses.value
@@ -97,68 +95,28 @@ def iqc_radius(system: UncertainSystem, time_varying: bool, deadline: Deadline) 
     )
 
 
-def iqc_gain(
-    system: UncertainSystem, level: float, time_varying: bool, deadline: Deadline
-) -> WorstCaseNorm:
-    """Bound the gain in energy from rest, over all members up to a level."""
-    prover = _prover(system, time_varying, deadline, signals=True)
-    verdict = iqc_stability(system, level, time_varying, deadline)
-    proofs, reason = _Bracket[IQCCertificate](), ""
-    with blas_threads(system.nstates):
-        worst = Member(verdict.perturbation, None)
-        if verdict.status != "unstable":
-            found = largest_gain(system, level, deadline.share(1 - _PROOF_SHARE))
-            worst = found or Member(None, None, gain=0.0)
-        if verdict:
-            proofs = _tightest(
-                prover, partial(prover.prove, level), worst.gain or None, larger=False
-            )
-        nominal = peak_of(system.nominal).norm
-    if not verdict:
-        reason = f"No bound, since stability is not proved. {verdict.reason}"
-    elif proofs.best is None and deadline.expired:
-        reason = "No bound, since time_limit ran out. The system is stable."
-    elif proofs.best is None:
-        reason = (
-            "No bound, since no multiplier was found. The system is stable. A delay that varies at "
-            "a rate of 1 or more has a finite gain only behind a filter."
-        )
-    return WorstCaseNorm(
-        upper=proofs.value or math.inf,
-        lower=worst.gain,
-        nominal=nominal,
-        norm="H∞",
-        level=level,
-        certificate=proofs.best,
-        perturbation=worst.perturbation,
-        reason=reason,
-        time_varying=time_varying,
-        frequency=worst.frequency,
-        system=system,
-    )
-
-
-def _prover(
+def prover_for(
     system: UncertainSystem, time_varying: bool, deadline: Deadline, *, signals: bool
 ) -> Prover:
+    """Check that the model is the diagram that was written, and return its prover."""
     exact_form(system)
     if time_varying:
         require_may_vary(system, signals=signals)
-    return Prover(system, time_varying, deadline.share(_PROOF_SHARE))
+    return Prover(system, time_varying, deadline.share(PROOF_SHARE))
 
 
-def _tightest(
+def tightest(
     prover: Prover,
     prove: Callable[[float], IQCCertificate | None],
     limit: float | None,
     *,
     larger: bool,
-) -> "_Bracket[IQCCertificate]":
+) -> "SearchBracket[IQCCertificate]":
     """Prove a level or a gain as near as possible to a ``limit`` that a member attains.
 
     Cheap multipliers go first. The richer ones then start from there, since to fail is dearest.
     """
-    proofs, way = _Bracket[IQCCertificate](), 1 if larger else -1
+    proofs, way = SearchBracket[IQCCertificate](), 1 if larger else -1
     with suppress(OutOfTime):
         for tiers in _CHEAP_TIERS, TIERS:
             prover.tiers, proofs.failed = tiers, limit
@@ -174,18 +132,18 @@ def _tightest(
     return proofs
 
 
-def _least_unstable(system: UncertainSystem, deadline: Deadline) -> "_Bracket[Member]":
+def _least_unstable(system: UncertainSystem, deadline: Deadline) -> "SearchBracket[ModelMember]":
     """Return the least level at which a constant, linear member was found to be unstable."""
     search = partial(unstable_member, system, deadline=deadline)
     if found := search(0.0):
-        return _Bracket(0.0, found)
-    bracket = _Bracket[Member]()
+        return SearchBracket(0.0, found)
+    bracket = SearchBracket[ModelMember]()
     bracket.widen(search, 1.0, larger=False)
     bracket.narrow(search, math.sqrt(_TOLERANCE))
     return bracket
 
 
-class _Bracket[Found]:
+class SearchBracket[Found]:
     """A positive ``value`` at which something was found, and one at which the search ``failed``."""
 
     def __init__(

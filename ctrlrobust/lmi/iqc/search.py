@@ -22,9 +22,9 @@ from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.riccati import hamiltonian, solve_riccati
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector, symmetric
 from ctrlrobust.linalg.verified import Enclosure
-from ctrlrobust.lmi.iqc.certificate import IQCCertificate
-from ctrlrobust.lmi.iqc.loop import OperatorLoop
-from ctrlrobust.lmi.iqc.multipliers import Basis, FilteredPlant
+from ctrlrobust.lmi.certificates.iqc import IQCCertificate
+from ctrlrobust.lmi.certificates.iqc_loop import OperatorLoop
+from ctrlrobust.lmi.certificates.iqc_multipliers import Basis, FilteredPlant
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
 

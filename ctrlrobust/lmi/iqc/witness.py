@@ -23,10 +23,9 @@ from ctrlrobust.linalg.pade import pade
 from ctrlrobust.linalg.spectrum import growth
 from ctrlrobust.linalg.types import EPS, ComplexArray, Matrix, Vector
 from ctrlrobust.lmi.blocks.radius import decide_stability
-from ctrlrobust.lmi.iqc.loop import exact_form, rate_of
+from ctrlrobust.lmi.certificates.iqc_loop import exact_form, rate_of
 from ctrlrobust.lmi.lft.m_delta import MDelta
 from ctrlrobust.lmi.mu.analysis import MuAnalysis
-from ctrlrobust.lmi.performance.worst_plant import find_worst_plant
 from ctrlrobust.models.algebra.delays import delay_line, length_of, samples_within
 from ctrlrobust.models.blocks import Bounds, DelayBlock, ScalarBlock
 from ctrlrobust.models.lft.transformation import LFT, total
@@ -49,7 +48,7 @@ _LONGEST_ORBIT = 12  # samples; those that limit the published examples have up 
 _ORBIT_SLACK = 1e-7  # in each slope, far above the rounding of the response
 
 
-class Member(NamedTuple):
+class ModelMember(NamedTuple):
     """A member: a list for the model's ``at``, or a dictionary for its ``to_nonlinear``."""
 
     perturbation: Any
@@ -96,9 +95,11 @@ class PiecewiseLinear:
         return np.interp(v, self.inputs, self.outputs) + self.slope * beyond
 
 
-def unstable_member(system: UncertainSystem, level: float, deadline: Deadline) -> Member | None:
+def unstable_member(
+    system: UncertainSystem, level: float, deadline: Deadline
+) -> ModelMember | None:
     """Look for constant, linear blocks within a level that destabilise."""
-    for members in _linear_members(system, level):
+    for members in linear_members(system, level):
         if deadline.expired:
             break
         loop = MDelta.of(members.system).conditioned()
@@ -113,26 +114,11 @@ def unstable_member(system: UncertainSystem, level: float, deadline: Deadline) -
                 "It diverges from large states, where each saturation passes nothing more and each "
                 "dead zone passes all. For the states that return, see attraction_region."
             )
-        return Member(members.in_model(values), verdict.frequency, reason)
+        return ModelMember(members.in_model(values), verdict.frequency, reason)
     return None
 
 
-def largest_gain(system: UncertainSystem, level: float, deadline: Deadline) -> Member | None:
-    """Look for the constant, linear blocks within a level that give the largest gain.
-
-    Small signals pass a dead zone with gain 0 and large ones with gain 1, so both count.
-    """
-    found = []
-    for members in _linear_members(system, level):
-        worst = find_worst_plant(members.system, 1.0, deadline)
-        if math.isfinite(worst.gain) and members.is_true_at(worst.frequency):
-            found.append(
-                Member(members.in_model(worst.perturbation), worst.frequency, "", worst.gain)
-            )
-    return max(found, key=lambda witness: witness.gain, default=None)
-
-
-class _LinearMembers(NamedTuple):
+class LinearMembers(NamedTuple):
     """Constant, linear members of ``model``: those of ``system`` at level 1.
 
     Each unknown of the model has the value ``center + radius * value``, where ``value`` is that of
@@ -147,9 +133,11 @@ class _LinearMembers(NamedTuple):
     is_saturated: bool
 
     def is_true_at(self, frequency: float | None) -> bool:
+        """Tell whether the approximants of the delays are accurate at a frequency."""
         return not self.longest_delay * (frequency or 0.0) > _TRUE_LAG
 
     def in_model(self, perturbation: list[Any]) -> Any:
+        """Return a perturbation of ``system`` as one of the model."""
         found = dict(zip(self.system._unknowns, perturbation, strict=True))
         values = []
         for unknown, block in zip(self.model._unknowns, self.model.blocks, strict=True):
@@ -175,7 +163,7 @@ def _stand_in(unknown: Unknown) -> Unknown:
     return replace(unknown, rate=None)
 
 
-def _linear_members(system: UncertainSystem, level: float) -> Iterator[_LinearMembers]:
+def linear_members(system: UncertainSystem, level: float) -> Iterator[LinearMembers]:
     """Fix the delays and the dead zones in each of a few ways, and leave the rest uncertain."""
     lft, dt = exact_form(system)._lft(), sampling_time(system.nominal)
     delays = {u: u.delay for u in lft.unknowns if u.kind is DelayBlock and u.delay}
@@ -219,7 +207,7 @@ def _linear_members(system: UncertainSystem, level: float) -> Iterator[_LinearMe
             continue
         members = UncertainSystem._of_lft(linear, linear.unknowns)
         longest = 0.0 if dt else max(late.values(), default=0.0)
-        yield _LinearMembers(system, members, center, radius, longest, bool(gain))
+        yield LinearMembers(system, members, center, radius, longest, bool(gain))
 
 
 def _delay(length: float) -> LFT:
@@ -256,7 +244,7 @@ def _norm(value: Any) -> float:
 
 def periodic_member(
     system: UncertainSystem, level: float, time_varying: bool, deadline: Deadline
-) -> Member | None:
+) -> ModelMember | None:
     """Look for one parameter or delay that destabilises by moving up and down at its rate.
 
     In discrete time, look for an orbit instead.
@@ -297,7 +285,7 @@ def periodic_member(
                 f"It grows if {name!r} moves between {min(signal.values):.4g} and "
                 f"{max(signal.values):.4g} with the period {signal.times[-1]:.4g}."
             )
-            return Member(gains | {name: signal}, None, reason)
+            return ModelMember(gains | {name: signal}, None, reason)
     return None
 
 
@@ -355,7 +343,9 @@ def _pumping(
     return PeriodicSignal(tuple(times.tolist()), tuple(levels[[j, j, i, i, j]].tolist()))
 
 
-def _orbiting_member(system: UncertainSystem, level: float, deadline: Deadline) -> Member | None:
+def _orbiting_member(
+    system: UncertainSystem, level: float, deadline: Deadline
+) -> ModelMember | None:
     """Look for a function with bounded slopes that gives a sampled loop a periodic solution.
 
     The other blocks are nominal. Once the order of the samples is taken from a sinusoid, the
@@ -383,7 +373,7 @@ def _orbiting_member(system: UncertainSystem, level: float, deadline: Deadline) 
                 v, values = orbit[0], orbit[1] + bounds.nominal * orbit[0]
                 curve = PiecewiseLinear(tuple(v.tolist()), tuple(values.tolist()), bounds.nominal)
                 reason = f"A function {unknown.name!r} gives it an orbit of {period} samples."
-                return Member(gains | {str(unknown.name): curve}, None, reason)
+                return ModelMember(gains | {str(unknown.name): curve}, None, reason)
     return None
 
 

@@ -66,7 +66,7 @@ def cancel_integrators(system: UncertainSystem, *, time_varying: bool = False) -
     schur = Lyapunov(system.nominal.A, discrete)
     if schur.unstable_eigenvalue is None:
         return system
-    structure = system._structure
+    structure = system._layout
     channels = [
         BlockChannels(w, z, len(w) == len(z) == repeats)
         for (w, z, _), repeats in zip(structure.channels, structure.repeats, strict=True)
@@ -295,7 +295,7 @@ class _Quiet(NamedTuple):
 
 def _responses_agree(given: UncertainSystem, found: UncertainSystem) -> bool:
     """Compare two systems under random blocks, in case a rank was misjudged."""
-    Delta = given._structure.sample(np.random.default_rng(0)) / 2
+    Delta = given._layout.sample(np.random.default_rng(0)) / 2
     shift = float(is_discrete(given.nominal))
     rates = np.abs(np.linalg.eigvals(found.nominal.A) - shift)
     points = shift + (1 + 1j) * np.geomspace(min(rates, default=1), max(rates, default=1), 5)

@@ -13,7 +13,7 @@ from ctrlrobust.lmi.certificates.h2_pieces import H2Piece
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
 from ctrlrobust.lmi.certificates.polynomial_h2 import ParametricPlant, PolynomialPiece
-from ctrlrobust.lmi.iqc.analysis import iqc_gain, with_one_speed
+from ctrlrobust.lmi.iqc.analysis import with_one_speed
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
 from ctrlrobust.lmi.lft.integrators import NOT_CANCELLED, without_integrators
 from ctrlrobust.lmi.lft.parametric import ParametricPolytope
@@ -23,6 +23,7 @@ from ctrlrobust.lmi.performance.band_h2 import bound_h2_by_bands
 from ctrlrobust.lmi.performance.constant_h2 import H2BranchAndBound
 from ctrlrobust.lmi.performance.constant_hinf import bound_hinf
 from ctrlrobust.lmi.performance.lower_bounds import h2_and_slope, hinf_and_slope
+from ctrlrobust.lmi.performance.nonlinear_gain import iqc_gain
 from ctrlrobust.lmi.performance.parametric_h2 import DEGREES, prove_parametric_h2
 from ctrlrobust.lmi.performance.quadratic import in_own_states, quadratic_proofs
 from ctrlrobust.lmi.performance.results import NormCertificate, WorstCaseNorm

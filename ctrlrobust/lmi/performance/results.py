@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from ctrlrobust.checks import Seed, as_count, as_rng
 from ctrlrobust.errors import ModelError
 from ctrlrobust.lmi.certificates.band_h2 import BandH2Certificate
+from ctrlrobust.lmi.certificates.iqc import IQCCertificate
 from ctrlrobust.lmi.certificates.performance import GainCertificate
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate
 from ctrlrobust.lmi.certificates.piecewise_h2 import PiecewiseH2Certificate
-from ctrlrobust.lmi.iqc.certificate import IQCCertificate
 from ctrlrobust.lmi.lft.plant import Model
 from ctrlrobust.lmi.performance.envelopes import DrawnPlants, plot_gains, plot_steps
 from ctrlrobust.models.interconnection import Signals

@@ -12,6 +12,7 @@ from ctrlrobust.models.blocks import (
     Block,
     Bounds,
     ComplexBlock,
+    DelayBlock,
     DynamicBlock,
     FullBlock,
     NonlinearBlock,
@@ -131,7 +132,8 @@ class Unknown:
     @property
     def needs_multipliers(self) -> bool:
         """Whether it takes integral quadratic constraints, and not a norm, to describe it."""
-        return bool(self.rate or (self.delay and self.delay.rate)) or self.kind is NonlinearBlock
+        varies = self.rate or (self.delay and self.delay.rate)
+        return bool(varies) or self.kind in (NonlinearBlock, DelayBlock)
 
     @property
     def covers_delay(self) -> bool:

@@ -18,6 +18,7 @@ from ctrlrobust.design.measures.channel import Channel
 from ctrlrobust.design.plants import Plants, Ports
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices, Matrix, Vector
+from ctrlrobust.lmi.certificates.iqc_loop import exact_form
 from ctrlrobust.lmi.lft.integrators import cancel_integrators
 from ctrlrobust.lmi.lft.related import damped, decaying
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS
@@ -38,14 +39,25 @@ _FILTER_ORDER, _RIPPLE = 5, 0.1  # in dB
 _SHORTEST_STEP = 0.02  # of an ascent, as a share of the way to a corner
 
 
+class NotProvable(Exception):
+    """A goal has a meaning only for linear, time-invariant plants."""
+
+
 class UncertainLoop:
     """The closed loop, with the inputs and outputs that `Ports` has for a static controller.
 
     It is what a measure knows as `Analyses`. The perturbations that it returns are the model's.
+
+    With a ``nonlinear`` model, of which the cases are the frozen members, it proves stability and
+    gains for that one. It raises `NotProvable` for anything else.
     """
 
-    def __init__(self, cases: WorstCases, judge: Judge) -> None:
-        self._cases, self._judge, self._ports, model = cases, judge, judge.ports, cases.model
+    def __init__(
+        self, cases: WorstCases, judge: Judge, nonlinear: UncertainSystem | None = None
+    ) -> None:
+        self._cases, self._judge, self._ports = cases, judge, judge.ports
+        self._is_linear = nonlinear is None
+        model = cases.model if nonlinear is None else exact_form(nonlinear)
         wiring = judge.ports.wiring
         plain = Ports(wiring, 0)
         # The paths that pass the plant by, and those that lead into it and out of it.
@@ -133,6 +145,11 @@ class UncertainLoop:
         self, channel: Channel, scalings: Vector, norm: Literal["h2", "hinf"], deadline: Deadline
     ) -> Proof:
         part, band = self.channel(channel, scalings), self._band(channel)
+        if not self._is_linear:
+            if norm == "h2" or band != WHOLE_AXIS:
+                raise NotProvable
+            found = bound_norm(part, "H∞", 1.0, False, deadline)
+            return Proof(found.upper, found.certificate, None, found.reason)
         if norm == "h2" and band != WHOLE_AXIS:
             cover, band = _band_filter(band, self._ports.wiring.dt), WHOLE_AXIS
             cover = state_space(cover.A, cover.B, cover.C, cover.D, part.dt)
@@ -142,6 +159,11 @@ class UncertainLoop:
         return Proof(found.upper, found.certificate, worst, found.reason)
 
     def bound_poles(self, least: float, is_damping: bool, deadline: Deadline) -> Proof:
+        if not self._is_linear:
+            if least:
+                raise NotProvable
+            found = stability_of(self.system, 1.0, False, deadline)
+            return Proof(0.0 if found else math.inf, found.certificate, None, found.reason)
         system = (damped if is_damping else decaying)(self.system, least)
         found = stability_of(system, 1.0, False, deadline)
         if found:
@@ -164,7 +186,7 @@ class UncertainLoop:
             units = np.exp(np.append(0, scalings))
             part = np.diag(units) * part * np.diag(1 / units)
         weight = channel.proper_weight(ports.wiring.dt)
-        if weight.D.size == 1 and channel.integrators(ports.wiring.dt):
+        if self._is_linear and weight.D.size == 1 and channel.integrators(ports.wiring.dt):
             # The plant's own integrators cancel a weight before the loop, with no further states.
             before = part * state_space(*weight.repeated(part.ninputs), dt)
             found = cancel_integrators(before, time_varying=True)
@@ -173,6 +195,8 @@ class UncertainLoop:
         weight = weight.repeated(len(channel.rows)) if weight.D.size == 1 else weight
         for term in channel.full_terms:
             if term.is_polynomial:
+                if not self._is_linear:  # the derivative would act on the blocks too
+                    raise NotProvable
                 part = _with_derivatives(part, term.coefficients.real)
                 weight = weight._replace(
                     B=np.pad(weight.B, [(0, 0), (0, len(weight.D))]),

@@ -11,7 +11,7 @@ from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.tuning.certificate import ProvedClaim, TuningCertificate
 from ctrlrobust.tuning.outcome import Outcome, shortfall
 from ctrlrobust.tuning.results import TunedController, UnmetGoalsError
-from ctrlrobust.tuning.robust.analyses import UncertainLoop
+from ctrlrobust.tuning.robust.analyses import NotProvable, UncertainLoop
 from ctrlrobust.tuning.robust.exchange import SLACK, Exchange, ModelPlant
 from ctrlrobust.tuning.task import TuningTask
 
@@ -23,9 +23,16 @@ _TUNING_SHARE = 0.5  # of the time: without a proof there is no result
 def tune_robustly(
     task: TuningTask, models: list[UncertainSystem], rng: np.random.Generator, deadline: Deadline
 ) -> TunedController:
-    """Return a controller whose goals are proved for every plant of every model."""
+    """Return a controller whose goals are proved for every plant of every model.
+
+    A model with nonlinear or varying blocks is tuned on its frozen members, and proved as it is.
+    """
     task = replace(task, effort=replace(task.effort, speed_price=_SPEED_PRICE))
-    exchange = Exchange(task, models, rng)
+    nonlinear = [m if any(u.needs_multipliers for u in m._unknowns) else None for m in models]
+    frozen = [
+        m if whole is None else m.frozen() for m, whole in zip(models, nonlinear, strict=True)
+    ]
+    exchange = Exchange(task, frozen, rng)
     attempts: list[_Attempt] = []
     for _ in range(_ATTEMPTS):
         try:
@@ -34,7 +41,7 @@ def tune_robustly(
             if not any(attempt.is_proved for attempt in attempts):
                 raise
             break
-        attempts.append(_Attempt(exchange, outcome, deadline))
+        attempts.append(_Attempt(exchange, nonlinear, outcome, deadline))
         if deadline.expired or not attempts[-1].can_improve:
             break
     if proved := [attempt for attempt in attempts if attempt.is_proved]:
@@ -45,7 +52,13 @@ def tune_robustly(
 class _Attempt:
     """The proofs for one controller. The exchange learns the worst plants that they come upon."""
 
-    def __init__(self, exchange: Exchange, outcome: Outcome, deadline: Deadline) -> None:
+    def __init__(
+        self,
+        exchange: Exchange,
+        nonlinear: list[UncertainSystem | None],
+        outcome: Outcome,
+        deadline: Deadline,
+    ) -> None:
         judge = outcome.problem.judge(outcome.x)
         self._measures, self._objectives = judge.measures, judge.objectives
         attained = outcome.scores.table.max(axis=1)
@@ -54,23 +67,31 @@ class _Attempt:
         self._stability: list[Proof] = []
         left, cases = len(rows) * len(exchange.models), []
         self._out_of_time = False
-        for model in exchange.models:
-            loop, proofs = UncertainLoop(model, judge), []
+        only_checked = set()
+        for model, whole in zip(exchange.models, nonlinear, strict=True):
+            loop, proofs = UncertainLoop(model, judge, whole), []
+            includes_stability = False
             for row in rows:
                 share, left = deadline.share(1 / left), left - 1
                 measure, variables = judge.measures[row], judge.variables[row]
-                proof = measure.prove(loop.seen_by(measure), variables, attained[row], share)
+                try:
+                    proof = measure.prove(loop.seen_by(measure), variables, attained[row], share)
+                except NotProvable:
+                    proof = None
+                    only_checked.add(row)
                 self._out_of_time |= share.expired
                 if proof is not None:
                     proofs.append(proof)
                     self._proofs.setdefault(row, []).append(proof)
+                    includes_stability |= not measure.opening
             # Any proof with all the loops closed includes this one.
-            if all(judge.measures[row].opening for row in self._proofs):
+            if not includes_stability or only_checked:
                 proofs.append(loop.bound_poles(0.0, False, deadline))
                 self._stability.append(proofs[-1])
             cases += [
                 ModelPlant(model, p.perturbation) for p in proofs if p.perturbation is not None
             ]
+        self._proofs = {row: p for row, p in self._proofs.items() if row not in only_checked}
         has_worse = exchange.add(cases)
         self._outcome = exchange.outcome()
         self._unproved = [row for row in rows if row not in self._proofs]

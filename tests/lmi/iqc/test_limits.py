@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import ctrlrobust as cr
+from ctrlrobust.tuning import PI, Poles, Sensitivity
 
 s = control.tf("s")
 T1 = control.tf([1, -0.2, -0.1], [1, 2, 1, 1])
@@ -130,3 +131,21 @@ def test_no_time_gives_unknown_and_says_so():
     assert verdict.status == "unknown"
     assert "time_limit" in verdict.reason
     assert cr.stability_radius(lure(T1)(1), time_limit=0).lower == 0
+
+
+@pytest.mark.parametrize(
+    "block",
+    [cr.Nonlinearity("phi", slope=(0.5, 2)), cr.delay(cr.Parameter("h", 0, 0.3), rate=0.5)],
+    ids=["nonlinearity", "delay"],
+)
+def test_tune_ends_with_a_proof_for_the_model_as_it_is(block):
+    plant, limits = block * (1 / (s + 1) ** 2), [Sensitivity(at_most=1.6), Poles(decay=0.05)]
+    limits = limits[: 1 + isinstance(block, cr.Nonlinearity)]  # a delay has no decay rate
+    design = cr.tune(
+        plant, PI(), Sensitivity(weight=1 / s), subject_to=limits, robust=True, time_limit=None
+    )
+    assert all(isinstance(proof, cr.lmi.IQCCertificate) for proof in design.certificate.proofs)
+    assert design.certificate.verify()
+    assert [goal.proved for goal in design.goals] == [True, True, False][: 1 + len(limits)]
+    worst = cr.lmi.worst_case_hinf(cr.feedback(1, plant * design.controller))
+    assert worst.upper <= 1.6 * 1.005

@@ -13,8 +13,8 @@ from scipy.integrate import solve_ivp
 import ctrlrobust as cr
 from ctrlrobust import ModelError
 from ctrlrobust.linalg.verified import Enclosure
-from ctrlrobust.lmi.iqc.loop import OperatorLoop
-from ctrlrobust.lmi.iqc.multipliers import Basis, FilteredPlant
+from ctrlrobust.lmi.certificates.iqc_loop import OperatorLoop
+from ctrlrobust.lmi.certificates.iqc_multipliers import Basis, FilteredPlant
 from tests.lmi.iqc.test_limits import INTEGRATOR, OSCILLATOR, T1, delayed, drifting, lure, s
 
 SIX = control.tf([2, 0.92], [1, -0.5, 0], True)

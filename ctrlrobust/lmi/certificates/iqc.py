@@ -9,8 +9,8 @@ from ctrlrobust.linalg.types import Matrix, Vector, is_hermitian
 from ctrlrobust.linalg.verified import Enclosure, Exact, VerifiedMatrix, all_positive
 from ctrlrobust.lmi.certificates.base import Certificate
 from ctrlrobust.lmi.certificates.dissipation import growth
-from ctrlrobust.lmi.iqc.loop import OperatorLoop
-from ctrlrobust.lmi.iqc.multipliers import Basis, FilteredPlant
+from ctrlrobust.lmi.certificates.iqc_loop import OperatorLoop
+from ctrlrobust.lmi.certificates.iqc_multipliers import Basis, FilteredPlant
 from ctrlrobust.models.regions import LMIRegion
 from ctrlrobust.models.uncertain import UncertainSystem, require_may_vary
 from ctrlrobust.runtime.storage import StoresFields

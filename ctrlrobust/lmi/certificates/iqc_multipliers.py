@@ -24,7 +24,7 @@ import numpy as np
 
 from ctrlrobust.linalg.types import Indices, Vector
 from ctrlrobust.linalg.verified import Enclosure, Exact, VerifiedMatrix
-from ctrlrobust.lmi.iqc.loop import OUTWARDS, Operator, OperatorLoop
+from ctrlrobust.lmi.certificates.iqc_loop import OUTWARDS, Operator, OperatorLoop
 from ctrlrobust.lmi.lft.plant import SignalMaps
 
 # Each of these keeps the search near a second. Beyond them, a class is narrowed.
