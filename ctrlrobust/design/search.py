@@ -10,6 +10,7 @@ Apkarian and Noll, *Optimization-based control design techniques and tools*.
 """
 
 import math
+import operator
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
@@ -26,8 +27,7 @@ from ctrlrobust.design.measures.poles import Growth
 from ctrlrobust.design.merit import Merit, Point
 from ctrlrobust.design.plants import Plants
 from ctrlrobust.design.problem import Problem
-from ctrlrobust.design.riccati_starts import reduced_starts, riccati_starts
-from ctrlrobust.design.starts import given_start, guesses
+from ctrlrobust.design.starts import given_start, guesses, reduced_starts, riccati_starts
 from ctrlrobust.linalg.types import Indices, Vector
 from ctrlrobust.optimize.curvature import Curvature, DenseBfgs
 from ctrlrobust.optimize.sqp import minimize_max
@@ -182,15 +182,29 @@ class Search:
             # The plants that joined may favour another start, and a failure deserves a second try.
             if self.is_met(best) or self.exhausted() or self._is_hopeless(best):
                 break
-            if (descent := self._multistart([])) is None:
+            previous = self._descent
+            if (other := self._descend_afresh()) is None:
                 break
-            previous, self._descent = self._descent, descent
-            other = self.descend(deadline)
             if self._order(other) < self._order(best):
                 best = other
             else:
                 self._descent = previous
         return best
+
+    def _descend_afresh(self) -> Standing | None:
+        """Search from new starts, on figures that show how far from its limit each one is."""
+        problem, margins = self.problem, self.margins
+        measures = [measure.unprepared() for measure in problem.measures]
+        is_same = np.array(list(map(operator.is_, measures, problem.measures, strict=True)))
+        # Such a figure may equal its limit whatever the controller, and then has no margin.
+        self.problem = replace(problem, measures=measures)
+        self.margins = margins * is_same[problem.objectives :]
+        found = None
+        if (descent := self._multistart([])) is not None:
+            self._descent = descent
+            found = self.descend(self._deadline)
+        self.problem, self.margins = problem, margins
+        return found if found is None or is_same.all() else self.assess(found.x, exact=True)
 
     def is_met(self, standing: Standing) -> bool:
         """Tell whether all the plants that are kept are stable and meet the limits."""

@@ -23,7 +23,7 @@ from ctrlrobust.runtime.notices import counted_deadline
 from ctrlrobust.runtime.parallel import as_executor
 from ctrlrobust.scenario.feedback.sources import PlantsLike
 from ctrlrobust.tuning import arguments
-from ctrlrobust.tuning.controllers.base import Controller
+from ctrlrobust.tuning.controllers.base import ControllerStructure
 from ctrlrobust.tuning.controllers.diagonal import Diagonal
 from ctrlrobust.tuning.diagram import Diagram
 from ctrlrobust.tuning.goals import Goal
@@ -36,7 +36,7 @@ from ctrlrobust.tuning.task import TuningTask, as_goals, require_controller
 
 def tune(
     plants: SystemLike | PlantsLike | Diagram,
-    controller: Controller | None = None,
+    controller: ControllerStructure | None = None,
     minimize: Goal | Iterable[Goal] | None = None,
     *,
     subject_to: Goal | Iterable[Goal] = (),
@@ -229,7 +229,7 @@ def _remembering(design: TunedController, plants: Any) -> TunedController:
 
 def _drawn(
     plants: Any, controller: Any, controls: Signals, measurements: Signals
-) -> tuple[Controller, Wiring | None]:
+) -> tuple[ControllerStructure, Wiring | None]:
     """Return the controller, which is a diagram's blocks side by side, and a diagram's wiring."""
     is_unseen = controller is not None and arguments.is_sampler(plants)  # spare it a draw
     if is_unseen or (diagram := arguments.first_diagram(plants)) is None:
@@ -248,7 +248,7 @@ def _drawn(
     return controller, replace(wiring, drawing=drawing)
 
 
-def _schedule(controller: Controller) -> tuple[Parameter | None, Vector | None]:
+def _schedule(controller: ControllerStructure) -> tuple[Parameter | None, Vector | None]:
     """Return the parameter on which the controller is scheduled, and any values for the plants."""
     if not (schedules := controller._schedules()):
         return None, None

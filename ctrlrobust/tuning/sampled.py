@@ -86,7 +86,7 @@ def _usual_discard(sampling: Sampling) -> int:
     source, epsilon = sampling.source, sampling.epsilon
     if epsilon is None:  # the least risk is asked for
         return 0
-    designed = sampling.design_samples or source.remaining / 3
+    designed = sampling.design_samples or source.remaining / 5
     affordable = min(sampling.affordable, source.remaining - min(designed, sampling.affordable))
     if sampling.deadline.remaining < math.inf:
         start, count = time.monotonic(), len(source.peek(4).load(sampling.workers.ports))

@@ -20,7 +20,7 @@ from ctrlrobust.design.starts import guesses
 from ctrlrobust.errors import ModelError
 from ctrlrobust.models import Parameter
 from ctrlrobust.models.interconnection import Signals
-from ctrlrobust.tuning.controllers.base import Controller
+from ctrlrobust.tuning.controllers.base import ControllerStructure
 from ctrlrobust.tuning.goals import Goal, controller_decay, measures_of
 
 _TYPICAL = 3  # guesses: one alone may lie on a bound, where it has less structure
@@ -30,7 +30,7 @@ _TYPICAL = 3  # guesses: one alone may lie on a bound, where it has less structu
 class TuningTask:
     """What to tune, for which goals, and how hard to search."""
 
-    controller: Controller
+    controller: ControllerStructure
     objectives: list[Goal]
     limits: list[Goal]
     controls: Signals
@@ -73,7 +73,7 @@ def as_goals(goals: Goal | Iterable[Goal] | None, name: str) -> list[Goal]:
 
 def require_controller(controller: object) -> None:
     """Refuse anything but the structure of a controller."""
-    if not isinstance(controller, Controller):
+    if not isinstance(controller, ControllerStructure):
         hint = f" Did you mean {controller.__name__}()?" if isinstance(controller, type) else ""
         raise ModelError(
             "controller must be a PI, PID, LeadLag, FixedOrder, Diagonal, Custom or Scheduled of "
@@ -81,7 +81,7 @@ def require_controller(controller: object) -> None:
         )
 
 
-def fit(controller: Controller, wiring: Wiring) -> Form:
+def fit(controller: ControllerStructure, wiring: Wiring) -> Form:
     """Fit a controller to the loop's signals."""
     shape = len(wiring.controls), len(wiring.measurements)
     own = controller._shape() or shape

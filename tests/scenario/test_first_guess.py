@@ -8,7 +8,7 @@ import pytest
 from ctrlrobust.conic import solve_cone_program
 from ctrlrobust.conic.checked.cones import LinearCone
 from ctrlrobust.scenario import ScenarioProgram, Semidefinite
-from ctrlrobust.scenario.programs.first_guess import outermost
+from ctrlrobust.scenario.programs.working_set import outermost
 
 
 def test_the_outermost_scenarios_are_the_corners():

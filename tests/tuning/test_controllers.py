@@ -120,3 +120,57 @@ def test_a_search_that_runs_out_of_time_among_its_riccati_starts_has_a_stable_lo
     monkeypatch.setattr("ctrlrobust.design.search.riccati_starts", slow_starts)
     design = cr.tune(LAGS, FixedOrder(2), Sensitivity(), time_limit=60)
     assert is_stable(design.closed_loop(LAGS))
+
+
+@pytest.mark.parametrize("lag", [1, 1e-4])
+def test_an_objective_that_nothing_limits_ends_with_a_remark(lag):
+    design = cr.tune(2 / (lag * s + 1), PI(), REJECTION, subject_to=ROBUST, starts=2)
+    assert design.value < 1e-4 * lag
+    assert "Nothing limits" in str(design)
+
+
+def test_a_limit_that_only_a_zero_gain_meets_is_missed_narrowly():
+    limit = cr.tuning.Complementary(at_most=1)  # two integrators always lift T above 1
+    try:
+        design = cr.tune(1 / (s**2 + s), PI(), REJECTION, subject_to=limit, starts=2)
+    except cr.tuning.UnmetGoalsError as error:
+        design = error.design
+    assert design.goals[1].value < 1.001
+    assert design.value < 2.2
+
+
+@pytest.mark.parametrize("dt", [0, 0.05])
+def test_the_entries_of_a_transfer_matrix_share_their_integrators(dt):
+    integral = control.tf([dt], [1, -1], dt) if dt else 1 / s
+    plant = control.ss([[-3, 0], [1, -1]], [[2], [0]], [[0, 1], [1, 0]], 0)
+    plant = plant.sample(dt) if dt else plant
+
+    def row(kp1, ki1, kp2, ki2):
+        inner = kp2 + ki2 * integral
+        return control.combine_tf([[inner * (kp1 + ki1 * integral), inner]])
+
+    start = {"kp1": 1, "ki1": 0.5, "kp2": 2, "ki2": 5}
+    controller = cr.tuning.Custom(row, start, dict.fromkeys(start, (0.1, 10)))
+    design = cr.tune(plant, controller, cr.tuning.Poles(), starts=1, iterations=2)
+    point = np.exp(1j * dt) if dt else 1j
+    assert design.controller.nstates == 2
+    np.testing.assert_allclose(design.controller(point), row(**design.parameters)(point))
+
+
+def test_a_transfer_matrix_with_a_spare_integrator_is_explained():
+    def shared(k):
+        return control.combine_tf([[k / s, k / s], [k / s, k / s]])
+
+    plant = control.ss(-np.eye(2), np.eye(2), np.eye(2), 0)
+    with pytest.raises(cr.ModelError, match="state-space"):
+        cr.tune(plant, cr.tuning.Custom(shared, {"k": 1}), Sensitivity())
+
+
+def test_another_rng_gives_other_starts():
+    first, again, other = (
+        cr.tune(
+            LAGS, FixedOrder(2), Sensitivity(weight=1 / (s + 0.1)), starts=1, iterations=1, rng=k
+        )
+        for k in (0, 0, 1)
+    )
+    assert first.value == again.value != other.value

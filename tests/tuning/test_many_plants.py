@@ -1,8 +1,10 @@
 """Lists, samplers and uncertain models: what is promised holds on plants built here."""
 
 import itertools
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import control
 import numpy as np
@@ -172,3 +174,18 @@ def test_a_certificate_without_a_proof_for_each_claim_fails():
     certificate = cr.tune(plant, PI(), REJECTION, subject_to=ROBUST, robust=True).certificate
     assert certificate.verify(exact=True)
     assert not replace(certificate, proofs=certificate.proofs[:1]).verify()
+
+
+def test_a_sampled_design_runs_a_fair_share_of_its_risk(sampled):
+    objectives, peaks = fresh_figures(sampled, 3000)
+    assert sampled.guarantee.discarded > 0
+    assert np.mean((objectives > sampled.value) | (peaks > 1.6)) > 0.1 / 8
+
+
+def test_few_records_with_a_long_tail_do_not_turn_the_gain_down():
+    for seed in range(4):
+        gains = np.random.default_rng(seed).lognormal(0, 0.3, 45)
+        records = [control.ss(gain / (s + 1) ** 3) for gain in gains]
+        call = partial(cr.tune, records, PI(), REJECTION, subject_to=ROBUST, starts=1)
+        with warnings.catch_warnings(action="ignore"):  # a record may fail, which raises epsilon
+            assert call(epsilon="auto").value < 2.1 * call().value

@@ -187,6 +187,10 @@ class Measure(ABC):
     def prepare(self, loops: list[Loops]) -> None:  # noqa: B027
         """Learn what holds for every controller of the form, from a plant under random ones."""
 
+    def unprepared(self) -> "Measure":
+        """Return it without what `prepare` has learnt, if that may hide how near a miss is."""
+        return self
+
     def feedthrough(self, open_loops: Loops) -> Mask | None:
         """Mark the entries of the controller's D that must be zero for a finite figure."""
         return None

@@ -15,8 +15,8 @@ Apkarian and Noll, *Nonsmooth H∞ synthesis*.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, cast
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 import scipy.linalg
@@ -85,6 +85,9 @@ class HinfNorm(ChannelNorm):
             "leaves no room for a proof, nor for the slight rise that two integrators give T: "
             "allow 2% more"
         )
+
+    def unprepared(self) -> Self:
+        return replace(self, pinned=(False, False)) if any(self.pinned) else self
 
     def prepare(self, loops: list[Loops]) -> None:
         if self.limit is None or not loops or not all(map(self.can_be_finite, loops)):

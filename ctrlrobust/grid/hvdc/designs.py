@@ -29,8 +29,8 @@ from ctrlrobust.risk.holdout import THEOREM, Holdout
 from ctrlrobust.runtime.limits import Deadline
 from ctrlrobust.runtime.notices import progress_bar
 from ctrlrobust.scenario import ScenarioDesign
-from ctrlrobust.scenario.feedback.batch import Shape
 from ctrlrobust.scenario.feedback.results import promise
+from ctrlrobust.scenario.feedback.scenarios import Shape
 from ctrlrobust.scenario.feedback.specification import as_specification
 
 _DIAGNOSED = 30  # grids that are drawn to explain a failed design

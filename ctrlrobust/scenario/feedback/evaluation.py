@@ -13,8 +13,14 @@ from ctrlrobust.linalg.types import ComplexArray, Indices, Mask, Vector
 from ctrlrobust.runtime.limits import require_memory
 from ctrlrobust.runtime.notices import progress_bar
 from ctrlrobust.runtime.parallel import map_chunks
-from ctrlrobust.scenario.feedback.batch import Shape
-from ctrlrobust.scenario.feedback.scenarios import Drawn, PackedSampler, Sampler, Scenarios, Stored
+from ctrlrobust.scenario.feedback.scenarios import (
+    Drawn,
+    PackedSampler,
+    Sampler,
+    Scenarios,
+    Shape,
+    Stored,
+)
 from ctrlrobust.scenario.feedback.sources import require_room
 
 _PLOTTED_PLANTS = 2000  # more would fill the memory and add nothing to a plot

@@ -39,7 +39,8 @@ _FIRST_BATCH = 4  # plants; against a deadline, each batch is twice the last
 # The chance that a try may fail. A margin costs performance, so a wide one is for the last try.
 _FAILURE, _LAST_FAILURE = 0.2, 0.01
 _TAIL = 0.05  # the share of the plants that shows how fast the scores thin out towards the worst
-_DEAREST_MARGIN = math.log(2)  # no margin may double the objective: a retry is cheaper than that
+_LEAST_TAIL = 12  # plants, which give that rate to about 30%
+_DEAREST_MARGIN = math.log(2)  # no margin may double the objective: a failed try is better
 _MARGIN_STEPS = 4
 
 
@@ -277,14 +278,15 @@ class SampledSearch[Kind: Search]:
 
         Beyond the worst that is kept, the scores are taken to thin out exponentially, at the rate
         of the last few. The number of held-out plants that miss a limit is then negative binomial.
+        The doubt in that rate widens the margin, by the Lomax distribution.
         """
         limits, terms = self._limits(standing), self._terms
-        count = min(max(int(_TAIL * self._drawn), 5), limits.shape[1])
+        count = min(max(int(_TAIL * self._drawn), _LEAST_TAIL), limits.shape[1])
         tail = np.sort(np.maximum(limits, -1e3), axis=1)[:, -count:]
-        scales = (tail - tail[:, :1]).sum(axis=1) / max(count - 1, 1)
         is_last = self._attempt + 1 == len(terms.sizes)
         failure = _LAST_FAILURE if is_last else max(_FAILURE / 2**self._attempt, _LAST_FAILURE)
         # Each limit may be decided by another plant, and the failed tries' plants count as seen.
         odds = 1 / betaincinv(self.search.exempt + len(limits), terms.discard + 1, 1 - failure) - 1
         seen = self._drawn + sum(terms.sizes[: self._attempt])
-        return np.asarray(scales * max(math.log(terms.sizes[self._attempt] / (seen * odds)), 0))
+        rarer = max(terms.sizes[self._attempt] / (seen * odds), 1)
+        return np.asarray((tail - tail[:, :1]).sum(axis=1) * (rarer ** (1 / max(count - 1, 1)) - 1))

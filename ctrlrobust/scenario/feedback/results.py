@@ -23,9 +23,8 @@ from ctrlrobust.runtime.limits import blas_threads
 from ctrlrobust.runtime.parallel import as_executor
 from ctrlrobust.runtime.results import Result, Table
 from ctrlrobust.scenario.feedback import plot
-from ctrlrobust.scenario.feedback.batch import Shape
 from ctrlrobust.scenario.feedback.evaluation import Verdicts, Workers
-from ctrlrobust.scenario.feedback.scenarios import restored_scenarios, stored_scenarios
+from ctrlrobust.scenario.feedback.scenarios import Shape, restored_scenarios, stored_scenarios
 from ctrlrobust.scenario.feedback.sources import (
     VALIDATION,
     PlantsLike,

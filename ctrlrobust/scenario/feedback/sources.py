@@ -15,11 +15,11 @@ from ctrlrobust.models.systems import SystemLike
 from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
 from ctrlrobust.runtime.limits import require_memory
 from ctrlrobust.runtime.notices import warn
-from ctrlrobust.scenario.feedback.batch import Shape
 from ctrlrobust.scenario.feedback.scenarios import (
     Drawn,
     Sampler,
     Scenarios,
+    Shape,
     Stored,
     draw,
     generator,

@@ -16,8 +16,8 @@ from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
 from ctrlrobust.models.regions import PoleRegion
 from ctrlrobust.models.specification import QuadraticSpecification, as_quadratic
 from ctrlrobust.runtime.limits import blas_threads
-from ctrlrobust.scenario.feedback.batch import Shape
 from ctrlrobust.scenario.feedback.evaluation import Verdicts
+from ctrlrobust.scenario.feedback.scenarios import Shape
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

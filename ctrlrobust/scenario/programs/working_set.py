@@ -6,7 +6,7 @@ is satisfied, one pass over *all* scenarios refills it with those nearest to bei
 point that is optimal for the working set and survives a pass is optimal for the whole program.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +19,6 @@ from ctrlrobust.conic.farkas import REACH
 from ctrlrobust.errors import InconclusiveError, InfeasibleError, ModelError
 from ctrlrobust.linalg.types import EPS, Indices, Mask, Vector
 from ctrlrobust.runtime.notices import warn
-from ctrlrobust.scenario.programs.first_guess import outermost
 from ctrlrobust.scenario.programs.samples import SampledConstraints, lowest
 
 # The pool is checked after every solve, so that must cost less than a solve does.
@@ -34,6 +33,7 @@ _WORTH_GUESSING = 8  # batches of scenarios: a guess takes four, and with fewer 
 _MOST_ROUNDS = 1000  # stops a cycle; programs take tens of rounds at most
 _ROUNDING = 1e-12  # of a margin, which sums hundreds of terms of order one
 _RESOLVED = 100  # a difference is trusted once it is this many times its error
+_POINTS = 3  # the slacks at so many random points stand in for the data, and keep their distances
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,3 +260,22 @@ def _mark_lowest(values: Vector, eligible: Mask, count: int) -> Mask:
     chosen = np.zeros_like(eligible)
     chosen[positions[np.argsort(values[positions], kind="stable")[:count]]] = True
     return chosen
+
+
+def outermost(cones: Sequence[Cone], count: int) -> Indices:
+    """Return up to ``count`` scenarios whose data lie far from the mean and from each other.
+
+    A constraint holds wherever those that it is a mixture of do, so only the vertices of the data's
+    convex hull can decide the optimum. Each next scenario is the farthest from all before it.
+    """
+    points = np.random.default_rng(0).standard_normal((_POINTS, cones[0].slope.shape[-1]))
+    data = np.hstack([cone.slack(x) for cone in cones for x in points])
+    data -= data.mean(axis=0)
+    squares = np.einsum("ij,ij->i", data, data)
+    chosen = [int(np.argmax(squares))]
+    distances = np.full(len(data), np.inf)
+    for _ in range(count - 1):
+        last = chosen[-1]
+        distances = np.minimum(distances, squares + squares[last] - 2 * (data @ data[last]))
+        chosen.append(int(np.argmax(distances)))
+    return np.unique(chosen)

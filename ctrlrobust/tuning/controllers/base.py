@@ -65,7 +65,7 @@ def with_starts(slots: list[Slot], start: Mapping[str, float] | None) -> list[Sl
     return list(by_name.values())
 
 
-class Controller(ABC):
+class ControllerStructure(ABC):
     """The structure of a controller, whose parameters `tune` chooses."""
 
     _inputs: Labels = None

@@ -11,7 +11,7 @@ from ctrlrobust.design.forms import Form, Hint, Slot, tustin
 from ctrlrobust.linalg.types import Matrix, Vector
 from ctrlrobust.models.interconnection import Labels
 from ctrlrobust.tuning.controllers.base import (
-    Controller,
+    ControllerStructure,
     Setting,
     as_slot,
     complex_step,
@@ -22,7 +22,7 @@ _USUAL_LAG = math.radians(75)  # a plant's at crossover, give or take 90°, whic
 _WRONG_SIGN = 0.2  # the share of guesses that distrust that rule, as an unstable plant calls for
 
 
-class PID(Controller):
+class PID(ControllerStructure):
     """``K(s) = kp + ki / s + kd s / (tf s + 1)``, for one loop.
 
     In discrete time, s stands for Tustin's ``2 (z - 1) / (dt (z + 1))``.
@@ -70,7 +70,7 @@ class PID(Controller):
         return f"PID({_settings(self._slots)})"
 
 
-class PI(Controller):
+class PI(ControllerStructure):
     """``K(s) = kp + ki / s``, for one loop.
 
     Parameters
@@ -103,7 +103,7 @@ class PI(Controller):
         return f"PI({_settings(self._slots)})"
 
 
-class LeadLag(Controller):
+class LeadLag(ControllerStructure):
     """``K(s) = gain · washout s / (washout s + 1) · (lead1 s + 1) / (lag1 s + 1) · ...``.
 
     In discrete time, s stands for Tustin's ``2 (z - 1) / (dt (z + 1))``.

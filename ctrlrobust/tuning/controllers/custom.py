@@ -18,12 +18,12 @@ from ctrlrobust.models.fixed_modes import fixed_mode
 from ctrlrobust.models.interconnection import Labels
 from ctrlrobust.models.regions import PoleRegion
 from ctrlrobust.models.systems import as_system, is_system, sampling_time
-from ctrlrobust.tuning.controllers.base import Controller, Setting, as_slot, with_starts
+from ctrlrobust.tuning.controllers.base import ControllerStructure, Setting, as_slot, with_starts
 
 _DIFFERENCE = 1e-7  # relative: balances truncation against rounding in a forward difference
 
 
-class Custom(Controller):
+class Custom(ControllerStructure):
     """Any smooth function from named parameters to a controller.
 
     Parameters

@@ -12,12 +12,12 @@ from ctrlrobust.design.measures.channel import Realization
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Mask, Matrix, Vector
 from ctrlrobust.models.interconnection import Labels
-from ctrlrobust.tuning.controllers.base import Controller
+from ctrlrobust.tuning.controllers.base import ControllerStructure
 
 _NO_PATH = 1e-13  # a response this small beside the largest is rounding
 
 
-class Diagonal(Controller):
+class Diagonal(ControllerStructure):
     """Controllers side by side, each with its own measurements and controls, in their order.
 
     The parameters of controller number i are named like ``"kp[i]"``, counting from 0.
@@ -38,7 +38,7 @@ class Diagonal(Controller):
 
     def __init__(
         self,
-        *controllers: Controller | Iterable[Controller],
+        *controllers: ControllerStructure | Iterable[ControllerStructure],
         inputs: Labels = None,
         outputs: Labels = None,
         name: str | None = None,
@@ -47,15 +47,17 @@ class Diagonal(Controller):
         parts: Any = controllers
         if len(parts) == 1 and isinstance(parts[0], Iterable):
             parts = tuple(parts[0])
-        if not parts or not all(isinstance(part, Controller) for part in parts):
+        if not parts or not all(isinstance(part, ControllerStructure) for part in parts):
             raise ModelError(
                 f"Diagonal takes controllers, as in Diagonal(PI(), PID()), not {controllers!r}."
             )
-        self._parts: tuple[Controller, ...] = parts
+        self._parts: tuple[ControllerStructure, ...] = parts
         self._shapes = [part._shape() or (1, 1) for part in self._parts]
 
     @classmethod
-    def _of(cls, controllers: list[Controller], shapes: list[tuple[int, int]]) -> "Diagonal":
+    def _of(
+        cls, controllers: list[ControllerStructure], shapes: list[tuple[int, int]]
+    ) -> "Diagonal":
         """Return a diagram's blocks side by side, which have their shapes from their signals."""
         diagonal = cls(controllers)
         diagonal._shapes = shapes

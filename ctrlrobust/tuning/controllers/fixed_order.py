@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 from ctrlrobust.checks import as_array, as_count, as_flag, as_matrix
 from ctrlrobust.design.forms import Form, FullForm, Slot, tustin
 from ctrlrobust.design.measures.channel import Realization
-from ctrlrobust.design.riccati_starts import reduced_alone
+from ctrlrobust.design.starts import reduced_alone
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Matrix
 from ctrlrobust.models.interconnection import Labels
 from ctrlrobust.models.systems import SystemLike, as_system, is_system, sampling_time
-from ctrlrobust.tuning.controllers.base import Controller
+from ctrlrobust.tuning.controllers.base import ControllerStructure
 
 
-class FixedOrder(Controller):
+class FixedOrder(ControllerStructure):
     """``K(s) = C (sI - A)⁻¹ B + D``, for any number of controls and measurements.
 
     The parameters are the matrices ``"A"``, ``"B"``, ``"C"`` and ``"D"``.

@@ -15,12 +15,12 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Mask, Matrix, Vector
 from ctrlrobust.models import Parameter
 from ctrlrobust.models.interconnection import Labels
-from ctrlrobust.tuning.controllers.base import Controller
+from ctrlrobust.tuning.controllers.base import ControllerStructure
 
 _MOST_FACTORS = 3  # scheduled gains that may multiply each other, as in a cascade
 
 
-class Scheduled(Controller):
+class Scheduled(ControllerStructure):
     """A controller whose gains are polynomials in one measured parameter.
 
     Each gain is reported as its coefficients, the highest power first, as `numpy.polyval` takes
@@ -49,7 +49,7 @@ class Scheduled(Controller):
 
     def __init__(
         self,
-        controller: Controller,
+        controller: ControllerStructure,
         on: Parameter | Mapping[str, ArrayLike],
         degree: int = 1,
         *,
@@ -58,7 +58,7 @@ class Scheduled(Controller):
         outputs: Labels = None,
         name: str | None = None,
     ) -> None:
-        if not isinstance(controller, Controller) or controller._schedules():
+        if not isinstance(controller, ControllerStructure) or controller._schedules():
             raise ModelError(f"Scheduled takes a controller such as PI(), not {controller!r}.")
         self._controller, self._degree = controller, as_count(degree, "degree")
         self._values: Vector | None = None
@@ -88,7 +88,9 @@ class Scheduled(Controller):
         form = self._controller._form(shape, dt)
         if form.stable_states:
             raise ModelError("stable=True cannot be kept between the points of a schedule.")
-        return _ScheduledForm(form, self._on, self._degree, self._gains)
+        return _ScheduledForm(
+            type(self._controller).__name__, form, self._on, self._degree, self._gains
+        )
 
     def __repr__(self) -> str:
         return f"Scheduled({self._controller!r}, on={self._on.name}, degree={self._degree})"
@@ -97,9 +99,11 @@ class Scheduled(Controller):
 class _ScheduledForm(Form):
     """Each gain's parameters are its Bernstein coefficients, whose bounds are the gain's too."""
 
-    def __init__(self, form: Form, on: Parameter, degree: int, gains: list[str] | None) -> None:
+    def __init__(
+        self, kind: str, form: Form, on: Parameter, degree: int, gains: list[str] | None
+    ) -> None:
         self._form, self._on, self._point = form, on, (on.low + on.high) / 2
-        self.shape, self.order = form.shape, form.order
+        self._kind, self.shape, self.order = kind, form.shape, form.order
         names = [slot.name for slot in form.slots]
         if unknown := [gain for gain in gains or () if gain not in names]:
             raise ModelError(f"gains names {unknown[0]!r}, but the parameters are {names}.")
@@ -197,5 +201,5 @@ class _ScheduledForm(Form):
         name, parameters = self._on.name, self.parameters(values)
         if any(np.ndim(value) > 1 for value in parameters.values()):
             return f"a controller of order {self.order}, whose matrices are polynomials in {name}"
-        terms = (f"{k}: {polynomial_text(np.atleast_1d(v), name)}" for k, v in parameters.items())
-        return f"[{', '.join(terms)}]"
+        terms = (f"{k} = {polynomial_text(np.atleast_1d(v), name)}" for k, v in parameters.items())
+        return f"{self._kind}({', '.join(terms)})"
