@@ -14,7 +14,10 @@ from ctrlrobust.linalg.types import Vector
 from ctrlrobust.lmi.lft.m_delta import MDelta
 from ctrlrobust.lmi.lft.related import with_performance_block
 from ctrlrobust.lmi.mu.analysis import MuAnalysis
-from ctrlrobust.lmi.mu.curve import bound_mu
+from ctrlrobust.lmi.mu.dg_scalings import ScalingParameters
+from ctrlrobust.lmi.mu.fixed_frequency import smallest_real_singular, smallest_singular
+from ctrlrobust.lmi.mu.peaks import ResponseCache
+from ctrlrobust.lmi.mu.upper_bound import NORM_ORDERS, ScalingSearch
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.imports import axes
 from ctrlrobust.runtime.limits import Deadline, blas_threads
@@ -27,6 +30,9 @@ if TYPE_CHECKING:
 _POINTS = 80  # smooth on a page; the resonances are added to these
 _BEYOND_POLES = 30.0  # this far past the slowest and the fastest pole, the response has settled
 _SLOWEST = 1e-5  # of the middle pole: a slower one is a weight's leaking integrator
+# Real μ is zero at most frequencies, and the scalings then grow without end. They stop at this
+# share of the gain with balanced channels, which a plot cannot tell from zero.
+_NEGLIGIBLE = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +133,7 @@ def mu_bounds(
         if omega is None:
             return _on_usual_grid(loop)
         frequencies = _as_frequencies(omega, loop.dt)
-        return MuBounds(frequencies, *bound_mu(loop, np.array([*map(loop.on_axis, frequencies)])))
+        return MuBounds(frequencies, *_bound_mu(loop, np.array([*map(loop.on_axis, frequencies)])))
 
 
 def _as_frequencies(omega: ArrayLike, dt: float) -> Vector:
@@ -150,8 +156,54 @@ def _on_usual_grid(loop: MDelta) -> MuBounds:
     worst = analysis.destabilize(analysis.optimize(1.0), 1.0)
     critical = [] if worst is None else [loop.on_axis(loop.frequency_of(worst.pole))]
     grid = np.union1d(grid, critical)
-    lower, upper = bound_mu(loop, grid)
+    lower, upper = _bound_mu(loop, grid)
     if worst is not None:
         at = np.isin(grid, critical)
         lower[at] = np.maximum(lower[at], 1 / worst.level)
     return MuBounds(loop.from_axis(grid), lower, np.maximum(upper, lower))
+
+
+def _bound_mu(loop: MDelta, frequencies: Vector) -> tuple[Vector, Vector]:
+    """Return a lower and an upper bound at each frequency, as `Response` counts it."""
+    parameters = ScalingParameters(loop.structure, constant=True)
+    responses = ResponseCache(loop, needs_skew=True)
+    start, unlimited = responses.first_multipliers(), Deadline()
+    latest = None
+    lower, upper = np.zeros((2, len(frequencies)))
+    for k, frequency in enumerate(frequencies.tolist()):
+        search = ScalingSearch(responses, parameters, start, (frequency, frequency))
+        search.scan(unlimited)
+        enough = _NEGLIGIBLE * search.gain
+        orders = NORM_ORDERS
+        if latest is not None:  # the scalings of the frequency before are often nearly right
+            near = ScalingSearch(responses, parameters, latest, (frequency, frequency))
+            near.scan(unlimited)
+            if near.gain < search.gain:
+                near.floor, search, orders = (
+                    search.floor,
+                    near,
+                    NORM_ORDERS[1:],
+                )
+        for p in orders:
+            search.improve(p, unlimited, enough)
+        latest = search.multipliers
+        upper[k] = search.gain
+        lower[k] = min(_attained(search, frequency), search.gain)
+    return lower, upper
+
+
+def _attained(search: ScalingSearch, frequency: float) -> float:
+    """Return the reciprocal size of a Δ that closes the loop, from the scalings' worst signals."""
+    loop = search.responses.loop
+    structure, M = loop.structure, loop.response(frequency)
+    levels = [math.inf]
+    for _, _, w, z in search.signals(peaks=1):
+        direction, found = structure.steepest(np.outer(w, z.conj())), None
+        if any(structure.is_complex):
+            found = smallest_singular(M, structure, direction, Deadline())
+        elif frequency in (0, math.inf):  # elsewhere a real Δ closes the loop only by chance
+            factors = M.real, np.eye(len(M))
+            found = smallest_real_singular(factors, structure, direction.real, Deadline())
+        if found is not None:
+            levels.append(found.level)
+    return 1 / min(levels)

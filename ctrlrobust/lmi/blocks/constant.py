@@ -21,6 +21,7 @@ from ctrlrobust.runtime.limits import Deadline, OutOfTime
 # The share by which the level stays below a perturbation, from so many cells on. All but the last
 # are within the 1% that counts as converged.
 _GAPS = {0: 0.002, 30: 0.005, 100: 0.008, 300: 0.018}
+_GAPS_IF_LARGE = {0: 0.002, 2: 0.007, 100: 0.018}  # each of their cells takes a second
 _UNSPLIT = 0.012  # with the gap, within the 2% that is promised for a few parameters
 _SMALL = 80  # states and channels, beyond which each of a hundred pieces takes a second
 _MOST_UNKNOWNS = 150  # larger loops meet time limits, and then the descent's lower level counts
@@ -44,7 +45,8 @@ def prove_constant(
     Smaller perturbations that turn up on the way are kept in the analysis.
     """
     loop, perturbations, deadline = analysis.loop, analysis.perturbations, analysis.deadline
-    if ScalingParameters(loop.structure, constant=True).size == 1 or not analysis.search.scanned:
+    unknowns = ScalingParameters(loop.structure, constant=True).size
+    if unknowns == 1 or not analysis.search.scanned:
         return None  # for one full block, nothing depends on the frequency
 
     def attack(frequency: float, Delta: ComplexArray) -> float:
@@ -60,7 +62,7 @@ def prove_constant(
         least=start.level,
         enough=enough,
         most_cells=_MOST_CELLS,
-        gaps=_GAPS,
+        gaps=_GAPS if unknowns <= _MOST_UNKNOWNS else _GAPS_IF_LARGE,
         unsplit=_UNSPLIT if may_split and perturbations.best else 1.0,
         most_unknowns=_MOST_UNKNOWNS,
         probes=probes if loop.structure.scalar_channels.sum() >= _MANY_SCALARS else None,

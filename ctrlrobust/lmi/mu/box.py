@@ -1,5 +1,6 @@
 """One box of blocks: scalings for a band or a frequency, and the proof of a band."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,10 +38,11 @@ _NEW_PEAKS = 4  # in each round
 _TEMPER = 1e-3  # of its diagonal, added to a repeated block's S at each new start
 _FITS = 4  # from the last scalings, while those move a long way
 _FAR = 10.0  # the condition number of a change of T that may have been stopped by its limit
+_HALVINGS = 20  # a millionth of G no longer affects the rounding
 _ENOUGH = 0.95  # a gain at which a descent stops: the band can then be stretched
 _STEPS = 80  # evaluations at each sharpness
 _AMPLE = 2.0  # the level beyond which more room only makes a proof's margins too large
-_SMALL = 60  # the order up to which an exact check costs less than another attempt
+_SMALL = 40  # the order up to which an exact check costs less than another attempt
 
 
 class BandFit(NamedTuple):
@@ -91,6 +93,8 @@ class BlockBox:
                 for widest in dict.fromkeys([self._stretched(search, sweep, deadline), search]):
                     if widest.confirm(1 / ROOM) and (piece := self._proved(widest, deadline)):
                         return BandFit(piece, search.multipliers, frequencies, shares)
+                if search.confirmed and (piece := self._proved_with_less_skew(search, deadline)):
+                    return BandFit(piece, search.multipliers, frequencies, shares)
                 if search.confirmed and search.multipliers is not start:
                     break
             peaks = search.curve.grid[search.curve.local_maxima()[:_NEW_PEAKS]]
@@ -117,6 +121,14 @@ class BlockBox:
         search = self._scanned(band, scalings, deadline)
         search.settle(deadline)
         return search.level / _ROOM_TO_STRETCH
+
+    def share_at(self, frequency: float, start: DGScalings, deadline: Deadline) -> float:
+        """Return the share of the box that the best scalings serve at one frequency."""
+        search = self._scanned((frequency, frequency), start, deadline)
+        for p in NORM_ORDERS:
+            search.improve(p, deadline, _ENOUGH)
+        deadline.check()
+        return search.level
 
     def with_uniform_skew(self, probes: Vector, deadline: Deadline) -> DGScalings:
         """Return balanced scalings with one skew term for all, chosen on a few frequencies.
@@ -213,14 +225,31 @@ class BlockBox:
 
     def _proved(self, search: ScalingSearch, deadline: Deadline) -> BandPiece | None:
         """Turn scalings into a piece that holds for the loop itself, with nothing shifted."""
-        is_small = sum(self.loop.B.shape) <= _SMALL
+        failed = []
         for found in band_candidates(search, 1.0, deadline):
             # The shifted loop's z is ``radius z``. A block has one radius, so it commutes with S.
             G = self.radius[:, None] * found.G
             piece = BandPiece(self.ranges, search.band, found.S, G, found.N, found._factored)
-            if piece.holds(self.loop, exact_fallback=is_small):
+            if piece.holds(self.loop):
                 return piece
-        return None
+            failed.append(piece)
+        is_small = sum(self.loop.B.shape) <= _SMALL
+        return next(
+            (p for p in failed if is_small and p.holds(self.loop, exact_fallback=True)), None
+        )
+
+    def _proved_with_less_skew(self, search: ScalingSearch, deadline: Deadline) -> BandPiece | None:
+        """Halve G while most of the room remains, and try again: a smaller one rounds less."""
+        least, smaller = math.sqrt(ROOM * min(search.level, _AMPLE)), search
+        for _ in range(_HALVINGS if search.multipliers.G.any() else 0):
+            halved = DGScalings(search.multipliers.T, smaller.multipliers.G / 2)
+            found = self._scanned(search.band, halved, deadline, search.curve.grid)
+            if found.level < least:
+                break
+            smaller = found
+        if smaller is search or not smaller.confirm(1 / ROOM):
+            return None
+        return self._proved(smaller, deadline)
 
     def _shifted(self) -> MDelta:
         """Return the loop from ``w - center z`` to ``radius z``."""

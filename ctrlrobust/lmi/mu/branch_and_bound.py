@@ -224,15 +224,26 @@ class _BranchAndBound:
         def serves(factors: Vector) -> bool:
             return box.fit_point(peak, band.scalings, factors, self.deadline).margin > 0
 
-        if self.scalars.any() and self.splits_left and not self._is_hurried:
-            share = (1 - self.claim.unsplit) * self.failing / self.ceiling
-            if not (self.claim.unsplit and share < 1 and serves(factors * share)):
-                factors = np.where(self.scalars, _TINY, factors)
-                if serves(factors):
-                    self._split_ranges(cell, peak, box, point)
-                    return
+        # With no block of a fixed size, one descent finds what a bisection would.
+        share = None
+        if self.claim.unsplit:
+            share = min(
+                box.share_at(
+                    peak, point.scalings if box.program is None else band.scalings, self.deadline
+                ),
+                1.0,
+            )
+        is_far = share is None or share * self.ceiling < (1 - self.claim.unsplit) * self.failing
+        if is_far and self.scalars.any() and self.splits_left and not self._is_hurried:
+            factors = np.where(self.scalars, _TINY, factors)
+            if serves(factors):
+                self._split_ranges(cell, peak, box, point)
+                return
+        if share is None or not np.array_equal(cell.ranges, self._whole):
+            share = self._allowed_share(
+                lambda s: serves(factors * np.where(self.follows_level, s, 1))
+            )
         self.hardest = peak
-        share = self._allowed_share(lambda s: serves(factors * np.where(self.follows_level, s, 1)))
         self._retry(cell, self._level * share)
 
     def _gives_way(self, cell: _Cell, box: BlockBox) -> bool:
