@@ -1,7 +1,9 @@
-"""Proved bounds on μ, against dkpy's and Slycot's bounds on a grid of frequencies."""
+"""Proved bounds on μ, against the textbook LMI's and Slycot's bounds on a grid of frequencies."""
+
+import warnings
 
 import control
-import dkpy
+import cvxpy as cp
 import numpy as np
 import slycot
 
@@ -12,22 +14,42 @@ from tests.lmi.mixed_oracles import lightly_damped, mixed_system, slycot_mu
 from tests.lmi.worked_loops import column
 
 
+def textbook_mu(responses, sizes):
+    """Bisect for the least β with ``M* D M <= β² D`` at each frequency, to three digits."""
+    weights = cp.Variable(len(sizes))
+    D = cp.diag(np.repeat(np.eye(len(sizes)), sizes, axis=0) @ weights)
+    bounds = []
+    for M in responses:
+        square, slack = cp.Parameter(nonneg=True), cp.Variable()
+        form = square * D - M.conj().T @ D @ M
+        lmi = (form + form.H) / 2 >> slack * np.eye(len(M))
+        problem = cp.Problem(cp.Maximize(slack), [lmi, weights >= 0, cp.sum(weights) == 1])
+        low, high = np.abs(np.linalg.eigvals(M)).max(), np.linalg.norm(M, 2)
+        while high > 1.001 * low:
+            square.value = low * high
+            with warnings.catch_warnings(action="ignore"):
+                problem.solve(solver="CLARABEL")
+            middle = np.sqrt(low * high)
+            low, high = (low, middle) if slack.value > 0 else (middle, high)
+        bounds.append(high)
+    return bounds
+
+
 def distillation_column():
     loop, omega = column(), np.geomspace(1e-3, 1e3, 100)
     ours, margin = timed(lambda: cr.lmi.robust_performance(loop), repeats=3)
     system = with_performance_block(loop)
     M = control.ss(system.nominal.A, system.left, system.right, system.feedthrough)(1j * omega)
-    blocks = [dkpy.ComplexFullBlock(size, size) for size in (1, 1, 2)]
-    theirs, found = timed(lambda: dkpy.SsvLmiBisection(n_jobs=None).compute_ssv(M, blocks))
+    theirs, found = timed(lambda: textbook_mu(np.moveaxis(M, -1, 0), [1, 1, 2]))
     fortran, _ = timed(lambda: [slycot.ab13md(each, [1, 1, 2], [2, 2, 2]) for each in M.T], 3)
-    proved, peak = margin.mu[1], found[0].max()
+    proved, peak = margin.mu[1], max(found)
     answers = (
-        f"μ is at most {proved:.3f} at all frequencies; dkpy's grid peaks at {peak:.3f}. "
+        f"μ is at most {proved:.3f} at all frequencies; the grid peaks at {peak:.3f}. "
         f"The proof takes {times(ours / fortran)} as long as `ab13md` there ({seconds(fortran)})"
     )
     agree = peak <= proved * 1.001 < 1.02 * peak and margin.certificate.verify()
     task = "Robust performance of the distillation column"
-    return speedup(task, ours, "dkpy on 100 frequencies", theirs, 20, agree, answers)
+    return speedup(task, ours, "bisection in CVXPY on 100 frequencies", theirs, 20, agree, answers)
 
 
 def mixed_blocks():

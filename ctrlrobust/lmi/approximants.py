@@ -27,7 +27,8 @@ from ctrlrobust.runtime.limits import Deadline
 
 UNCONFIRMED = (
     "An approximant of a delay or a hold, with the cover of its error, can be unstable, but no "
-    "unstable plant of the true model was found. A higher order in delay(order=...) may decide it."
+    "unstable plant of the true model was found. A higher order in delay(order=...) may decide it, "
+    "or for a hold a shorter sampling time."
 )
 
 _HIGHEST_ORDER = 64  # good up to a lag of about 100 rad

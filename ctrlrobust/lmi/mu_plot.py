@@ -174,16 +174,12 @@ def _bound_mu(loop: MDelta, frequencies: Vector) -> tuple[Vector, Vector]:
         search = ScalingSearch(responses, parameters, start, (frequency, frequency))
         search.scan(unlimited)
         enough = _NEGLIGIBLE * search.gain
-        orders = NORM_ORDERS
+        orders: tuple[int, ...] = NORM_ORDERS
         if latest is not None:  # the scalings of the frequency before are often nearly right
             near = ScalingSearch(responses, parameters, latest, (frequency, frequency))
             near.scan(unlimited)
             if near.gain < search.gain:
-                near.floor, search, orders = (
-                    search.floor,
-                    near,
-                    NORM_ORDERS[1:],
-                )
+                near.floor, search, orders = search.floor, near, orders[1:]
         for p in orders:
             search.improve(p, unlimited, enough)
         latest = search.multipliers

@@ -6,9 +6,9 @@ from ctrlrobust.checks import as_band, as_flag, as_number
 from ctrlrobust.conic.lmi import require_solvable
 from ctrlrobust.errors import ModelError
 from ctrlrobust.lmi.lft.plant import Model
+from ctrlrobust.lmi.margin import bound_margin
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS, Band
-from ctrlrobust.lmi.performance.margin import bound_margin
-from ctrlrobust.lmi.performance.norms import bound_norm
+from ctrlrobust.lmi.norms import bound_norm
 from ctrlrobust.lmi.performance.results import RobustPerformance, WorstCaseNorm
 from ctrlrobust.lmi.performance.upper_bounds import program_size
 from ctrlrobust.models import PolytopicSystem, UncertainSystem

@@ -11,7 +11,6 @@ from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
 from ctrlrobust.lmi.mu.branch_and_bound import PiecewiseProof, PoleClaim, prove_by_pieces
 from ctrlrobust.lmi.mu.kyp import prove_nominal
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS, Band
-from ctrlrobust.lmi.performance.least_level import HIGHEST_LEVEL, LeastLevelSearch
 from ctrlrobust.lmi.performance.worst_plant import WorstPlant, WorstPlantSearch
 from ctrlrobust.runtime.limits import Deadline
 
@@ -52,25 +51,11 @@ def bound_hinf(
         proof = prove_by_pieces(model.loop, claim, attack, deadline)
     if proof is None:
         return ConstantBounds(worst, None)
-    bound = _reciprocal(proof.level)
-    return ConstantBounds(worst, _certificate(model, proof, level, bound, band, stability))
+    bound = above_reciprocal(proof.level)
+    return ConstantBounds(worst, pieces_certificate(model, proof, level, bound, band, stability))
 
 
-def prove_margin(
-    model: ConditionedSystem, search: LeastLevelSearch, deadline: Deadline
-) -> PiecewiseCertificate | None:
-    """Prove a level a little below that of a search, which goes on wherever the proof is stuck."""
-    fixed = np.full(len(model.system.blocks) + 1, math.nan)
-    if search.gain is not None:
-        fixed[-1] = _reciprocal(search.gain)
-    start = HIGHEST_LEVEL if search.best is None else search.level
-    proof = prove_by_pieces(model.loop, PoleClaim(start, fixed), search.attack, deadline)
-    if proof is None:
-        return None
-    return _certificate(model, proof, proof.level, search.gain or _reciprocal(proof.level))
-
-
-def _certificate(
+def pieces_certificate(
     model: ConditionedSystem,
     proof: PiecewiseProof,
     level: float,
@@ -88,6 +73,6 @@ def _certificate(
     return certificate if certificate._is_covered() else None
 
 
-def _reciprocal(number: float) -> float:
+def above_reciprocal(number: float) -> float:
     """Return a number that is surely above ``1 / number``, even after one more rounding."""
     return (1 + 4 * EPS) / number

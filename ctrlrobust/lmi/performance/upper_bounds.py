@@ -7,19 +7,21 @@ Scherer, *Mixed H2/H∞ control*.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
-from ctrlrobust.conic.lmi import MARGINS, LMIProgram
+from ctrlrobust.conic.lmi import MARGINS, LMIProgram, is_affordable
 from ctrlrobust.conic.matrix_affine import MatrixAffine
 from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.types import EPS, Matrix, symmetric
 from ctrlrobust.linalg.verified import Enclosure
 from ctrlrobust.lmi.certificates.dissipation import Multiplier, dissipation, impulse_energy
 from ctrlrobust.lmi.certificates.performance import GainCertificate
+from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
 from ctrlrobust.lmi.lft.m_delta import MDelta
 from ctrlrobust.lmi.lft.plant import Model, PartitionedPlant, plants_of
 from ctrlrobust.lmi.mu.analysis import MuAnalysis
@@ -39,6 +41,50 @@ from ctrlrobust.runtime.limits import Deadline
 
 _H2_FLOOR = 1e-8  # the share of the cost that is added to make P definite: below any digit shown
 _SCALING_SHARE = 0.3  # of the time left, for each step of a bisection that takes about five
+_POLISH_SECONDS = 1.0  # the H∞ bound is within 0.1% of the solver's, so that is rarely worth more
+
+
+def quadratic_proofs(
+    model: Model,
+    level: float,
+    h2: bool,
+    attained: float,
+    lyapunov: Matrix,
+    deadline: Deadline,
+    *,
+    with_solver: bool = True,
+) -> list[GainCertificate]:
+    """Return checked bounds, the least first. ``lyapunov`` proves the model stable.
+
+    The route that needs no cone solver comes first, and the solver improves on it where it can.
+    """
+    attained, proof, final = attained or 1e-12, None, False
+    if (isinstance(model, UncertainSystem) or not level) and model.nominal.nstates:
+        if h2:
+            proof, final = h2_by_riccati(model, level, deadline)
+        else:
+            proof = hinf_by_frequency(model, level, attained, deadline)
+    if not with_solver:
+        return [] if proof is None else [proof]
+    size = program_size(model, level)
+    if proof is not None:
+        polish = deadline if h2 else Deadline(min(deadline.remaining, _POLISH_SECONDS))
+        if final or proof.bound < attained * (1 + 1e-5) or not is_affordable(*size, polish):
+            return [proof]
+    elif isinstance(model, UncertainSystem) and not is_affordable(*size, deadline):
+        return []
+    guess = proof.P if proof else guess_storage(model, lyapunov)
+    found = bound_by_program(model, level, h2, guess, attained, deadline)
+    return sorted(filter(None, [proof, *found]), key=lambda proof: proof.bound)
+
+
+def in_own_states(model: ConditionedSystem, proof: GainCertificate) -> GainCertificate | None:
+    """Turn a proof about the rounded system into one about the system itself, if it holds there."""
+    if model.coordinates is None:
+        return proof
+    P = symmetric(model.coordinates.restore(proof.P))
+    own = replace(proof, system=model.system, P=P, _coordinates=model.coordinates, _inner=proof.P)
+    return own if own.verify() else None
 
 
 class H2Bound(NamedTuple):

@@ -28,8 +28,8 @@ from ctrlrobust.linalg.types import EPS, ComplexArray, Matrix, square_root
 from ctrlrobust.lmi.certificates.constant_feedback import ConstantFeedbackCertificate, claimed_loops
 from ctrlrobust.lmi.certificates.specification import FeedbackSpecification
 from ctrlrobust.lmi.lft.plant import Model, dynamic_blocks
+from ctrlrobust.lmi.norms import bound_norm
 from ctrlrobust.lmi.performance.lower_bounds import h2_and_slope, hinf_and_slope
-from ctrlrobust.lmi.performance.norms import bound_norm
 from ctrlrobust.lmi.verdicts import stability_of
 from ctrlrobust.models.fixed_modes import fixed_mode
 from ctrlrobust.models.regions import LMIRegion, PoleRegion

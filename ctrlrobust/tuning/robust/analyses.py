@@ -22,7 +22,7 @@ from ctrlrobust.lmi.certificates.iqc_loop import exact_form
 from ctrlrobust.lmi.lft.integrators import cancel_integrators
 from ctrlrobust.lmi.lft.related import damped, decaying
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS
-from ctrlrobust.lmi.performance.norms import bound_norm
+from ctrlrobust.lmi.norms import bound_norm
 from ctrlrobust.lmi.performance.worst_plant import find_worst_plant
 from ctrlrobust.lmi.verdicts import stability_of
 from ctrlrobust.models.interconnection import Partition

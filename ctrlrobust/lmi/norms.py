@@ -25,8 +25,8 @@ from ctrlrobust.lmi.performance.constant_hinf import bound_hinf
 from ctrlrobust.lmi.performance.lower_bounds import h2_and_slope, hinf_and_slope
 from ctrlrobust.lmi.performance.nonlinear_gain import iqc_gain
 from ctrlrobust.lmi.performance.parametric_h2 import DEGREES, prove_parametric_h2
-from ctrlrobust.lmi.performance.quadratic import in_own_states, quadratic_proofs
 from ctrlrobust.lmi.performance.results import NormCertificate, WorstCaseNorm
+from ctrlrobust.lmi.performance.upper_bounds import in_own_states, quadratic_proofs
 from ctrlrobust.lmi.performance.worst_plant import WorstPlantSearch, peak_of
 from ctrlrobust.lmi.results import RobustStability
 from ctrlrobust.lmi.verdicts import model_stability
@@ -38,7 +38,8 @@ _PIECES_SHARE = 0.8  # of the time: the rest is for the quadratic bound, should 
 _TIGHT = 1.02  # the gap that is promised for a few constant parameters
 _TIGHT_H2 = 1.01  # a quadratic bound this close leaves nothing to the boxes
 _PROMISED_H2 = 1.03  # the gap that is promised for up to four parameters
-_LOOSE = 1.1  # a bound beyond this is worth a try in bands, which seldom come nearer
+_SMALL = 16  # states and channels, up to which a semidefinite program takes less than a second
+_TINY = 8  # likewise for one on each of dozens of boxes
 
 
 def bound_norm(
@@ -51,7 +52,7 @@ def bound_norm(
     *,
     tolerance: float | None = None,
 ) -> WorstCaseNorm:
-    """Find a bad plant and prove a bound. For constant blocks it is never above the other.
+    """Find a bad plant and prove a bound.
 
     With a ``tolerance``, an H2 bound for constant parameters is wanted only within that share of
     an attained norm, which is quicker.
@@ -170,13 +171,19 @@ class _NormAnalysis:
             worst = WorstPlantSearch(model).explore(self.level, deadline)
             self._offer(worst.gain, worst.perturbation)
 
-    def prove_quadratic(self) -> None:
+    def prove_quadratic(self, with_solver: bool = True) -> None:
         """Prove the bound that holds however the blocks vary in time."""
         stability = self._stability(self.rounded, time_varying=True).certificate
         if stability is None or self._why_infinite:
             return
         proofs = quadratic_proofs(
-            self.rounded, self.level, self.h2, self.lower, stability.P, self.deadline
+            self.rounded,
+            self.level,
+            self.h2,
+            self.lower,
+            stability.P,
+            self.deadline,
+            with_solver=with_solver,
         )
         if self.conditioned is not None:
             proofs = [*filter(None, map(partial(in_own_states, self.conditioned), proofs))]
@@ -202,13 +209,16 @@ class _NormAnalysis:
         self._offer(worst.gain, worst.perturbation)
 
     def prove_constant_h2(self, model: ConditionedSystem, tolerance: float | None) -> None:
-        """Take the routes in turn: Taylor polynomials, semidefinite programs, frequency bands."""
+        """Take the quick routes first. A large model gets semidefinite programs only if needed."""
         system = model.system
         (plant,) = plants_of(system, self.level)
         is_parametric = all(system._structure.scalar) and len(system.blocks) in DEGREES
+        order = plant.columns[1].stop
+        # With one input or output, bands follow unknown dynamics as no constant multiplier does.
+        suits_bands = min(system.nominal.D.shape) == 1 and any(system._structure.is_complex)
         self.search()
-        if tolerance is None or not is_parametric:
-            self.prove_quadratic()
+        if not (suits_bands and order > _SMALL) and (tolerance is None or not is_parametric):
+            self.prove_quadratic(with_solver=order <= _SMALL)
         if math.isinf(self.lower) or plant.has_direct_term() or self._is_within(_TIGHT_H2):
             return
         if is_parametric and self.lower:
@@ -218,13 +228,21 @@ class _NormAnalysis:
         stability = self._stability(system, time_varying=False).certificate
         if not isinstance(stability, StabilityProof):
             return
+        self._why_infinite = ""
+        if suits_bands:
+            self._integrate(system, stability)
+            if self._is_within(_PROMISED_H2) or (self.proof is not None and order > _TINY):
+                return
         if not plant.impulse_enters_dynamics():
             search = H2BranchAndBound(model, self.level, self._attained_in, self._most_of_the_time)
             self._keep_pieces(model, search.pieces(), stability)
-        self._why_infinite = ""
-        is_vector = min(system.nominal.D.shape) == 1 and any(system._structure.is_complex)
-        is_wanted = self.proof is None or (is_vector and not self._is_within(_LOOSE))
-        if is_wanted and math.isfinite(self.lower):
+            if order > _SMALL and not self._is_within(_PROMISED_H2):
+                self.prove_quadratic()
+        if self.proof is None and not suits_bands:
+            self._integrate(system, stability)
+
+    def _integrate(self, system: UncertainSystem, stability: StabilityProof) -> None:
+        if math.isfinite(self.lower):
             plants = [self.rounded.nominal, self.rounded.at(self.perturbation)]
             self._keep(bound_h2_by_bands(system, self.level, plants, stability, self.deadline))
 
