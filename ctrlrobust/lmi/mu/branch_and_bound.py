@@ -227,12 +227,14 @@ class _BranchAndBound:
         # With no block of a fixed size, one descent finds what a bisection would.
         share = None
         if self.claim.unsplit:
-            share = min(
-                box.share_at(
-                    peak, point.scalings if box.program is None else band.scalings, self.deadline
-                ),
-                1.0,
-            )
+            start = point.scalings if box.program is None else band.scalings
+            share = box.share_at(peak, start, self.deadline)
+            if share > factors.max() and box.program is not None:
+                # A sharp resonance needs a larger G than the interior-point method allows.
+                self.program = box.program = None
+                self.cells.appendleft(cell)
+                return
+            share = min(share, 1.0)
         is_far = share is None or share * self.ceiling < (1 - self.claim.unsplit) * self.failing
         if is_far and self.scalars.any() and self.splits_left and not self._is_hurried:
             factors = np.where(self.scalars, _TINY, factors)
