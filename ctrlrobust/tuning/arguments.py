@@ -158,7 +158,8 @@ def _as_known(sys: Any, name: str) -> control.StateSpace:
 def uncertain_plants(plants: Any) -> list[UncertainSystem]:
     if isinstance(plants, UncertainSystem):
         return [plants]
-    if isinstance(plants, control.FrequencyResponseData):
+    given = plants if isinstance(plants, list | tuple) else [plants]
+    if any(isinstance(each, control.FrequencyResponseData) for each in given):
         raise ModelError(
             "robust=True needs an UncertainSystem, and a measured response has no model to prove "
             "anything about. Pass a list of responses to cover them all, and ask for Margins."

@@ -168,6 +168,7 @@ def test_too_few_integrators_give_an_infinite_norm_on_data_too():
         (measured(LAGS), Step(), {}, "needs a model"),
         (measured(LAGS), Poles(), {}, "needs a model"),
         (measured(LAGS), REJECTION, {"robust": True}, "no model to prove"),
+        ([measured(LAGS)] * 2, REJECTION, {"robust": True}, "no model to prove"),
         (measured(LAGS), Sensitivity(band=(1e3, 1e4)), {}, "none of the measured"),
         (measured(LAGS, OMEGA[:3]), REJECTION, {}, "too few"),
         (measured(LAGS.sample(0.1)), REJECTION, {}, "Nyquist"),
