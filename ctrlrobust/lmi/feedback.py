@@ -43,9 +43,9 @@ from ctrlrobust.scenario.feedback.validation import validate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Up to this many states, one Lyapunov matrix is so cheap that it is tried for constant parameters
-# too. Beyond, only if their own bound is this far above a cost that is attained.
-_FEW_STATES, _LOOSE = 12, 1.1
+# One Lyapunov matrix is tried first on small plants, where it is cheap, and on large ones, where a
+# proof for constant parameters is dear. Between, only if that proof's bound is loose.
+_MIDDLE_SIZES, _LOOSE = range(13, 60), 1.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -374,15 +374,15 @@ def _for_constant_parameters(
             return quadratic_design(model, wanted, level, deadline.share(0.5))
         return None
 
-    is_small = model.nominal.nstates <= _FEW_STATES
-    rival = quadratic_if_any() if is_small else None
+    is_first = model.nominal.nstates not in _MIDDLE_SIZES
+    rival = quadratic_if_any() if is_first else None
     synthesis, found = ConstantSynthesis(*parametric, wanted, deadline.share(0.9)), None
     try:
         found = synthesis.design(model, level, rival.cost if rival else math.inf)
     except InconclusiveError:
-        if not (rival := rival if is_small else quadratic_if_any()):
+        if not (rival := rival if is_first else quadratic_if_any()):
             raise
-    if found and not is_small and found.cost > _LOOSE * synthesis.attained:
+    if found and not is_first and found.cost > _LOOSE * synthesis.attained:
         rival = quadratic_if_any()
     proofs: list[Any] = [proof for proof in (rival, found) if proof]
     return min(proofs, key=lambda proof: proof.cost)  # type: ignore[no-any-return]

@@ -198,6 +198,11 @@ def fixed_mode(pole, dt=0):
 LARGE = control.ss(-np.eye(300), np.ones((300, 1)), np.ones((1, 300)), 0)
 
 
+def test_a_program_that_would_not_fit_is_refused_at_once():
+    with pytest.raises(ModelError, match="GB of memory"):
+        max_radius_feedback(uncertain_inputs(LARGE), damping=0.5)
+
+
 @pytest.mark.parametrize(
     ("system", "options", "error", "message"),
     [
@@ -211,7 +216,6 @@ LARGE = control.ss(-np.eye(300), np.ones((300, 1)), np.ones((1, 300)), 0)
         ((1, 1), {"input_limit": 0.9}, InfeasibleError, "Relax input_limit"),
         ((1, 1), {"hinf": 0.9}, InfeasibleError, "Relax hinf"),
         (SPRING, {"damping": 0.5, "time_limit": 0}, InconclusiveError, "time_limit"),
-        (LARGE, {"damping": 0.5}, ModelError, "GB of memory"),
         (SPRING, {"R": 0}, ModelError, "R must be positive definite, but it is singular"),
         (SPRING, {"Q": -I2}, ModelError, "Q must be positive semidefinite"),
         (SPRING, {"damping": 1}, ModelError, "damping must be"),

@@ -45,18 +45,25 @@ def peak(sys, K, E, C):
     return np.linalg.norm(C @ np.linalg.solve(resolvent, E), 2, axis=(1, 2)).max()
 
 
+def least_damping(sys, K):
+    poles = np.linalg.eigvals(sys.A - sys.B @ K) + 0j
+    poles = np.log(poles) if sys.dt else poles
+    return (-poles.real / abs(poles)).min()
+
+
 def largest_input(design, x0):
     P, K = design.certificate.P, design.K
     return np.sqrt(x0 @ P @ x0 * (K * np.linalg.solve(P, K.T).T).sum(axis=1)).max()
 
 
 @BOTH_TIMES
-@pytest.mark.parametrize("option", ["none", "decay", "hinf", "input_limit", "polytope"])
+@pytest.mark.parametrize("option", ["none", "decay", "damping", "hinf", "input_limit", "polytope"])
 def test_the_cost_is_near_that_of_the_semidefinite_program(dt, option):
     model, x0 = tower(8, dt), np.eye(8)[2]
     plain = cr.robust_feedback(model, 1, 0.01)
     options = {
         "decay": {"decay": 2},
+        "damping": {"damping": 1.3 * least_damping(model.nominal, plain.K)},
         "hinf": {"hinf": 0.98 * cr.lmi.worst_case_hinf(plain.cost_loop()).upper},
         "input_limit": {"input_limit": 0.7 * largest_input(plain, x0), "x0": x0},
     }.get(option, {})
@@ -92,6 +99,24 @@ def test_options_combine_on_a_large_plant_in_poor_units(dt, as_polytope):
     assert proof.verify()
     assert not replace(proof, storages={"hinf": -proof.storages["hinf"]}).verify()
     assert not replace(proof, specification=replace(proof.specification, hinf=hinf / 3)).verify()
+
+
+@pytest.mark.parametrize(("dt", "as_polytope"), [(0, False), (0, True), (0.002, False)])
+def test_damping_holds_at_the_corners_of_a_large_plant(dt, as_polytope):
+    d = 10 ** np.random.default_rng(0).uniform(-4, 4, 44)
+    model, weights = (
+        tower(44, dt, d),
+        {"Q": np.diag(d**2), "R": 0.01, "disturbance": np.diag(1 / d)},
+    )
+    wanted = 1.1 * least_damping(model.nominal, cr.robust_feedback(model, **weights).K)
+    given = model.to_polytope() if as_polytope else model
+    design = cr.robust_feedback(given, damping=wanted, hinf=100 / (dt or 1), **weights)
+    assert wanted < min(least_damping(sys, design.K) for sys in corners(model)) < 1.5 * wanted
+    proof = design.certificate
+    assert proof.verify()
+    assert not replace(
+        proof, specification=replace(proof.specification, damping=2 * wanted)
+    ).verify()
 
 
 def test_what_stops_a_large_design_is_named():

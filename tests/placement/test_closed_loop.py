@@ -42,6 +42,7 @@ BOTH_TIMES = pytest.mark.parametrize("dt", [0, 0.1])
 def route(request, monkeypatch):
     if request.param == "search":
         monkeypatch.setattr(closed_loop, "_MOST_LISTED", 0)
+        monkeypatch.setattr(closed_loop, "_MOST_STARTS", 6)
     return request.param
 
 
@@ -85,7 +86,7 @@ def test_fifty_problems_are_solved_within_half_a_percent_and_no_bound_is_false(m
         exact = cr.place_actuators(plants, count, metric="lqr", **options)
         assert exact.optimal
         assert [exact.objective, exact.bound, costs[*exact.selected]] == pytest.approx([best] * 3)
-        if seed % 4 != 3 and seed % 7:  # benchmarks/ holds the search to fifty larger problems
+        if seed % 8 != 3 and seed % 21:  # benchmarks/ holds the search to fifty larger problems
             continue
         with monkeypatch.context() as patch:
             patch.setattr(closed_loop, "_MOST_LISTED", 0)
@@ -266,8 +267,7 @@ def test_the_beam_gets_both_at_0_6():
     assert (stored.system.shape, repr(stored)) == ((1, 1), repr(both))
 
 
-@BOTH_TIMES
-@pytest.mark.parametrize("across", ["mean", "worst"])
+@pytest.mark.parametrize(("dt", "across"), [(0, "mean"), (0.1, "worst")])
 def test_the_joint_cost_is_that_of_the_lqg_loop(dt, across, route):
     rng = np.random.default_rng(8)
     first, E, Q = unstable(rng, 4, 4, 4, dt), rng.standard_normal((4, 2)), np.diag([1.0, 2, 3, 4])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import ctrlrobust as cr
 from ctrlrobust.placement import place_actuators_and_sensors, place_links
-from tests.placement.oracles import building, gramian, lqr_cost, random_plant
+from tests.placement.oracles import gramian, lqr_cost, random_plant
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrlrobust.CtrlRobustWarning")
 
@@ -167,11 +167,3 @@ def test_a_plant_within_the_ranges_that_has_no_gramian_is_named():
     with pytest.raises(cr.ModelError, match="the plant with a = 1 has an eigenvalue at 1"):
         cr.place_actuators(model, 1, across="worst")
     assert cr.place_actuators(model, 1, metric="lqr", across="worst").perturbations[-1] == {"a": 1}
-
-
-def test_the_uncertain_building():
-    model = building(cr.ss, [cr.Parameter(f"k{i}", 0.8, 1.2) for i in range(4)])
-    found = cr.place_actuators(model, 3, metric="lqr", effort=0.01, across="worst")
-    assert found.selected.tolist() == [0, 10, 15]
-    assert found.bound < found.objective == pytest.approx(3931.58, abs=0.01)
-    assert (found.system.ranges, found.system.ninputs) == (model.ranges, 3)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,13 @@ from ctrlrobust.linalg.coordinates import Coordinates
 from ctrlrobust.linalg.types import Matrix, is_hermitian
 from ctrlrobust.linalg.verified import VerifiedMatrix, all_positive
 from ctrlrobust.lmi.certificates.base import Certificate
-from ctrlrobust.lmi.certificates.dissipation import Multiplier, dissipation, impulse_energy
+from ctrlrobust.lmi.certificates.dissipation import (
+    Multiplier,
+    dissipation,
+    growth,
+    impulse_energy,
+    multiplier_form,
+)
 from ctrlrobust.lmi.certificates.specification import Claim, FeedbackSpecification
 from ctrlrobust.lmi.lft.plant import Model, plants_of
 from ctrlrobust.models.regions import LMIRegion
@@ -166,7 +173,8 @@ class FeedbackCertificate(_Storage):
     reach : float
         For the input limit: the state never leaves the ellipsoid ``x' P x <= reach``.
     storages : mapping or None
-        By name, the Lyapunov matrices of the claims that have their own. The cost's is always P.
+        By name, the Lyapunov matrices of the claims that have their own. The cost's is always P,
+        and that of ``damping`` is Hermitian.
     """
 
     K: Matrix
@@ -175,7 +183,7 @@ class FeedbackCertificate(_Storage):
     multipliers: Mapping[str, Multiplier] = field(default_factory=dict)
     hinf_scale: float = 1.0
     reach: float = math.inf
-    storages: Mapping[str, Matrix] | None = None
+    storages: Mapping[str, Any] | None = None
 
     def _forms(self, P: VerifiedMatrix) -> Iterator[VerifiedMatrix]:
         kind = type(P)
@@ -187,11 +195,12 @@ class FeedbackCertificate(_Storage):
         for claim in wanted.claims(self.system, self.level):
             closed = claim._replace(plants=[replace(plant, gain=K) for plant in claim.plants])
             multiplier = self.multipliers[claim.name]
-            storage = P * (self.hinf_scale if claim.gain else 1)
-            if claim.name != "cost" and (own := (self.storages or {}).get(claim.name)) is not None:
+            own = (self.storages or {}).get(claim.name) if claim.name != "cost" else None
+            if own is None:
+                yield from _forms_of(closed, P * (self.hinf_scale if claim.gain else 1), multiplier)
+            else:
                 _require(is_hermitian(own, len(self.P)))
-                yield (storage := kind.of(_real(own)))
-            yield from _forms_of(closed, storage, multiplier)
+                yield from _forms_with_own_storage(closed, own, multiplier, kind)
             if claim.name == "cost":  # Q is semidefinite only up to rounding
                 yield from _forms_of(closed._replace(weight=None), P, multiplier)
         E, cost = kind.of(wanted.disturbance), kind.of(np.array([[self.cost]]))
@@ -219,6 +228,22 @@ def _forms_of(claim: Claim, P: VerifiedMatrix, multiplier: Multiplier) -> Iterat
     yield lifted[1]
     for plant in claim.plants:
         yield -dissipation(plant, claim.region, P, lifted, claim.weight, allowance)
+
+
+def _forms_with_own_storage(
+    claim: Claim, storage: Any, multiplier: Multiplier, kind: type[VerifiedMatrix]
+) -> Iterator[VerifiedMatrix]:
+    """A region that needs complex signals has a Hermitian matrix, written here as a real one."""
+    if not claim.region.is_complex:
+        yield (P := kind.of(_real(storage)))
+        yield from _forms_of(claim, P, multiplier)
+        return
+    yield (P := kind.of(np.block([[storage.real, -storage.imag], [storage.imag, storage.real]])))
+    lifted = multiplier.lifted(claim.plants[0].doubled().channels, kind)
+    yield lifted[1]
+    for plant in claim.plants:
+        signals = plant.doubled().signals(kind)
+        yield -(growth(signals, claim.region, P) + multiplier_form(signals.z, signals.w, lifted))
 
 
 def _real(matrix: Matrix) -> Matrix:

@@ -91,6 +91,7 @@ class ConstantSynthesis:
         self.model, self.level, self.wanted, self.deadline = model, level, wanted, deadline
         self.region = _ProvableRegion(wanted.decay, wanted.damping, sampling_time(model.nominal))
         self.attained = math.inf
+        self._tolerance = _TOLERANCE if model.nstates <= _LARGE else _TOLERANCE_IF_LARGE
         self._plants: list[control.StateSpace] = []
         # Dynamics that a proof finds add states which K cannot read: that is output feedback.
         self._takes_dynamics = bool(dynamic_blocks(model)) and wanted.hinf is None
@@ -117,7 +118,7 @@ class ConstantSynthesis:
             K = self._gain(must_meet=not found)
             if K is None:
                 break
-            if rival <= (1 + _TOLERANCE) ** 2 * self.attained and not found:
+            if rival <= (1 + self._tolerance) ** 2 * self.attained and not found:
                 return None
             designed_for = self.attained
             proofs, reason, can_retry = self._prove(K)
@@ -180,9 +181,8 @@ class ConstantSynthesis:
         for name, loop in claimed_loops(self.model, K, self.wanted).items():
             found: Any
             if name == "cost":
-                tolerance = _TOLERANCE if loop.nstates <= _LARGE else _TOLERANCE_IF_LARGE
                 found = bound_norm(
-                    loop, "H2", self.level, False, self.deadline, tolerance=tolerance
+                    loop, "H2", self.level, False, self.deadline, tolerance=self._tolerance
                 )
                 is_worse = found.lower**2 > self.attained * (1 + _WORSE)
                 is_new = is_worse and self._add([found.perturbation])

@@ -20,11 +20,7 @@ from ctrlrobust.runtime.limits import Deadline
 
 _MANY_STATES = 60  # from here on, the last 1e-4 of the cost takes seconds
 _PROGRAM_SECONDS = 60.0  # estimated: a semidefinite program is used if it takes no longer
-_ADVICE = (
-    "Without damping, robust_feedback needs only Riccati equations, "
-    "which take hundreds of states. If the parameters are constant, pass "
-    "time_varying=False. For many plants of this size, use scenario_feedback."
-)
+_ADVICE = "robust_feedback, at a level of your choice, takes hundreds of states."
 
 
 def quadratic_design(
@@ -38,7 +34,7 @@ def quadratic_design(
     else:
         size = program_size(wanted.claims(system, level), len(wanted.R))
         is_large = not is_affordable(*size, Deadline(_PROGRAM_SECONDS))
-    if is_large and not wanted.damping:
+    if is_large:
         synthesis = RiccatiSynthesis(system, wanted, level, deadline)
         if found := synthesis.design():
             return found

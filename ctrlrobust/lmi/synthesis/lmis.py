@@ -11,7 +11,7 @@ Boyd, El Ghaoui, Feron and Balakrishnan, *Linear Matrix Inequalities in System a
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class UncheckedDesign(NamedTuple):
     K: Matrix
     multipliers: dict[str, Multiplier]
     hinf_scale: float = 1.0
-    storages: dict[str, Matrix] | None = None
+    storages: dict[str, Any] | None = None
 
 
 def program_size(claims: Sequence[Claim], inputs: int) -> tuple[int, list[int]]:
