@@ -1,4 +1,4 @@
-"""Tuning a cascade as it is drawn, against differential evolution on its transfer functions."""
+"""A cascade as it is drawn, against differential evolution; and a proved gain schedule."""
 
 from functools import partial
 
@@ -7,9 +7,19 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 import ctrlrobust as cr
-from benchmarks.harness import speedup, timed
+from benchmarks.harness import speedup, timed, within
+from ctrlrobust.tuning import PI, Scheduled
 from tests.tuning.oracles import s
-from tests.tuning.test_diagrams import LIMITS, REJECTION, by_hand, cascade
+from tests.tuning.test_diagrams import (
+    GOALS,
+    LIMITS,
+    REJECTION,
+    TANKS,
+    V,
+    by_hand,
+    cascade,
+    frozen_peaks,
+)
 
 INNER, OUTER, FILTER = 3 / (s + 2), 10 / (s + 1) ** 3, 0.05
 POINTS = 1j * np.geomspace(1e-3, 1e3, 400)
@@ -48,7 +58,18 @@ def by_polynomials(gains):
     return penalized(poles, C1, T2, 10 / (POINTS + 1) ** 3)
 
 
+def proved_schedule():
+    fixed, simple = timed(lambda: cr.tune(TANKS, PI(), robust=True, **GOALS))
+    controller = Scheduled(PI(), on=V, degree=2)
+    ours, design = timed(lambda: cr.tune(TANKS, controller, robust=True, **GOALS))
+    objectives, peaks = frozen_peaks(design, np.linspace(0.5, 3, 200))
+    agree = objectives.max() <= design.value <= 7.2 and peaks.max() <= 1.4
+    answers = f"a proved peak of S / s of {design.value:.3f}; the fixed PI: {simple.value:.1f}"
+    return within("A proved schedule of a PI", ours, "a fixed PI", fixed, 20, agree, answers)
+
+
 def run():
+    yield proved_schedule()
     ours, design = timed(lambda: cr.tune(cascade(), minimize=REJECTION, subject_to=LIMITS), 3)
     is_met = (by_hand(design)[1:] <= [1.4, 2, 1.2, 1.2]).all()
     for function, how, target in (

@@ -145,11 +145,14 @@ def test_a_schedule_on_nine_flows():
 
 
 def test_a_schedule_is_proved_between_its_points():
-    design = cr.tune(TANKS, Scheduled(PI(), on=V, degree=2), robust=True, **GOALS)
-    objectives, peaks = frozen_peaks(design, np.linspace(0.5, 3, 60))
+    plant = cr.tf([V], [1, 2, 1])
+    design = cr.tune(plant, Scheduled(PI(), on=V, degree=2), robust=True, starts=2, **GOALS)
+    v = np.linspace(0.5, 3, 60)[:, None]
+    kp, ki = (np.polyval(design.parameters[name], v) for name in ("kp", "ki"))
+    S = abs(1 / (1 + (kp + ki / JW) * v / (JW + 1) ** 2))
     assert design.certificate.verify()
-    assert objectives.max() <= design.value < 7.2
-    assert peaks.max() <= 1.4
+    assert 0.97 * design.value < (S / abs(JW)).max() <= design.value < 1.4
+    assert S.max() <= 1.4
 
 
 def test_a_schedule_earns_a_guarantee():

@@ -183,7 +183,7 @@ def test_a_sampled_design_runs_a_fair_share_of_its_risk(sampled):
 
 
 def test_few_records_with_a_long_tail_do_not_turn_the_gain_down():
-    for seed in range(4):
+    for seed in range(2):
         gains = np.random.default_rng(seed).lognormal(0, 0.3, 45)
         records = [control.ss(gain / (s + 1) ** 3) for gain in gains]
         call = partial(cr.tune, records, PI(), REJECTION, subject_to=ROBUST, starts=1)

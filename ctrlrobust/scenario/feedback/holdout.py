@@ -278,7 +278,7 @@ class SampledSearch[Kind: Search]:
 
         Beyond the worst that is kept, the scores are taken to thin out exponentially, at the rate
         of the last few. The number of held-out plants that miss a limit is then negative binomial.
-        The doubt in that rate widens the margin, by the Lomax distribution.
+        The last try allows for the doubt in that rate too, by the Lomax distribution.
         """
         limits, terms = self._limits(standing), self._terms
         count = min(max(int(_TAIL * self._drawn), _LEAST_TAIL), limits.shape[1])
@@ -289,4 +289,6 @@ class SampledSearch[Kind: Search]:
         odds = 1 / betaincinv(self.search.exempt + len(limits), terms.discard + 1, 1 - failure) - 1
         seen = self._drawn + sum(terms.sizes[: self._attempt])
         rarer = max(terms.sizes[self._attempt] / (seen * odds), 1)
-        return np.asarray((tail - tail[:, :1]).sum(axis=1) * (rarer ** (1 / max(count - 1, 1)) - 1))
+        gaps = max(count - 1, 1)
+        widths = gaps * (rarer ** (1 / gaps) - 1) if is_last else math.log(rarer)
+        return np.asarray(widths * (tail - tail[:, :1]).sum(axis=1) / gaps)
