@@ -20,7 +20,7 @@ from ctrlrobust.lmi.feedback import (
     max_radius_feedback,
     robust_feedback,
 )
-from ctrlrobust.lmi.iqc.witness import PeriodicSignal, PiecewiseLinear
+from ctrlrobust.lmi.iqc.periodic import PeriodicSignal, PiecewiseLinear
 from ctrlrobust.lmi.mu_plot import MuBounds, mu_bounds
 from ctrlrobust.lmi.performance.results import RobustPerformance, WorstCaseNorm
 from ctrlrobust.lmi.regional.results import AntiWindup, AttractionRegion

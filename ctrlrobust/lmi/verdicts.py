@@ -67,8 +67,8 @@ def stability_of(
     if (plain := with_one_speed(model, time_varying)) is None:
         return iqc_stability(cast(UncertainSystem, model), level, time_varying, deadline)
     verdict = _with_true_delays(plain[0], level, plain[1], deadline)
-    if verdict.status == "unknown" and plain[0] is not model and has_delays(model):
-        # A delay that is known to be constant has multipliers that need no approximant.
+    if verdict.status == "unknown" and plain[0] is not model and (plain[1] or has_delays(model)):
+        # A constant delay has multipliers that need no approximant, and a fast parameter may pump.
         other = iqc_stability(cast(UncertainSystem, model), level, time_varying, deadline)
         return verdict if other.status == "unknown" else other
     return verdict

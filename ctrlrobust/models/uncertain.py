@@ -37,6 +37,10 @@ from ctrlrobust.models.systems import (
 )
 
 _MOST_CORNER_BLOCKS = 14  # 16,384 vertices already take many seconds to build
+_TAKE_MULTIPLIERS = (
+    "robust_stability, stability_radius, worst_case_hinf and tune(robust=True) can. The model's "
+    "frozen() has a constant, linear block in its place."
+)
 _REMEMBERED = "_unknowns", "_ranges", "_exact", "_crossed", "_keeps_loops"
 
 
@@ -436,7 +440,7 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         """
         step = dt = as_number(dt, "dt", above=0)
         as_choice(method, "method", ("tustin", "bilinear", "zoh"))
-        require_norm_bounded(self, "discretize")
+        require_norm_bounded(self, "discretize", "Sample the linear part, and then connect it.")
         if self.dt:
             raise ModelError(f"The system is already discrete, with dt = {self.dt}.")
         if method == "zoh":
@@ -695,15 +699,13 @@ class UncertainSystem(Operators, NamedSignals, Immutable):
         return self._layout
 
 
-def require_norm_bounded(system: UncertainSystem, method: str) -> None:
+def require_norm_bounded(
+    system: UncertainSystem, method: str, advice: str = _TAKE_MULTIPLIERS
+) -> None:
     """Refuse, by name, the blocks that only integral quadratic constraints describe."""
     for unknown in system._unknowns:
         if unknown.needs_multipliers:
-            raise ModelError(
-                f"{method} cannot handle {unknown.title}. robust_stability, stability_radius, "
-                f"worst_case_hinf and tune(robust=True) can. The model's frozen() has a constant, "
-                f"linear block in its place."
-            )
+            raise ModelError(f"{method} cannot handle {unknown.title}. {advice}")
 
 
 def require_may_vary(system: Any, *, signals: bool) -> None:

@@ -7,8 +7,9 @@ from functools import partial
 
 from ctrlrobust.lmi.certificates.iqc import IQCCertificate
 from ctrlrobust.lmi.certificates.iqc_loop import exact_form, rate_of
+from ctrlrobust.lmi.iqc.periodic import periodic_member
 from ctrlrobust.lmi.iqc.search import TIERS, Prover
-from ctrlrobust.lmi.iqc.witness import ModelMember, periodic_member, unstable_member
+from ctrlrobust.lmi.iqc.witness import ModelMember, unstable_member
 from ctrlrobust.lmi.lft.plant import Model
 from ctrlrobust.lmi.results import RobustStability, StabilityRadius
 from ctrlrobust.models.uncertain import UncertainSystem, require_may_vary
@@ -19,7 +20,7 @@ _DEAR_TOLERANCE = 1.01  # the same, where each try takes seconds
 _CHEAP_TIERS = 2
 _NEAR = 1.003  # the first guess is so near a linear member, which is often the worst
 _ROUGH = 1.03  # likewise for periodic parameters, which are dear and seldom the worst
-_WIDEST = 1e9  # levels and gains are sought within this factor of the first guess
+_WIDEST = 1e9  # levels are sought within this factor of the first guess
 PROOF_SHARE = 0.8  # of the time: the proof matters more than the witness
 
 
@@ -53,7 +54,7 @@ def iqc_stability(
                 return answer(status="stable", certificate=proof, reason="The proof was checked.")
         except OutOfTime:
             prover.reason = "time_limit ran out."
-        found = unstable_member(system, level, deadline)
+        found = unstable_member(system, 0.0, deadline) or unstable_member(system, level, deadline)
         found = found or periodic_member(system, level, time_varying, deadline)
     if found:
         perturbation, frequency, reason, _ = found
@@ -157,13 +158,15 @@ class SearchBracket[Found]:
 
     def widen(self, search: Callable[[float], Found | None], start: float, *, larger: bool) -> None:
         """Step from ``start`` until both ends are known. ``larger`` says which way is harder."""
+        # A gain that a member attains may be mere rounding, and so a poor guess.
+        widest = _WIDEST**3 if self.failed and not larger else _WIDEST
         value, factor = start, 1.25 if self.failed else 2.0
-        while 1 / _WIDEST < value / start < _WIDEST:
+        while 1 / widest < value / start < widest:
             is_found = self.attempt(search, value)
             if self.value is not None and self.failed is not None:
                 return
             value = value * factor if is_found == larger else value / factor
-            factor = min(factor**2, 256.0)
+            factor = min(factor**2, widest**0.25)
 
     def narrow(self, search: Callable[[float], Found | None], factor: float) -> None:
         """Bisect until the ends are this close."""

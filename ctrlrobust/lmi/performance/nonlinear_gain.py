@@ -39,16 +39,17 @@ def iqc_gain(
             proofs = tightest(
                 prover, partial(prover.prove, level), worst.gain or None, larger=False
             )
-        nominal = peak_of(system.nominal).norm
+        # The model's own nominal plant holds the approximants of its delays.
+        linear = next((members.system for members in linear_members(system, 0.0)), system)
+        nominal = peak_of(linear.nominal).norm
     if not verdict:
         reason = f"No bound, since stability is not proved. {verdict.reason}"
     elif proofs.best is None and deadline.expired:
         reason = "No bound, since time_limit ran out. The system is stable."
     elif proofs.best is None:
-        reason = (
-            "No bound, since no multiplier was found. The system is stable. A delay that varies at "
-            "a rate of 1 or more has a finite gain only behind a filter."
-        )
+        reason = "No bound, since no multiplier was found. The system is stable."
+        if any(unknown.delay and (unknown.delay.rate or 0) >= 1 for unknown in system._unknowns):
+            reason += " A delay whose rate is 1 or more has a finite gain only behind a filter."
     return WorstCaseNorm(
         upper=proofs.value or math.inf,
         lower=worst.gain,

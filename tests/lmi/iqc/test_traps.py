@@ -1,6 +1,5 @@
 """Nine ways in which a proof by integral quadratic constraints can be false, and edited proofs."""
 
-import itertools
 import math
 import pickle
 from dataclasses import replace
@@ -97,13 +96,10 @@ def test_6_a_function_that_is_not_odd_has_an_orbit():
     curve = cr.robust_stability(lure(SIX)(0.92)).perturbation["phi"]
     slopes = np.diff(curve.outputs) / np.diff(curve.inputs)
     assert (curve(0), slopes.min() >= 0, slopes.max() <= 0.92) == (0, True, True)
-    points = [v for v in curve.inputs if v]
-    assert any(  # the difference equation of the loop, all round the orbit
-        np.allclose(
-            v - 0.5 * np.roll(v, 1), -2 * curve(np.roll(v, 1)) - 0.92 * curve(np.roll(v, 2))
-        )
-        for v in map(np.array, itertools.permutations(points))
-    )
+    member = lure(SIX)(0.92).to_nonlinear({"phi": curve})
+    states = control.input_output_response(member, np.arange(7), 0, curve.start).states
+    assert np.abs(curve.start).max() > 0.1
+    assert states[:, 3] == pytest.approx(curve.start)
 
 
 def test_7_a_function_that_varies_gets_neither_popov_nor_zames_falb():
@@ -172,3 +168,30 @@ def test_a_kernel_may_not_outweigh_the_static_term():
     assert plant.admits(np.array([1, 0.5, 0.5]))
     assert not plant.admits(np.array([1, 0.5, 0.5 + 1e-15]))
     assert not plant.admits(np.array([1, 0.5, -1e-300]))
+
+
+def test_a_parameter_may_pump_at_any_speed_and_in_discrete_time():
+    k = cr.Parameter("k", 0.5, 1.5, rate=math.inf)
+    loop = cr.ss([[0, 1], [-k, -0.2]], [0, 1], [1, 0])
+    assert growth(loop, cr.robust_stability(loop).perturbation, 60) > 2
+    a = cr.Parameter("a", -0.5, 0.5, rate=5)
+    signal = cr.robust_stability(cr.ss([[a, 1], [-0.8, 0]], [0, 1], [1, 0], 0, 0.1)).perturbation[
+        "a"
+    ]
+    values = signal(0.1 * np.arange(200))
+    assert np.abs(np.diff(values)).max() <= 0.5 + 1e-9
+    assert np.abs(np.linalg.multi_dot([[[v, 1], [-0.8, 0]] for v in values])).max() > 100
+
+
+def test_a_sampled_delay_fails_at_a_whole_number_of_samples():
+    jitter = cr.delay(cr.Parameter("h", 0, 0.03), rate=math.inf, dt=0.01)
+    radius = cr.stability_radius(cr.feedback(control.tf(0.2, [1, -1], 0.01) * jitter))
+    assert radius.upper == pytest.approx(13 / 3, rel=0.005)  # 8 samples; 7 are stable
+    assert radius.perturbation["h"] == pytest.approx(0.08)
+
+
+def test_a_varying_delay_has_its_true_nominal_gain_and_does_not_commute():
+    jitter, lag = cr.delay(cr.Parameter("h", 0, 1), rate=0.5), 1 / (s + 1)
+    worst = cr.lmi.worst_case_hinf(jitter)
+    assert (worst.nominal, worst.upper) == pytest.approx((1, math.sqrt(2)), rel=0.005)
+    assert 0.01 < cr.lmi.worst_case_hinf((jitter * lag - lag * jitter) * lag).upper < 2.2
