@@ -33,6 +33,7 @@ _SLOWEST = 1e-5  # of the middle pole: a slower one is a weight's leaking integr
 # Real μ is zero at most frequencies, and the scalings then grow without end. They stop at this
 # share of the gain with balanced channels, which a plot cannot tell from zero.
 _NEGLIGIBLE = 1e-3
+_NEAR = 1.25  # the ratio of two frequencies whose scalings are alike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,14 +169,16 @@ def _bound_mu(loop: MDelta, frequencies: Vector) -> tuple[Vector, Vector]:
     parameters = ScalingParameters(loop.structure, constant=True)
     responses = ResponseCache(loop, needs_skew=True)
     start, unlimited = responses.first_multipliers(), Deadline()
-    latest = None
+    # Repeated real scalars take the most steps, and the last frequency's scalings save half of
+    # them. Those of other blocks can be too degenerate to move on from.
+    latest, is_warm = None, all(loop.structure.scalar) and bool(loop.structure.repeated)
     lower, upper = np.zeros((2, len(frequencies)))
     for k, frequency in enumerate(frequencies.tolist()):
         search = ScalingSearch(responses, parameters, start, (frequency, frequency))
         search.scan(unlimited)
         enough = _NEGLIGIBLE * search.gain
         orders: tuple[int, ...] = NORM_ORDERS
-        if latest is not None:  # the scalings of the frequency before are often nearly right
+        if latest is not None and is_warm and frequency <= _NEAR * frequencies[k - 1]:
             near = ScalingSearch(responses, parameters, latest, (frequency, frequency))
             near.scan(unlimited)
             if near.gain < search.gain:

@@ -27,6 +27,8 @@ from ctrlrobust.models.uncertain import UncertainSystem, as_uncertain, require_m
 from ctrlrobust.runtime.limits import Deadline, blas_threads
 from ctrlrobust.runtime.notices import counted_deadline
 
+_NO_STATE = "controller has no state to wind up. Use attraction_region on its loop."
+
 
 def attraction_region(
     sys: UncertainSystem,
@@ -134,6 +136,8 @@ def anti_windup(
     >>> round(design.gain.item(), 2), round(design.region.scale, 2)
     (0.09, 1.92)
     """
+    if np.isscalar(controller):
+        raise ModelError(_NO_STATE)
     model, K = _as_blocks(plant, "plant"), as_system(controller, "controller")
     (p, m), n = model.shape, model.nstates
     if K.D.shape != (m, p):
@@ -142,7 +146,7 @@ def anti_windup(
             f"{K.ninputs} inputs and {K.noutputs} outputs."
         )
     if not K.nstates:
-        raise ModelError("controller has no state to wind up. Use attraction_region on its loop.")
+        raise ModelError(_NO_STATE)
     if SaturatedLoop.of(model).is_dead_zone.any():
         raise ModelError("plant has a saturation or a dead zone already. Give it only as limits.")
     rows = _as_points(points, n + K.nstates, n)

@@ -158,6 +158,7 @@ def test_an_unstable_linear_loop_has_no_region():
         ({"limits": 0}, "positive size"),
         ({"points": [[1, 2, 3]]}, "1 or 2 entries"),
         ({"controller": control.ss([], [], [], 2)}, "no state"),
+        ({"controller": 2}, "no state"),
         ({"controller": -EXAMPLES["continuous"][1]}, "negative feedback"),
         ({"plant": 1 / s * cr.saturation(-1, 1)}, "already"),
         ({"plant": cr.delay(cr.Parameter("h", 0, 0.1), rate=0.5) * (1 / s)}, "delay that varies"),
