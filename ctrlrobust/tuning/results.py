@@ -1,5 +1,6 @@
 """What `tune` returns, and the error that it raises when the goals are not met."""
 
+import math
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from textwrap import fill
@@ -29,6 +30,8 @@ from ctrlrobust.tuning.validation import TuningValidation, count_violations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_LOOSE = 0.05  # a bound this far from the worst plant found is shown beside it
 
 PLOTTED = 24
 """The plants of a goal's plot: enough to show the spread."""
@@ -113,6 +116,8 @@ class GoalResult(StoresFields):
         if self.limit is not None:
             words.append(f"at {'least' if larger else 'most'} {self.limit:.4g}")
         words += ["MISSED"] * (not self.met)
+        if self.proved and not math.isclose(self.value, self.attained, rel_tol=_LOOSE):
+            words.append(f"a bound: the worst plant found has {self.attained:.4g}")
         words += ["checked on the worst plants found, with no proof"] * (self.proved is False)
         remark = self._measure.remark(self.value)
         return ", ".join(words) + (f" ({remark})" if remark else "")
@@ -322,7 +327,8 @@ class TunedController(StoresFields, Result):
                 "Nothing limits the speed of the loop, so the search stopped at an arbitrary gain. "
                 "Add a limit on Effort, or the plant's delay or fast lags."
             )
-        return promises + ["The search was cut short."] * (not self.converged)
+        work = "The search" if self.certificate is None else "The search or a proof"
+        return promises + [f"{work} was cut short."] * (not self.converged)
 
     def __str__(self) -> str:
         width = max(len(goal.name) for goal in self.goals)

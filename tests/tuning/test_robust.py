@@ -74,6 +74,9 @@ def test_norms_are_proved_in_a_band(plant, band):
     assert largest <= design.goals[0].value <= 1.03 * largest
     assert energy <= design.goals[1].value <= 1.4 * energy
     assert all(goal.proved for goal in design.goals)
+    assert design.goals[1].attained == pytest.approx(energy, rel=1e-3)
+    if band[1] < np.inf:  # the skirts of a band-pass filter make the bound loose
+        assert f"the worst plant found has {design.goals[1].attained:.4g}" in str(design)
     assert design.certificate.verify()
 
 

@@ -73,13 +73,15 @@ class _Attempt:
             includes_stability = False
             for row in rows:
                 share, left = deadline.share(1 / left), left - 1
+                half = share.share(0.5)  # from which on a proof's own stages may be cut short
                 measure, variables = judge.measures[row], judge.variables[row]
                 try:
                     proof = measure.prove(loop.seen_by(measure), variables, attained[row], share)
                 except NotProvable:
                     proof = None
                     only_checked.add(row)
-                self._out_of_time |= share.expired
+                is_loose = proof is not None and proof.bound > attained[row] + 2 * SLACK
+                self._out_of_time |= share.expired or (half.expired and is_loose)
                 if proof is not None:
                     proofs.append(proof)
                     self._proofs.setdefault(row, []).append(proof)
@@ -123,7 +125,8 @@ class _Attempt:
         design = self._outcome.design(self._bounds)
         goals = (replace(g, proved=row not in self._unproved) for row, g in enumerate(design.goals))
         certificate = TuningCertificate(claims, tuple(claim.proof for claim in claims))
-        return replace(design, goals=tuple(goals), certificate=certificate)
+        converged = design.converged and not self._out_of_time
+        return replace(design, goals=tuple(goals), certificate=certificate, converged=converged)
 
     def error(self) -> UnmetGoalsError:
         """Return the error that says which proofs are missing."""
