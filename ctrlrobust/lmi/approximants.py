@@ -25,12 +25,6 @@ from ctrlrobust.models.systems import names_of, sampling_time
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
 
-UNCONFIRMED = (
-    "An approximant of a delay or a hold, with the cover of its error, can be unstable, but no "
-    "unstable plant of the true model was found. A higher order in delay(order=...) may decide it, "
-    "or for a hold a shorter sampling time."
-)
-
 _HIGHEST_ORDER = 64  # good up to a lag of about 100 rad
 _MOST_CHANNELS = 24  # an uncertain delay takes one for each order, and a proof then takes minutes
 _WORTH_AN_ORDER = 1.1  # the factor on a bound that repays a model twice the size
@@ -47,6 +41,17 @@ class Witness(NamedTuple):
     factor: float
     perturbation: list[Any]
     frequency: float
+
+
+def why_unconfirmed(model: Model) -> str:
+    """Say that a model can be unstable where no true plant was found to be, and what to try."""
+    advice = "A higher order in delay(order=...) may decide it."
+    if isinstance(model, UncertainSystem) and any(u.covers_hold for u in model._unknowns):
+        advice = "Sample the rational part alone, and add delays and Dynamics in discrete time."
+    return (
+        "An approximant of a delay or a hold, with the cover of its error, can be unstable, but no "
+        f"unstable plant of the true model was found. {advice}"
+    )
 
 
 def has_covers(model: Model) -> bool:

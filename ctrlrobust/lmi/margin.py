@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ctrlrobust.linalg.types import ComplexArray
-from ctrlrobust.lmi.approximants import UNCONFIRMED, bound_with_true_delays
+from ctrlrobust.lmi.approximants import bound_with_true_delays, why_unconfirmed
 from ctrlrobust.lmi.certificates.performance import GainCertificate
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate
 from ctrlrobust.lmi.lft.conditioning import ConditionedSystem
@@ -49,7 +49,7 @@ def bound_margin(
     )
     if stands:
         return found
-    reason = "" if found.certificate else UNCONFIRMED
+    reason = "" if found.certificate else why_unconfirmed(system)
     return replace(found, upper=math.inf, perturbation=None, reason=reason)
 
 

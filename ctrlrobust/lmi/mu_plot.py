@@ -14,9 +14,11 @@ from ctrlrobust.linalg.types import Vector
 from ctrlrobust.lmi.lft.m_delta import MDelta
 from ctrlrobust.lmi.lft.related import with_performance_block
 from ctrlrobust.lmi.mu.analysis import MuAnalysis
-from ctrlrobust.lmi.mu.dg_scalings import ScalingParameters
+from ctrlrobust.lmi.mu.dg_scalings import DGScalings, ResponseStack, ScalingParameters
 from ctrlrobust.lmi.mu.fixed_frequency import smallest_real_singular, smallest_singular
-from ctrlrobust.lmi.mu.peaks import ResponseCache
+from ctrlrobust.lmi.mu.interior_point import ScalingProgram
+from ctrlrobust.lmi.mu.peaks import GainCurve, ResponseCache
+from ctrlrobust.lmi.mu.poles import failure_is_no_result
 from ctrlrobust.lmi.mu.upper_bound import NORM_ORDERS, ScalingSearch
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.imports import axes
@@ -33,7 +35,9 @@ _SLOWEST = 1e-5  # of the middle pole: a slower one is a weight's leaking integr
 # Real μ is zero at most frequencies, and the scalings then grow without end. They stop at this
 # share of the gain with balanced channels, which a plot cannot tell from zero.
 _NEGLIGIBLE = 1e-3
-_NEAR = 1.25  # the ratio of two frequencies whose scalings are alike
+_MOST_UNKNOWNS = 400  # of the scalings, for the interior-point method
+_CENTERINGS = 20  # about five settle a bound that is not zero
+_SETTLED = 0.9995  # the ratio of two bounds in a row
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,26 +173,37 @@ def _bound_mu(loop: MDelta, frequencies: Vector) -> tuple[Vector, Vector]:
     parameters = ScalingParameters(loop.structure, constant=True)
     responses = ResponseCache(loop, needs_skew=True)
     start, unlimited = responses.first_multipliers(), Deadline()
-    # Repeated real scalars take the most steps, and the last frequency's scalings save half of
-    # them. Those of other blocks can be too degenerate to move on from.
-    latest, is_warm = None, all(loop.structure.scalar) and bool(loop.structure.repeated)
+    # Repeated real scalars have many scalings, on which a quasi-Newton descent is slow.
+    is_repeated = parameters.pairs[0].size and parameters.size <= _MOST_UNKNOWNS
+    program = ScalingProgram(loop.structure) if is_repeated else None
     lower, upper = np.zeros((2, len(frequencies)))
     for k, frequency in enumerate(frequencies.tolist()):
         search = ScalingSearch(responses, parameters, start, (frequency, frequency))
         search.scan(unlimited)
         enough = _NEGLIGIBLE * search.gain
-        orders: tuple[int, ...] = NORM_ORDERS
-        if latest is not None and is_warm and frequency <= _NEAR * frequencies[k - 1]:
-            near = ScalingSearch(responses, parameters, latest, (frequency, frequency))
-            near.scan(unlimited)
-            if near.gain < search.gain:
-                near.floor, search, orders = search.floor, near, orders[1:]
-        for p in orders:
+        for p in NORM_ORDERS if program is None else NORM_ORDERS[:1]:
             search.improve(p, unlimited, enough)
-        latest = search.multipliers
+        if program is not None:
+            _center(search, program, enough)
         upper[k] = search.gain
         lower[k] = min(_attained(search, frequency), search.gain)
     return lower, upper
+
+
+def _center(search: ScalingSearch, program: ScalingProgram, enough: float) -> None:
+    """Take the scalings with the most room at the present bound, which then falls, and repeat."""
+    samples = search.responses.samples(search.curve.grid, search.multipliers.T, Deadline())
+    for _ in range(_CENTERINGS):
+        if (gain := search.gain) <= enough:
+            return
+        with failure_is_no_result():
+            found = program.fit(ResponseStack(samples.left / gain), search.multipliers, 1).scalings
+            found = DGScalings(found.T, gain * found.G)
+            if samples.squared_gains(found).max() < gain**2:
+                search.multipliers, search.curve = found, GainCurve()
+                search.scan(Deadline())
+        if search.gain > _SETTLED * gain:
+            return
 
 
 def _attained(search: ScalingSearch, frequency: float) -> float:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, Literal, cast
 
 from ctrlrobust.design.ascent import climb, worst_plant
-from ctrlrobust.lmi.approximants import UNCONFIRMED, bound_with_true_delays
+from ctrlrobust.lmi.approximants import bound_with_true_delays, why_unconfirmed
 from ctrlrobust.lmi.certificates.cover import Ranges
 from ctrlrobust.lmi.certificates.h2_pieces import H2Piece
 from ctrlrobust.lmi.certificates.pieces import StabilityProof
@@ -73,7 +73,9 @@ def bound_norm(
     if stands:
         return found
     lower = found.nominal if math.isfinite(found.nominal) else 0.0
-    return replace(found, lower=lower, perturbation=None, reason=f"No bound. {UNCONFIRMED}")
+    return replace(
+        found, lower=lower, perturbation=None, reason=f"No bound. {why_unconfirmed(model)}"
+    )
 
 
 def _with_parameters(

@@ -7,7 +7,13 @@ import math
 from dataclasses import replace
 from typing import cast
 
-from ctrlrobust.lmi.approximants import UNCONFIRMED, find_witness, has_covers, refinements, size_of
+from ctrlrobust.lmi.approximants import (
+    find_witness,
+    has_covers,
+    refinements,
+    size_of,
+    why_unconfirmed,
+)
 from ctrlrobust.lmi.blocks.radius import bound_radius, decide_stability
 from ctrlrobust.lmi.iqc.analysis import iqc_radius, iqc_stability, with_one_speed
 from ctrlrobust.lmi.lft.m_delta import MDelta
@@ -94,7 +100,7 @@ def _with_true_delays(
                 frequency=witness.frequency,
                 reason=reason,
             )
-    return RobustStability(status="unknown", level=level, reason=UNCONFIRMED)
+    return RobustStability(status="unknown", level=level, reason=why_unconfirmed(model))
 
 
 def model_stability(
