@@ -19,9 +19,8 @@ from ctrlrobust.models.lft.transformation import LFT
 from ctrlrobust.models.lft.unknowns import Unknown
 from ctrlrobust.models.operators import ALGEBRA
 from ctrlrobust.models.polytope import PolytopicSystem
-from ctrlrobust.models.rational.derivatives import filtered
 from ctrlrobust.models.rational.expressions import Expression, as_exponent, probes
-from ctrlrobust.models.rational.ratios import Ratio, realize_ratios
+from ctrlrobust.models.rational.ratios import Ratio, filtered, realize_ratios
 from ctrlrobust.models.rational.realization import as_entries, realize
 from ctrlrobust.models.systems import Timebase, as_system, is_system
 from ctrlrobust.models.uncertain import UncertainSystem
