@@ -64,6 +64,7 @@ _CRITICAL_SHARE, _SCREENED = 0.4, 32
 # A ranked pool has this many times the grids of the test. Its redesigns look at a smaller share of
 # it, since not one grid may miss. The estimate follows so many of the weakest modes.
 _RANKED_POOL, _RANKED_SHARE, _RANKED_MODES = 2, 0.08, 30
+_LARGEST_POOL = 3000  # which takes some seconds to rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +147,8 @@ class DampingSearch:
         nominal = [OperatingCondition(k) for k in range(len(grids.models))]
         listed = [each for each in grids.conditions if each not in (*nominal, *grids.failures)]
         is_ranked = not test.discard and grids.inertia > 0
-        seeds = spawn(rng, max(size, _RANKED_POOL * test.sizes[0]) if is_ranked else size)
+        ranked = min(_RANKED_POOL * test.sizes[0], _LARGEST_POOL) if is_ranked else 0
+        seeds = spawn(rng, max(size, ranked))
         self._pool: list[Member] = [*seeds, *listed]
         self._solved = size
         self._draws: list[tuple[Vector, float]] = []  # of the first members, if they are ranked
