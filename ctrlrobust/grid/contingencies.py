@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pypower.idx_brch import BR_STATUS, F_BUS, T_BUS
 from pypower.idx_bus import BUS_I, BUS_TYPE, NONE, PD
-from pypower.idx_gen import GEN_BUS, GEN_STATUS
+from pypower.idx_gen import GEN_BUS, GEN_STATUS, PG
 
 from ctrlrobust.errors import ModelError
 from ctrlrobust.grid.case import Case, machine_data
@@ -75,17 +75,21 @@ def _remodelled(model: GridModel, outage: Outage, buses: Indices, isolated: Mask
 
     live = buses[np.isin(buses, after.numbers)]
     terminals = live if live.size else after.numbers[:1]
-    if not isinstance(model, DetailedModel):
-        network = getattr(model, "network", "ac")
-        return Aftermath(
-            swing_model(case, network=network, terminals=terminals), None, " ".join(notes)
-        )
-    turbines: Any = model.turbines
-    left = detailed_model(case, loads=model.loads, turbines=turbines, terminals=terminals)
-    # A control that is dropped only here would make the figure that of another grid.
-    known = {change for change, _ in map(split_substitution, model.substitutions)}
-    if new := [each for each in left.substitutions if split_substitution(each)[0] not in known]:
-        raise NoOperatingPoint(new[0])
+    left: GridModel
+    if isinstance(model, DetailedModel):
+        turbines: Any = model.turbines
+        left = detailed_model(case, loads=model.loads, turbines=turbines, terminals=terminals)
+        # A control that is dropped only here would make the figure that of another grid.
+        known = {change for change, _ in map(split_substitution, model.substitutions)}
+        if new := [each for each in left.substitutions if split_substitution(each)[0] not in known]:
+            raise NoOperatingPoint(new[0])
+    else:
+        left = swing_model(case, network=getattr(model, "network", "ac"), terminals=terminals)
+    # A case of its own is dispatched anew if its power flow diverges. A contingency is not.
+    if not np.allclose(left.energised.gen[:, PG], after.gen[:, PG]):
+        raise NoOperatingPoint("The power flow diverges.")
+    own = (each for each in left.assumptions if each not in model.assumptions)
+    notes += [each for each in own if each.startswith("The power flow")]
     return Aftermath(left, None, " ".join(notes))
 
 
@@ -100,6 +104,7 @@ def _without(model: GridModel, outage: Outage) -> Case:
     case = model.case
     bus, gen, branch = case.bus.copy(), case.gen.copy(), case.branch.copy()
     branch[list(outage.branches), BR_STATUS] = 0
+    gen[model.energised.gen_rows, PG] = model.energised.gen[:, PG]
     gen[list(outage.generators), GEN_STATUS] = 0
     bus[list(outage.buses), BUS_TYPE] = NONE
     # A rating that was assumed from the output must not grow with the slack's new output.

@@ -150,3 +150,9 @@ def test_what_is_not_understood_is_refused_at_its_line(tmp_path, text, suffix, l
     with pytest.raises(CaseFileError, match=cause) as caught:
         read(tmp_path, text, suffix)
     assert caught.value.line == line
+
+
+def test_quoted_digits_are_a_name_if_a_bus_has_it(tmp_path):
+    case = replace(CASE, bus_names=("A", "B", "C", "D", "E", "F", "3", *CASE.bus_names[7:]))
+    text = "".join(f"CONTINGENCY x\nDISCONNECT BUS {bus}\nEND\n" for bus in ("'3'", "3", "'5'"))
+    assert [each.buses for each in read(tmp_path, text, cases=[case])[0]] == [(6,), (2,), (4,)]

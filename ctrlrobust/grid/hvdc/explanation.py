@@ -13,7 +13,6 @@ from ctrlrobust.grid.hvdc.designs import LinkDesign
 from ctrlrobust.grid.hvdc.judging import checked_delays
 from ctrlrobust.grid.hvdc.sampling import Assessment
 from ctrlrobust.grid.hvdc.verdict import DampingVerdict
-from ctrlrobust.grid.linear import NEGLIGIBLE
 from ctrlrobust.grid.links.plants import weakest_pole
 from ctrlrobust.grid.modes import SpeedModes
 from ctrlrobust.grid.wording import counted, named
@@ -24,6 +23,7 @@ _MODES = 2  # that are named, the one of the worst grid first
 _EXAMINED = 200  # grids that are drawn again, to see what they have in common
 _SIGNIFICANT = 3.5  # standard errors: chance gives that to one quantity in 2000
 _COMMON = 0.5  # a condition is named if it has this share of the misses, and twice its due
+_IN_SPEEDS = 0.05  # a mode with less participation of the speeds is not the machines'
 _MAIN_SHARE, _MAIN_BUSES = 0.25, 3  # of the largest participation
 
 
@@ -33,9 +33,12 @@ class _Swing(NamedTuple):
     pole: complex
     buses: list[int]
     is_beyond_links: bool  # whether it is real, and grows without links too
+    is_of_links: bool  # whether it grows, although the grid is stable without links
 
     def __str__(self) -> str:
         what = f"mode at {self.pole.imag / math.tau:.2f} Hz" if self.pole.imag else "real pole"
+        if not self.buses:
+            return f"{what}, of the controls"
         return f"{what}, mostly of the machines at {named('bus', self.buses)}"
 
 
@@ -56,8 +59,9 @@ def explain_miss(design: LinkDesign, verdict: DampingVerdict) -> tuple[str, ...]
         swings.append(_swing(assess, steady, list(checked_delays(assess.links.model.delay))))
         fate = f"has a damping of {worst.closed_loop:.1%} in" if worst.stable else "is unstable by"
         sentences.append(
-            f"It is missed in {len(failing)} of {counted(len(verdict.conditions), 'condition')}. "
-            f"The worst, {worst.name}, {fate} the {swings[-1]}."
+            f"It is missed in {len(failing)} of {counted(len(verdict.conditions), 'condition')}"
+            + " with an operating point" * bool(verdict.failed_conditions)
+            + f". The worst, {worst.name}, {fate} the {swings[-1]}."
         )
 
     if verdict.guaranteed < verdict.required or verdict.unstable_samples:
@@ -80,38 +84,44 @@ def explain_miss(design: LinkDesign, verdict: DampingVerdict) -> tuple[str, ...]
             "That real pole grows without links too, and no damping controller can move it. Look "
             "at the voltage margin, the exciters and the governors in those conditions."
         )
-    if movable := [swing for swing in swings if not swing.is_beyond_links]:
+    if any(swing.is_of_links for swing in swings):
+        options = ["lower gains", "a study that tunes for these conditions", *dict.fromkeys(advice)]
+        sentences.append(
+            "That grid is stable without links, so the links cause the instability. "
+            + _options(options)
+        )
+    if movable := [k for k in swings if not (k.is_beyond_links or k.is_of_links)]:
         sentences.append(_advice(assess.links.pairs, movable[0], advice))
     return tuple(sentences)
 
 
-def _blamed(poles: ComplexArray, band: tuple[float, float]) -> complex:
-    """Return the swing that grows, else the weakest in the band, else the rightmost pole."""
-    weakest = weakest_pole(poles)
-    if weakest is not None and weakest.real >= 0:
-        return weakest
-    in_band = weakest_pole(poles, band)
-    if in_band is not None or not poles.size:
-        return in_band or 0j
-    return complex(poles[poles.real.argmax()])
+def _blamed(poles: ComplexArray, band: tuple[float, float], *, grow: bool) -> complex:
+    """Return the fastest of poles that ``grow``, or else the weakest in the band."""
+    pole = complex(poles[poles.real.argmax()]) if grow else weakest_pole(poles, band) or -1 + 0j
+    return complex(pole.real, abs(pole.imag))
 
 
 def _swing(assess: Assessment, sample: GridSample, delays: Sequence[ArrayLike]) -> _Swing:
     """Find the pole to blame in a grid, at the worst of some delays."""
-    grid, swings = sample.grid, []
+    grid, stability, swings = sample.grid, assess.stability, []
     unlinked = np.linalg.eigvals(grid.A) + 0j
     for delay in delays:
         found = SpeedModes.of(assess.links.closed(grid, delay)[0], grid.speeds)
-        unstable = assess.stability.unstable(found.values, unlinked)
-        pole = _blamed(unstable if unstable.size else found.values, assess.band)
+        unstable = stability.unstable(found.values, unlinked)
+        grows = bool(unstable.size)
+        pole = _blamed(unstable if grows else found.values, assess.band, grow=grows)
+        place = abs(found.values - pole).argmin()
         buses, of_machine = np.unique(sample.machine_buses, return_inverse=True)
-        shares = np.bincount(of_machine, found.shares[:, abs(found.values - pole).argmin()])
+        shares = np.bincount(of_machine, found.shares[:, place])
         order = np.argsort(-shares, kind="stable")[:_MAIN_BUSES]
         main = buses[order[shares[order] >= _MAIN_SHARE * shares.max()]].tolist()
+        is_of_links = grows and stability.holds(unlinked, unlinked)
+        if is_of_links and found.in_speeds[place] < _IN_SPEEDS:
+            main = []
         swings.append(
-            _Swing(pole, main, not pole.imag and assess.stability.is_beyond_links(unlinked))
+            _Swing(pole, main, not pole.imag and stability.is_beyond_links(unlinked), is_of_links)
         )
-    return max(swings, key=lambda swing: swing.pole.real / (abs(swing.pole) or 1))
+    return max(swings, key=lambda k: k.pole.real / (1 if k.pole.real > 0 else abs(k.pole) or 1))
 
 
 def _missed_grids(design: LinkDesign, required: float) -> list[Indices]:
@@ -119,8 +129,7 @@ def _missed_grids(design: LinkDesign, required: float) -> list[Indices]:
     dampings = design.dampings
     left = np.argsort(dampings, kind="stable")[: int((dampings < required).sum())]
     band, outcomes = design.assess.band, [design.outcomes[k] for k in left]
-    suspects = (k.poles if k.stable else k.poles[k.poles.real > -NEGLIGIBLE] for k in outcomes)
-    speeds = np.array([_blamed(poles, band).imag for poles in suspects])
+    speeds = np.array([_blamed(each.poles, band, grow=not each.stable).imag for each in outcomes])
     groups: list[Indices] = []
     while len(left) and len(groups) < _MODES:
         same = abs(speeds - speeds[0]) <= _SAME_MODE * abs(speeds[0])
@@ -180,5 +189,8 @@ def _advice(pairs: Indices, swing: _Swing, hints: Sequence[str]) -> str:
     free = [bus for bus in swing.buses if bus not in pairs]
     bus = (free or swing.buses)[0]
     link = f"one more link, with a terminal {'at' if free else 'near'} bus {bus}"
-    options = [link, f"a stabiliser at bus {swing.buses[0]}", *dict.fromkeys(hints)]
+    return _options([link, f"a stabiliser at bus {swing.buses[0]}", *dict.fromkeys(hints)])
+
+
+def _options(options: Sequence[str]) -> str:
     return f"What may help: {'; '.join(options[:-1])}; or {options[-1]}."

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ctrlrobust.grid.conditions import ConditionSampler, OperatingCondition
 from ctrlrobust.grid.hvdc.comparison import ModeShift, mode_shifts
-from ctrlrobust.grid.hvdc.criterion import DampingCriterion, Stability, drifting
+from ctrlrobust.grid.hvdc.criterion import AMPLE, DampingCriterion, Stability, drifting
 from ctrlrobust.grid.hvdc.designs import LinkDesign
 from ctrlrobust.grid.hvdc.links import ControlledLinks
 from ctrlrobust.grid.hvdc.sampling import Assessment, map_grids
@@ -26,6 +26,7 @@ from ctrlrobust.runtime.parallel import map_chunks
 _DELAY_STEP, _MOST_DELAYS = 0.025, 13
 # Above this many states, a condition is checked only at the ends and the middle of the delays.
 _ALL_DELAYS = 150
+_CLOSE = 0.1  # relative: a pole this near a mode is not one that the links have added
 _MET, _NOT_MET, _UNSTABLE, _UNSOLVED = "met", "not met", "unstable", "no operating point"
 
 
@@ -51,8 +52,10 @@ def judge(
     found = map_grids(partial(_in_condition, assess), conditions, model.order, executor)
     judged = dict(zip(conditions, found, strict=True))
     listed = tuple(row for row, _ in found if row is not None)
+    failed = [condition for condition, (row, _) in judged.items() if row is None]
+    known = {(each.model, each.outage) for each in failed}  # other loadings of these say no more
     drawn = (condition for each in design.outcomes for condition in each.failed)
-    failed = [*(key for key, (row, _) in judged.items() if row is None), *drawn]
+    failed += [each for each in drawn if (each.model, each.outage) not in known]
 
     open_loop, dampings = least_damping(unlinked.values, criterion.band), design.dampings
     before = [(each.stable_without_links, each.open_loop) for each in listed]
@@ -95,7 +98,20 @@ def _follow(
     """Return the poles with the links, and the index of the one that each mode has become."""
     with blas_threads():
         loop = Eigensystem.of(links.closed(grid, delay)[0])
-        return loop.values, modes.pair(loop, (loop.values.imag >= 0) & ~drifting(loop.values))[1]
+        poles = loop.values
+        paired = modes.pair(loop, (poles.imag >= 0) & ~drifting(poles))[1]
+    # Where two modes nearly meet, their participation factors say nothing, and one of the two poles
+    # may be left over. It is no new mode, and goes to a close one that was paired further away.
+    spare = np.setdiff1d(
+        np.flatnonzero(oscillating(poles) & (damping_ratios(poles) < AMPLE)), paired
+    )
+    for k in spare:
+        gaps, moves = abs(poles[k] - modes.values), abs(poles[paired] - modes.values)
+        is_close = gaps < np.minimum(_CLOSE * abs(modes.values), moves)
+        is_close &= damping_ratios(poles[paired]) > damping_ratios(poles[k : k + 1])
+        if is_close.any():
+            paired[np.argmax(moves * is_close)] = k
+    return poles, paired
 
 
 def _hertz(pole: complex | None) -> float | None:

@@ -226,7 +226,7 @@ class DampingSearch:
             below_floor = samples[guide.merits[samples] < 0][: _SAMPLES // 2]
             places = np.unique(np.r_[working, conditions, below_floor])
             members = [self._pool[k] for k in places]
-            own = [] if is_retuned else [best.tuning]
+            own = [] if is_retuned else [self._unwidened(best.tuning)]
             for tuning in chain(own, self._other_links(best, np.r_[conditions, samples])):
                 plants = [*tuning.nominal, *self._plants(tuning, members, at_ends=False)]
                 start = tuning if own and tuning is own[0] else tuning.backed_off(plants)
@@ -243,6 +243,13 @@ class DampingSearch:
             is_retuned = best is first
             guide = self._tried[-1] if is_retuned else best
         return best
+
+    def _unwidened(self, tuning: LinkTuning) -> LinkTuning:
+        """Go back to the criterion's own band, which the samples have shown to hold weak modes."""
+        problem = self._siting.problem
+        if tuning.criterion == problem.criterion:
+            return tuning
+        return replace(tuning, criterion=problem.criterion).on([k.linear for k in problem.models])
 
     def _other_links(self, best: _Checked, places: Indices) -> Iterator[LinkTuning]:
         """Yield the sets of links that a screening on these members proposes."""
@@ -267,9 +274,7 @@ class DampingSearch:
     def _check(self, tuning: LinkTuning) -> _Checked:
         criterion = self._siting.problem.criterion
         stability = self._siting.problem.stability
-        figures = partial(
-            _figures, tuning.links, self._grids, stability, criterion, tuning.criterion
-        )
+        figures = partial(_figures, tuning.links, self._grids, stability, criterion)
         ranking = self._ranking(tuning) if self._draws else np.zeros(0, np.intp)
         unsolved = ranking[self._solved :]
         solved = np.setdiff1d(np.arange(len(self._pool)), unsolved)
@@ -279,6 +284,7 @@ class DampingSearch:
         found = map_grids(figures, [self._pool[k] for k in solved], self._order, self._executor)
         merits[solved], dampings[solved], doomed[solved] = np.transpose(found)
         is_sample = np.array([not isinstance(each, OperatingCondition) for each in self._pool])
+        is_widened = tuning.criterion != criterion  # as the band has no weak mode of its own
         reserve = dampings[is_sample].min() - criterion.least
         return _Checked(
             tuning,
@@ -287,7 +293,8 @@ class DampingSearch:
             unstable=np.isinf(dampings),
             is_sample=is_sample,
             tolerated=self._tolerated,
-            is_met_nominally=tuning.damping >= criterion.least and tuning.merit >= 0,
+            is_met_nominally=(tuning.damping >= criterion.least or is_widened)
+            and tuning.merit >= 0,
             is_doomed=bool(doomed.any()),
             has_reserve=bool(reserve >= NOTICEABLE or not self._draws),
         )
@@ -298,10 +305,8 @@ class DampingSearch:
         An inertia divides a row of A. In the basis of the weak modes Λ, with left and right vectors
         L and R, that gives ``(I + L diag(1 / factors - 1) R) Λ``, which is small.
         """
-        grid, estimates = self._grids.models[0].linear, []
-        goal = SampleGoal.of(
-            tuning.criterion, self._siting.problem.modes[0].eigenvalues, SAMPLE_EDGE
-        )
+        problem, grid, estimates = self._siting.problem, self._grids.models[0].linear, []
+        goal = SampleGoal.of(problem.criterion, problem.modes[0].eigenvalues, SAMPLE_EDGE)
         for delay in tuning.link.delay:
             loop = Eigensystem.of(tuning.links.closed(grid, delay)[0])
             swings = np.flatnonzero(oscillating(loop.values))
@@ -363,7 +368,6 @@ def _figures(
     grids: ConditionSampler,
     stability: Stability,
     criterion: DampingCriterion,
-    designed_for: DampingCriterion,
     member: Member,
 ) -> tuple[float, float, bool]:
     """Return a member's merit, its least damping, and whether it is beyond the links' help.
@@ -374,7 +378,7 @@ def _figures(
     unlinked = np.linalg.eigvals(grid.A) + 0j
     if is_doomed := stability.is_beyond_links(unlinked):
         stability = Stability(drift=np.inf)
-    goal = SampleGoal.of(designed_for, unlinked, _edge(member))
+    goal = SampleGoal.of(criterion, unlinked, _edge(member))
     loops = [poles_only(links.closed(grid, delay)[0]) for delay in delays]
     damping = min(
         least_damping(loop.values, criterion.band)

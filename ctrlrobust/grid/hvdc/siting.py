@@ -306,12 +306,12 @@ class DampingSiting:
     ) -> None:
         self.problem, self.converged = problem, True
         with blas_threads():
-            self._criterion = problem.criterion.widened(problem.modes[0])
+            widened = problem.criterion.widened(problem.modes[0])
             self._best_trace = problem.trace.solve(problem.candidates)
             ends = sorted({*problem.link.delay})
             grids = [(modes, delay) for modes in problem.modes for delay in ends]
             feasible = self._best_trace.selected
-            self.tunings = self._proposed(grids, feasible, FOR_OPERATING_POINTS, executor)
+            self.tunings = self._proposed(grids, widened, feasible, FOR_OPERATING_POINTS, executor)
             if problem.is_dense:
                 self.tunings = self._tried(self.tunings[:_TRIALS], executor, deadline)
 
@@ -322,12 +322,12 @@ class DampingSiting:
         executor: Executor | None,
     ) -> list[LinkTuning]:
         """Propose sets of links for grids, each with a delay. The most critical come first."""
-        modes = len(decisive(self.problem.modes[0], self._criterion).eigenvalues)
+        modes = len(decisive(self.problem.modes[0], self.problem.criterion).eigenvalues)
         affordable = max(_SCREENING_WORK // max(modes, 1) ** 2, _FEWEST_SCREENED)
         spaced = samples[:: math.ceil(len(samples) / affordable)]
         terminals = self.problem.models[0].terminals
         grids = [(_at(terminals, grid.residues()), delay) for grid, delay in spaced]
-        return self._proposed(grids, feasible, FOR_SAMPLES, executor)
+        return self._proposed(grids, self.problem.criterion, feasible, FOR_SAMPLES, executor)
 
     def placement(self, ranked: Sequence[tuple[LinkTuning, float]] = ()) -> HVDCPlacement:
         """Describe the best set of links, and the others.
@@ -361,12 +361,14 @@ class DampingSiting:
     def _proposed(
         self,
         grids: Sequence[tuple[ModalResidues, float]],
+        criterion: DampingCriterion,
         feasible: Indices,
         effort: ScreeningEffort,
         executor: Executor | None,
     ) -> list[LinkTuning]:
-        problem, criterion = self.problem, self._criterion
+        problem = self.problem
         model, candidates, link = problem.models[0], problem.candidates, problem.link
+        frequency = problem.criterion.widened(problem.modes[0]).weakest_frequency(problem.modes[0])
         most = candidates.ratings / _FULL_SWING_HZ
         limits = gain_limits(model.direct, candidates.pairs, model.case.base_mva, most)
         return [
@@ -375,7 +377,7 @@ class DampingSiting:
                 buses=model.terminals[proposal.pairs],
                 link=link,
                 criterion=criterion,
-                frequency=criterion.weakest_frequency(problem.modes[0]),
+                frequency=frequency,
                 most=most[proposal.selected],
                 variables=LinkTuning.first_variables(proposal.gains),
                 damping=proposal.damping,

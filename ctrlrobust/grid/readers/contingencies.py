@@ -263,6 +263,8 @@ class _CaseIndex:
             )
             if not kilovolts or is_level:
                 found.append(int(row[BUS_I]))
+        if not found and re.fullmatch(r"\d{1,15}", wanted):  # a number in quotes, and no name
+            return self.number(int(wanted))
         return found[0] if len(found) == 1 else None
 
     def choices(self, element: Element) -> dict[str, tuple[int, ...]]:

@@ -199,3 +199,24 @@ def test_validation_counts_the_misses_of_fresh_grids():
     estimate = study.validate(samples=200, beta=1e-3, rng=0)
     tested = study.damping.missed_samples / study.design.guarantee.samples
     assert 0.25 < estimate.lower < tested < estimate.upper < 0.75
+
+
+def test_a_trip_that_the_slack_cannot_make_up_is_not_dispatched_anew():
+    case = andes_case("kundur", machines={"D": 2})
+    by_hand = swing_model(edited(case, generators=[2]))
+    assert "generation is scaled" in " ".join(by_hand.assumptions)
+    design = {"links": [{"from_bus": 1, "to_bus": 3, "gain": 50}]}
+    options = QUICK | {"model": "classical", "loading": 0.02, "min_damping": 0.001}
+    study = hvdc_study(case, design=design, contingencies=[(2, "1")], **options)
+    assert study.damping.contingencies[0].status == "no operating point"
+    assert len(study.damping.failed_conditions) == 3
+    assert not study.damping.met
+
+
+def test_links_that_cause_an_instability_are_blamed_for_it():
+    design = {"links": [{"from_bus": 1, "to_bus": 3, "gain": 20_000, "stages": [[0.5, 0.02]]}]}
+    study = hvdc_study("two_area", design=design, contingencies=[(7, 8, 1)], **QUICK)
+    (row,) = study.damping.contingencies
+    explanation = " ".join(study.damping.explanation)
+    assert row.status == "unstable"
+    assert "the links cause the instability. What may help: lower gains" in explanation

@@ -255,3 +255,10 @@ def test_operating_points_take_the_frequency_of_the_first():
     first, second = study.damping.conditions
     assert first.closed_loop == second.closed_loop
     assert "case9 (2) 60 Hz" in words(study).split("Weakest modes")[0]
+
+
+def test_modes_that_enter_the_band_only_in_samples_steer_the_design():
+    study = hvdc_study("case9", 1, goal="damping", **QUICK)
+    assert study.damping.open_loop == 1
+    assert study.for_samples
+    assert study.ranking[0][1] == max(merit for _, merit in study.ranking)

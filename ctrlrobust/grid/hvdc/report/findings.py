@@ -140,12 +140,16 @@ def _outside_band(study: StudyFields) -> str:
             f"{listed}."
         )
     known = _after(weak[0]) - NOTICEABLE if weak else verdict.required
-    found = [(each.outside[::-1], each.name) for each in verdict.conditions if each.outside]
+    # The explanation of the miss names an unstable one.
+    found = [
+        (each.outside[::-1], each.name)
+        for each in verdict.conditions
+        if each.outside and each.stable
+    ]
     if found and min(found)[0][0] < known:
         (damping, frequency), name = min(found)
         sentences.append(
-            f"In {name}, a mode outside the band has {damping:.1%} at {frequency:.2f} Hz"
-            + (", and is unstable." if damping < 0 else ".")
+            f"In {name}, a mode outside the band has {damping:.1%} at {frequency:.2f} Hz."
         )
     return " ".join(sentences)
 

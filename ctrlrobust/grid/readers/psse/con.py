@@ -125,8 +125,9 @@ class _Words:
     def bus(self) -> Bus:
         """Take "BUS 5", "5" or "BUS 'NAME 230'". A minus only marks the metered end."""
         self.take("BUS")
+        is_number = re.fullmatch(r"-?\d{1,15}", self.next)
         word = self.value("bus")
-        return abs(int(word)) if re.fullmatch(r"-?\d{1,15}", word) else word
+        return abs(int(word)) if is_number else word
 
     def rest(self) -> str:
         """Take a name: one that is quoted, or all the remaining words."""
