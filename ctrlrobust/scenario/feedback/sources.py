@@ -12,7 +12,7 @@ from ctrlrobust.design.plants import as_plant, packed
 from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Indices
 from ctrlrobust.models.systems import SystemLike
-from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
+from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem, as_uncertain
 from ctrlrobust.runtime.limits import require_memory
 from ctrlrobust.runtime.notices import warn
 from ctrlrobust.scenario.feedback.scenarios import (
@@ -128,7 +128,7 @@ def as_source(
     With ``any_order``, the plants may differ in their number of states.
     """
     if isinstance(plants, UncertainSystem | PolytopicSystem):
-        plants = plants.sample
+        plants = as_uncertain(plants, "plants").sample  # which refuses nonlinear blocks by name
     if isinstance(plants, control.InputOutputSystem | str | Mapping) or not (
         callable(plants) or isinstance(plants, Iterable)
     ):
