@@ -230,9 +230,7 @@ class Search:
         given = given_start(self.problem, next(self._guesses))
         if given is not None and self._descent is None:
             own = [given, *reduced_starts(self.problem, plants)]
-            if own[1:]:  # the best reduction first, and the others if there is room
-                own.sort(key=lambda x: self._evaluated_start(x, plants).rank())
-            entered = own + entered
+            entered, count = own + entered, max(count, len(own))  # each reduction gets a trial
         field, wanted = [], max(count - len(entered), 0)
         designed = riccati_starts(self.problem, plants, self._rng) if wanted else ()
         # The guesses come first because they cost nothing, and the time may run out.

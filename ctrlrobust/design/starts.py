@@ -25,6 +25,7 @@ from ctrlrobust.design.measured import closed_loops
 from ctrlrobust.design.measures.channel import Channel, Realization
 from ctrlrobust.design.plants import Plants, Ports
 from ctrlrobust.design.problem import Problem
+from ctrlrobust.linalg.balancing import balance, rescale
 from ctrlrobust.linalg.hinf import bilinear
 from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.types import Matrix, Vector
@@ -42,6 +43,8 @@ _D_SCALINGS, _SCALED_REGULARIZATION = (0.03, 0.1, 0.3, 3.0, 10.0), 1e-3
 _MOST_REDUCTION = 12
 _JITTER = 0.4  # in logarithms, of those sizes and scalings: another rng gives other starts
 _LEAK = 1e-4  # of the slowest dynamics: the Riccati equations need a weight's integrators to decay
+_FAR_FASTER = 1e3  # the ratio of speeds from which a mode counts as instantaneous
+_LEAST_DECAY = 1e-7  # of the fastest pole: an integrator needs some to have a Gramian
 _BILINEAR_STEP = 2.0  # `bilinear` is Tustin's map for this time step
 
 
@@ -90,39 +93,61 @@ def riccati_starts(problem: Problem, plants: Plants, rng: np.random.Generator) -
 
 
 def reduced_starts(problem: Problem, plants: Plants) -> Iterator[Vector]:
-    """Yield reductions of the user's larger controller that keep what matters to the first loop."""
+    """Yield reductions of the user's larger controller: by itself, and within the first loop."""
     form = problem.form
-    if not isinstance(form, FullForm) or form.larger_start is None or not plants.states[0]:
+    if not isinstance(form, FullForm) or form.larger_start is None:
         return
+    candidates = reduced_alone(form.larger_start, form.shape, form.order, form.dt)[1:]
     with suppress(np.linalg.LinAlgError, ValueError):
-        plant, D22 = _regular_plant(problem, plants, _REGULARIZATIONS[0])
-        K = Realization.of_packed(form.larger_start, form.shape)
-        K = Realization(*bilinear(*K)) if form.dt else K
-        K = Realization.of_packed(_for_the_plant(K, -D22, False), form.shape)
-        if np.linalg.eigvals(plant.closed(K).A).real.max() < 0:
-            for each in reductions(plant, K, form.order):
-                packed = _for_the_plant(each, D22, bool(form.dt))
-                yield problem.variables(form.slowest_first(packed).ravel())
+        if plants.states[0]:
+            plant, D22 = _regular_plant(problem, plants, _REGULARIZATIONS[0])
+            K = _without_fast_modes(form.larger_start, form.shape, form.order, form.dt)
+            K = Realization.of_packed(_for_the_plant(K, -D22, False), form.shape)
+            if len(K.A) and np.linalg.eigvals(plant.closed(K).A).real.max() < 0:
+                reduced = reductions(plant, K, form.order)
+                candidates += [_for_the_plant(each, D22, bool(form.dt)) for each in reduced]
+    for packed in candidates:
+        yield problem.variables(form.slowest_first(packed).ravel())
 
 
-def reduced_alone(packed: Matrix, shape: tuple[int, int], order: int, dt: float) -> Matrix:
-    """Reduce a controller without regard to a loop.
+def reduced_alone(packed: Matrix, shape: tuple[int, int], order: int, dt: float) -> list[Matrix]:
+    """Reduce a controller without regard to a loop: with its other states at rest, and truncated.
 
     It is balanced with its poles moved left of the boundary. Those that had to move lie nearest to
     it, and so are kept.
     """
+    K = _without_fast_modes(packed, shape, order, dt)
+    reduced = [K]
+    if len(K.A) > order:
+        poles = np.linalg.eigvals(K.A)
+        shift = max(1.01 * poles.real.max() + _LEAST_DECAY * (np.abs(poles).max() or 1), 0.0)
+        solver = Lyapunov(A := K.A - shift * np.eye(len(K.A)))
+        gramians = solver.controllability(K.B @ K.B.T), solver.observability(K.C.T @ K.C)
+        reduced = truncations(K._replace(A=A), *gramians, order)[::-1]
+        reduced = [each._replace(A=each.A + shift * np.eye(order)) for each in reduced]
+    return [tustin(each.packed(), shape, _BILINEAR_STEP * bool(dt)) for each in reduced]
+
+
+def _without_fast_modes(
+    packed: Matrix, shape: tuple[int, int], order: int, dt: float
+) -> Realization:
+    """Return a controller in continuous time, with modes far faster than the rest at rest.
+
+    A nearly optimal H∞ controller has such a mode, whose large gain would mislead the balancing.
+    """
     K = Realization.of_packed(packed, shape)
-    K = Realization(*bilinear(*K)) if dt else K
-    poles = np.linalg.eigvals(K.A)
-    slowest = min(np.abs(poles)[np.abs(poles) > 1e-7 * np.abs(poles).max()], default=1.0)
-    shift = max(1.01 * poles.real.max() + 1e-3 * slowest, 0.0)
-    K = K._replace(A=K.A - shift * np.eye(len(K.A)))
-    solver = Lyapunov(K.A)
-    gramians = solver.controllability(K.B @ K.B.T), solver.observability(K.C.T @ K.C)
-    K = truncations(K, *gramians, order)[-1]
-    return tustin(
-        K._replace(A=K.A + shift * np.eye(order)).packed(), shape, _BILINEAR_STEP * bool(dt)
+    A, B, C, D = K = Realization(*bilinear(*K)) if dt else K
+    speeds = np.sort(np.abs(np.linalg.eigvals(A)))
+    gaps = 1 + np.flatnonzero(speeds[1:] > _FAR_FASTER * speeds[:-1])
+    if not gaps.size or (n := gaps[-1]) < order:
+        return K
+    units = balance(A)
+    T, U, _ = scipy.linalg.schur(
+        rescale(A, units), sort=lambda x, y: math.hypot(x, y) < speeds[n] / 2
     )
+    B, C = U.T @ (B / units[:, None]), C * units @ U
+    at_rest = -np.linalg.solve(T[n:, n:], B[n:])
+    return Realization(T[:n, :n], B[:n] + T[:n, n:] @ at_rest, C[:, :n], D + C[:, n:] @ at_rest)
 
 
 def _goal_channel(problem: Problem) -> Channel:

@@ -14,7 +14,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models import Parameter, append
 from ctrlrobust.models.systems import as_system, is_system, state_space, with_matrices
-from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem
+from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem, as_uncertain
 from ctrlrobust.scenario.feedback.scenarios import draw_any
 from ctrlrobust.tuning.diagram import Diagram
 
@@ -83,11 +83,18 @@ def for_design(plants: Any, wiring: Wiring) -> Any:
     return as_systems(listed(plants), wiring if wiring.drawing else None, wiring.schedule, None)
 
 
+def require_same_parameter(plants: Any, on: Parameter | None) -> None:
+    """Refuse a schedule whose parameter differs from an uncertain plant's of the same name."""
+    for model in plants if isinstance(plants, list) else [plants]:
+        if on is not None and isinstance(model, UncertainSystem) and model.blocks:
+            append(model, on)  # which compares the two
+
+
 def with_values(plants: Any, on: Parameter | None) -> Any:
     """Return an uncertain system as a sampler whose plants know their scheduling parameter."""
     if on is None or not isinstance(plants, UncertainSystem):
         return plants
-    if on.name not in plants.ranges:
+    if on.name not in as_uncertain(plants, "plants").ranges:
         raise ModelError(
             f"The controller is scheduled on {on.name}, which the plant does not have."
         )

@@ -157,6 +157,7 @@ def tune(
     on, values = _schedule(controller)
     if wiring is not None or on is not None:
         plants = arguments.as_systems(plants, wiring, on, values)
+        arguments.require_same_parameter(plants, on)
     limits = as_goals(subject_to, "subject_to")
     objectives = as_goals(minimize, "minimize") or limits
     if not objectives:

@@ -50,6 +50,8 @@ class Diagram:
 def drawn(syslist: Sequence[Any], *connections: Any, **options: Any) -> Diagram:
     """Do what `ctrlrobust.interconnect` does, for parts of which some are tunable."""
     tunable = {k: part for k, part in enumerate(syslist) if hasattr(part, "_interconnect")}
+    if any(isinstance(part, Diagram) for part in syslist):
+        raise ModelError("A diagram cannot be a part of another. List its own parts in its place.")
     parts = [part._stand_in() if k in tunable else part for k, part in enumerate(syslist)]
     blocks = [(parts[k].name, parts[k].input_labels, parts[k].output_labels) for k in tunable]
     if twice := [

@@ -152,8 +152,8 @@ class TunedController(StoresFields, Result):
     certificate : TuningCertificate or None
         The proof, with ``robust=True``.
     converged : bool
-        False if the search ran out of time or of iterations, so that a better controller may lie
-        nearby. What is reported holds all the same.
+        False if the search or a proof ran out of time or of iterations, so that a better controller
+        or bound may lie nearby. What is reported holds all the same.
     """
 
     controller: Any
@@ -220,7 +220,9 @@ class TunedController(StoresFields, Result):
                 "cost_loop needs a norm as the objective, and a system or an UncertainSystem as "
                 f"the plant. Use closed_loop for the {measure.name} of this one."
             )
-        loop = UncertainLoop(WorstCases(model, np.random.default_rng(0)), judge).seen_by(measure)
+        is_linear = not any(unknown.needs_multipliers for unknown in model._unknowns)
+        cases = WorstCases(model if is_linear else model.frozen(), np.random.default_rng(0))
+        loop = UncertainLoop(cases, judge, None if is_linear else model).seen_by(measure)
         part = loop.channel(measure.channels[0], judge.variables[0])
         return part if isinstance(sys, UncertainSystem) else with_matrices(part.nominal)
 
@@ -318,7 +320,10 @@ class TunedController(StoresFields, Result):
                 "The figures hold at the measured frequencies. Stability is Nyquist's test on "
                 f"those, for a plant with unstable_poles={unstable}."
             )
-        if (schedule := self._judge.ports.wiring.schedule) is not None:
+        schedule = self._judge.ports.wiring.schedule
+        if schedule is not None and schedule.rate and self.certificate is not None:
+            promises.append(f"The proof lets {schedule.name} vary at a rate of {schedule.rate:g}.")
+        elif schedule is not None:
             promises.append(
                 f"All figures are for a frozen {schedule.name}, one that does not vary."
             )

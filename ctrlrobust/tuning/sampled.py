@@ -26,7 +26,9 @@ from ctrlrobust.tuning.validation import verdicts_of
 # Without discards, a test passes only a controller whose risk is about epsilon / 20. These many let
 # it run a risk of epsilon / 3, for 2.5 times the plants. More gain little.
 _USUAL_DISCARD = 10
-_DRAWING_SHARE = 0.15  # of the time, for drawing the plants to tune on
+# Shares of a time limit: for a test with discards, and for each pass over the design plants.
+_TEST_SHARE, _DESIGN_SHARE = 0.25, 0.04
+_FEW = 4  # plants, to be timed, and to tune on however short the time
 _SEARCH_SHARE = 0.5  # of the time that the test leaves: a failed try needs the rest
 
 
@@ -55,21 +57,23 @@ def tune_on_samples(
         deadline,
         "stable and within the limits",
     )
-    if risk.discard is None:
-        sampling = replace(sampling, discard=_usual_discard(sampling))
-    plan = sampling.usual_plan()
     if isinstance(source, Recorded):
         source.shuffle(search_rng)
-    start = time.monotonic()
-    drawn = sampling.draw(plan.design, deadline.share(_DRAWING_SHARE))
-    drawing_time = (time.monotonic() - start) / len(drawn)
+    # Only against a time limit does the clock have a say in how many plants are taken.
+    seconds = _seconds_each(task, sampling) if deadline.remaining < math.inf else 0.0
+    in_time = deadline.remaining / seconds if seconds else math.inf
+    if risk.discard is None:
+        sampling = replace(sampling, discard=_usual_discard(sampling, _TEST_SHARE * in_time))
+    plan = sampling.usual_plan()
+    drawn = sampling.draw(int(min(plan.design, max(_DESIGN_SHARE * in_time, _FEW))))
     search = task.search(task.formulate(form, drawn), drawn, search_rng)
-    designer = _Designer(sampling, plan.test, search, drawing_time)
+    designer = _Designer(sampling, plan.test, search, seconds)
     try:
         passed = sampling.examine(plan, designer, deadline)
     except OutOfTime:
         raise designer.unguaranteed(
-            "time_limit ran out before the held-out plants were tested. Raise it, or epsilon."
+            "time_limit ran out before the held-out plants were tested, which alone takes about "
+            f"{seconds * plan.test.sizes[0]:.2g} s. Raise it, or epsilon."
         ) from None
     except UnmetGoalsError:
         raise
@@ -81,30 +85,42 @@ def tune_on_samples(
     return designer.guaranteed(passed)
 
 
-def _usual_discard(sampling: Sampling) -> int:
-    """Return as many discards as the plants' size, their number and any time limit allow."""
+def _seconds_each(task: TuningTask, sampling: Sampling) -> float:
+    """Time the drawing and the test of a plant, under a rough controller for the first few."""
+    start, first = (
+        time.monotonic(),
+        sampling.source.peek(min(sampling.design_samples or _FEW, _FEW)),
+    )
+    plants = first.load(sampling.workers.ports)
+    seconds = time.monotonic() - start
+    rough = replace(task, effort=replace(task.effort, starts=1, iterations=1), executor=None)
+    problem = rough.formulate(rough.fit(first[0])[0], plants)
+    search = rough.search(problem, plants, np.random.default_rng(0))
+    judge = problem.judge(search.solve(sampling.deadline.share(_DESIGN_SHARE)).x)
+    start = time.monotonic()
+    verdicts_of(judge, plants)
+    return (seconds + time.monotonic() - start) / len(plants)
+
+
+def _usual_discard(sampling: Sampling, in_time: float) -> int:
+    """Return as many discards as the plants' size, their number and the time allow."""
     source, epsilon = sampling.source, sampling.epsilon
     if epsilon is None:  # the least risk is asked for
         return 0
     designed = sampling.design_samples or source.remaining / 5
     affordable = min(sampling.affordable, source.remaining - min(designed, sampling.affordable))
-    if sampling.deadline.remaining < math.inf:
-        start, count = time.monotonic(), len(source.peek(4).load(sampling.workers.ports))
-        each = (time.monotonic() - start) / count + 1e-3  # a test takes a millisecond at least
-        affordable = min(affordable, _DRAWING_SHARE * sampling.deadline.remaining / each)
+    affordable = min(affordable, in_time)
     return min(Holdout.within(epsilon, sampling.beta, int(affordable)).discard, _USUAL_DISCARD)
 
 
 class _Designer:
     """The search on the design plants, and its best controller."""
 
-    def __init__(
-        self, sampling: Sampling, terms: Holdout, search: Search, drawing_time: float
-    ) -> None:
+    def __init__(self, sampling: Sampling, terms: Holdout, search: Search, seconds: float) -> None:
         self._sampling, self._search = sampling, search
         self._sampled = SampledSearch(search, terms)
-        # Drawing the held-out plants may take much of the time.
-        self._reserves = iter(1.5 * drawing_time * np.array(terms.sizes))
+        # The held-out plants may take much of the time.
+        self._reserves = iter(1.5 * seconds * np.array(terms.sizes))
         self.best: Standing | None = None
 
     def optimize(self) -> Test:

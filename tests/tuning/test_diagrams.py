@@ -187,3 +187,11 @@ def test_a_sampled_design_gives_the_loop_that_proves_its_objective():
     bound = cr.lmi.worst_case_hinf(design.cost_loop(), time_varying=False).upper
     S = 1 / (1 + design.controller(JW) / (JW + 1) ** 2)
     assert design.value <= np.abs(S / JW).max() <= bound <= 1.03 * np.abs(S / JW).max()
+
+
+def test_a_start_with_a_very_fast_pole_keeps_its_slow_one():
+    plant, weight = 200 / (10 * s + 1) / (0.05 * s + 1) ** 2, (s / 1.5 + 10) / (s + 1e-3)
+    shaped = 9 * (s + 0.1) * (s + 20) ** 2 / ((s + 1e-3) * (s**2 + 102 * s + 4700))
+    start = shaped / (s / 4e8 + 1)  # as an H∞ controller at its optimum has
+    goals = [Sensitivity(weight=weight), cr.tuning.Effort(weight=0.1)]
+    assert cr.tune(plant, FixedOrder(2, start=start), goals, starts=1).value < 1.04

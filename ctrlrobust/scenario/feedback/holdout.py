@@ -152,10 +152,9 @@ class Sampling:
             count = int(available) - sum(test.sizes)  # no recorded plant goes to waste
         return Plan(count, test)
 
-    def draw(self, count: int, deadline: Deadline | None = None) -> Plants:
-        """Return plants to design on: as many of ``count`` as a deadline allows."""
-        batches = _in_batches(self.workers.load, self.source.take(count), deadline or Deadline())
-        plants = Plants.join(list(batches))
+    def draw(self, count: int) -> Plants:
+        """Return plants to design on."""
+        plants = self.workers.load(self.source.take(count))
         self._seen.append((plants.fingerprints(), plants.labels))
         return plants
 

@@ -88,7 +88,7 @@ class FixedOrder(ControllerStructure):
                 raise ModelError(f"start has dt={self._start_dt:g}, but the plant has dt={dt:g}.")
             start = self._start if self._start_dt else tustin(self._start, shape, dt)
             if start.shape != size:
-                start, larger = reduced_alone(start, shape, self._order, dt), start
+                start, larger = reduced_alone(start, shape, self._order, dt)[0], start
         entries = zip(np.ndindex(size), low.flat, high.flat, start.flat, strict=True)
         slots = [Slot(f"K{at}", *settings) for at, *settings in entries]
         form = FullForm(slots, shape, self._order, dt, self._stable)

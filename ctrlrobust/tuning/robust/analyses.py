@@ -69,8 +69,10 @@ class UncertainLoop:
         out_of = np.vstack(
             [outputs[wiring.measurements], outputs, np.zeros((plain.driven, len(outputs)))]
         )
+        K = judge.controller
+        K = K.frozen() if judge.slopes and self._is_linear else K
         self.system = (out_of * model * into + direct).closed_loop(
-            judge.controller, inputs=range(plain.driven), outputs=range(plain.sensed), sign=1
+            K, inputs=range(plain.driven), outputs=range(plain.sensed), sign=1
         )
 
     def seen_by(self, measure: Measure) -> "UncertainLoop":
@@ -149,6 +151,8 @@ class UncertainLoop:
             if norm == "h2" or band != WHOLE_AXIS:
                 raise NotProvable
             found = bound_norm(part, "H∞", 1.0, False, deadline)
+            if found.certificate is None and channel.terms:  # only a linear loop cancels those
+                raise NotProvable
             return Proof(found.upper, found.certificate, None, found.reason)
         if norm == "h2" and band != WHOLE_AXIS:
             cover, band = _band_filter(band, self._ports.wiring.dt), WHOLE_AXIS
