@@ -14,7 +14,7 @@ from ctrlrobust.errors import ModelError
 from ctrlrobust.linalg.types import Vector
 from ctrlrobust.models import Parameter, append
 from ctrlrobust.models.systems import as_system, is_system, state_space, with_matrices
-from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem, as_uncertain
+from ctrlrobust.models.uncertain import PolytopicSystem, UncertainSystem, require_norm_bounded
 from ctrlrobust.scenario.feedback.scenarios import draw_any
 from ctrlrobust.tuning.diagram import Diagram
 
@@ -94,7 +94,8 @@ def with_values(plants: Any, on: Parameter | None) -> Any:
     """Return an uncertain system as a sampler whose plants know their scheduling parameter."""
     if on is None or not isinstance(plants, UncertainSystem):
         return plants
-    if on.name not in as_uncertain(plants, "plants").ranges:
+    require_norm_bounded(plants, "Sampling")
+    if on.name not in plants.ranges:
         raise ModelError(
             f"The controller is scheduled on {on.name}, which the plant does not have."
         )

@@ -1,6 +1,7 @@
 """Gain scheduling: a controller whose gains are polynomials in a measured parameter."""
 
 import math
+import operator
 from collections.abc import Iterable, Mapping
 from copy import copy
 from typing import Any
@@ -137,21 +138,13 @@ class _ScheduledForm(Form):
             "time constant. Name the parameters that may vary with gains=."
         )
 
-    def _basis(self, slot: int) -> list[Polynomial]:
-        """Return the polynomials in the measured parameter that a slot's coefficients multiply."""
-        low, high, n = self._on.low, self._on.high, int(self._counts[slot]) - 1
-        t = Polynomial([-low, 1]) / (high - low)
-        return [math.comb(n, k) * t**k * (1 - t) ** (n - k) for k in range(n + 1)]
-
     def _weights(self) -> Matrix:
         """Return the matrix that gives the gains at this point from their coefficients."""
         t = (self._point - self._on.low) / (self._on.high - self._on.low)
         weights, first = np.zeros((len(self._counts), len(self.slots))), 0
         for row, slot, count in zip(weights, self._form.slots, self._counts.tolist(), strict=True):
             n = (count - 1) * (slot.low < slot.high)  # a fixed value stays exact
-            row[first : first + n + 1] = [
-                math.comb(n, k) * t**k * (1 - t) ** (n - k) for k in range(n + 1)
-            ]
+            row[first : first + n + 1] = _bernstein(t, n)
             first += count
         return weights
 
@@ -182,9 +175,10 @@ class _ScheduledForm(Form):
 
     def _powers(self, values: Vector) -> Matrix:
         """Return each parameter's coefficients as a column, the highest power first."""
+        t = Polynomial([-self._on.low, 1]) / (self._on.high - self._on.low)
         powers = np.zeros((self._counts.max(initial=1), len(self._counts)))
         for k, own in enumerate(np.split(values, np.cumsum(self._counts)[:-1])):
-            terms = [weight * basis for weight, basis in zip(own, self._basis(k), strict=True)]
+            terms = map(operator.mul, _bernstein(t, len(own) - 1), own, strict=True)
             coefficients = sum(terms, Polynomial([0])).coef if np.ptp(own) else own[:1]
             powers[: len(coefficients), k] = coefficients
         return powers[::-1]
@@ -203,3 +197,8 @@ class _ScheduledForm(Form):
             return f"a controller of order {self.order}, whose matrices are polynomials in {name}"
         terms = (f"{k} = {polynomial_text(np.atleast_1d(v), name)}" for k, v in parameters.items())
         return f"{self._kind}({', '.join(terms)})"
+
+
+def _bernstein(t: Any, degree: int) -> list[Any]:
+    """Return Bernstein's basis on [0, 1], at a number or as polynomials."""
+    return [math.comb(degree, k) * t**k * (1 - t) ** (degree - k) for k in range(degree + 1)]
