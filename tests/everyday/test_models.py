@@ -123,6 +123,11 @@ def test_a_power_that_rounding_would_ruin_is_refused():
     assert cr.ss(k**4).at({"k": 1}).D == pytest.approx(1)
     with pytest.warns(cr.CtrlRobustWarning, match="relative error"):
         assert cr.ss(k**6).at({"k": 1}).D == pytest.approx(1, rel=1e-4)
+    with pytest.warns(cr.CtrlRobustWarning, match="relative error"):
+        cr.ss(cr.Parameter("k", 0, 100) ** 12)
+    assert (cr.ss(cr.Parameter("k", 0, 0.3)) ** 3).at({"k": 0.1}).D == pytest.approx(1e-3)
+    with pytest.raises(cr.ModelError, match="Rounding turns"):
+        cr.ss(k) ** 12
     for build in lambda: cr.ss(k**12), lambda: k**12 / (s + 1), lambda: cr.tf(1, [1, k**12]):
         with pytest.raises(cr.ModelError, match=r"k\*\*12 falls from"):
             build()

@@ -1,5 +1,6 @@
 """Sums, products, quotients and feedback of uncertain systems and whatever they meet."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from ctrlrobust.models.operators import ALGEBRA
 from ctrlrobust.models.polytope import PolytopicSystem
 from ctrlrobust.models.rational.expressions import Expression, as_exponent, probes
 from ctrlrobust.models.rational.ratios import Ratio, filtered, realize_ratios
-from ctrlrobust.models.rational.realization import as_entries, realize
+from ctrlrobust.models.rational.realization import REFUSED_ERROR, as_entries, realize
 from ctrlrobust.models.systems import Timebase, as_system, is_system
 from ctrlrobust.models.uncertain import UncertainSystem
 
@@ -385,7 +386,23 @@ def _power(base: Any, exponent: int) -> Any:
     if not exponent:
         return system_of(LFT.constant(identity))
     result = reduce(lambda a, b: combine("*", a, b), [base] * abs(exponent))
+    if isinstance(base, UncertainSystem) and base.shape == (1, 1) and not base.nstates:
+        _require_resolved_power(base, result, abs(exponent))
     return result if exponent > 0 else combine("/", identity, result)
+
+
+def _require_resolved_power(base: UncertainSystem, power: UncertainSystem, exponent: int) -> None:
+    """Compare a static gain's power with its value at the ends of the ranges."""
+    for end in 0, 1:
+        values = {name: ends[end] for name, ends in base.ranges.items()}
+        wanted = base.at(values).D.item() ** exponent
+        found = power.at({name: values[name] for name in power.ranges}).D.item()
+        is_zero = abs(wanted) <= abs(1e-12 * base.nominal.D.item()) ** exponent  # but for rounding
+        if not is_zero and not math.isclose(found, wanted, rel_tol=REFUSED_ERROR):
+            raise ModelError(
+                f"Rounding turns this power into {found:.3g} at {values}, and not {wanted:.3g}. "
+                f"Narrow the ranges, or split them and analyse each part."
+            )
 
 
 def _sum(first: LFT, second: LFT) -> LFT:

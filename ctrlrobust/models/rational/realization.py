@@ -29,7 +29,8 @@ from ctrlrobust.runtime.notices import warn
 # the search near a quarter of a second, and is ample for a model of six parameters.
 _SEARCH_CHANNELS = 2000
 # The relative errors of an entry, at the low end of its range, from which to warn and to refuse.
-_NOTICED, _REFUSED = 1e-6, 1e-3
+_NOTICED, REFUSED_ERROR = 1e-6, 1e-3
+_NEAR_ZERO = 0.05  # of a range; lower powers than the tenth then pass
 
 
 def as_entries(value: Any, name: str) -> Any:
@@ -141,7 +142,11 @@ def _require_resolved(entry: Expression) -> None:
     """
     if all(_occurrences(monomial) <= 1 for monomial, _ in entry._terms):
         return
-    box = {name: values[:2] for name, values in entry._ranges.items()}
+    # No model is accurate next to a zero, so a range that ends at zero counts from near there.
+    box = {
+        name: (low or _NEAR_ZERO * high, high or _NEAR_ZERO * low)
+        for name, (low, high, _) in entry._ranges.items()
+    }
     center = {name: np.float64(values.nominal) for name, values in entry._ranges.items()}
     ends = [terms.enclosure((term,), box) for term in entry._terms]
     least = sum(max(low, -high, 0.0) for low, high in ends)
@@ -152,7 +157,7 @@ def _require_resolved(entry: Expression) -> None:
             f"{least:.3g} within the ranges, where rounding leaves it with a relative error of "
             f"about {error:.0e}. Narrow the ranges, or split them and analyse each part."
         )
-        if error > _REFUSED:
+        if error > REFUSED_ERROR and all(r.low and r.high for r in entry._ranges.values()):
             raise ModelError(fault)
         warn(fault)
 
