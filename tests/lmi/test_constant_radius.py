@@ -1,5 +1,7 @@
 """The radius for constant blocks, against gain margins, Slycot's μ and sampling."""
 
+import itertools
+
 import control
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from ctrlrobust.lmi.mu.upper_bound import ScalingSearch
 from ctrlrobust.runtime.limits import Deadline
 from tests.lmi import radius_oracles as oracle
 from tests.lmi.radius_oracles import plant, random_system
+from tests.placement.oracles import building
 
 
 def constant_radius(system):
@@ -112,3 +115,25 @@ def test_a_large_lightly_damped_loop_is_proved_at_the_first_attempt(many_machine
 def test_time_is_kept_for_a_proof_also_if_the_schur_form_is_known(many_machines):
     analysis = MuAnalysis(many_machines.conditioned(), Deadline())
     assert analysis.proof_seconds > 8 * analysis.loop.schur_seconds > 0
+
+
+def test_a_deadline_leaves_a_partial_proof_that_says_so(monkeypatch):
+    """The clock counts how often it is read, so the test does not depend on the machine."""
+    factors = [cr.Parameter(name, 0.8, 1.2) for name in "abcd"]
+    model = building(cr.ss, factors).select(inputs=[0, 10, 15])
+    loop = model.closed_loop(control.lqr(model.nominal, np.eye(40), 0.01 * np.eye(3))[0])
+    ticks = itertools.count()
+    monkeypatch.setattr("time.monotonic", lambda: next(ticks) * 1e-3)
+    hurried = cr.stability_radius(loop, time_varying=False, time_limit=2)
+    assert 1 < hurried.lower < 0.98 * hurried.upper  # one Lyapunov function proves 0.23
+    assert "time ran out" in hurried.reason
+    assert hurried.certificate.verify()
+
+
+def test_the_level_is_steady_under_rounding():
+    def radius(gain):
+        m, k = cr.Parameter("m", 2, 4), cr.Parameter("k", 30, 50)
+        pid = control.tf([30.25, 87.4, 334.6], [0.01, 1, 0])
+        return constant_radius(cr.feedback(cr.tf([gain], [m, 5, k]) * cr.delay(0.02), pid)).lower
+
+    assert radius(1 + 1e-9) == pytest.approx(radius(1), rel=1e-4)

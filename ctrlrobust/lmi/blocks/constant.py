@@ -10,8 +10,15 @@ from ctrlrobust.linalg.types import ComplexArray
 from ctrlrobust.lmi.certificates.bands import BandCertificate, BandProof
 from ctrlrobust.lmi.certificates.lyapunov import LyapunovCertificate
 from ctrlrobust.lmi.certificates.pieces import PiecewiseCertificate, StabilityProof
+from ctrlrobust.lmi.lft.m_delta import MDelta
 from ctrlrobust.lmi.mu.analysis import MuAnalysis
-from ctrlrobust.lmi.mu.branch_and_bound import FEW_PARAMETERS, PoleClaim, prove_by_pieces
+from ctrlrobust.lmi.mu.branch_and_bound import (
+    FEW_PARAMETERS,
+    Attack,
+    PiecewiseProof,
+    PoleClaim,
+    prove_by_pieces,
+)
 from ctrlrobust.lmi.mu.dg_scalings import DGScalings, ScalingParameters
 from ctrlrobust.lmi.mu.kyp import prove_nominal
 from ctrlrobust.lmi.mu.peaks import ResponseCache
@@ -27,6 +34,8 @@ _SMALL = 80  # states and channels, beyond which each of a hundred pieces takes 
 _MOST_UNKNOWNS = 150  # larger loops meet time limits, and then the descent's lower level counts
 _MANY_SCALARS = 10  # channels, from which a uniform skew term costs less than a fit
 _PROBES = 5  # frequencies that choose it
+_RUNG = 2.0  # the factor between two proofs, under a time limit
+_NEAR = 0.005  # one band that comes this near to a perturbation is not worth another proof
 _MOST_CELLS = 800  # ten seconds on a small loop
 
 
@@ -67,7 +76,11 @@ def prove_constant(
         most_unknowns=_MOST_UNKNOWNS,
         probes=probes if loop.structure.scalar_channels.sum() >= _MANY_SCALARS else None,
     )
-    if (proof := prove_by_pieces(loop, claim, attack, deadline)) is None:
+    if math.isfinite(deadline.remaining) and unknowns > _MOST_UNKNOWNS // 2:
+        proof = _climb(loop, claim, attack, deadline)
+    else:
+        proof = prove_by_pieces(loop, claim, attack, deadline)
+    if proof is None:
         return None
     if all(np.ptp([-piece.ranges.low, piece.ranges.high]) == 0 for piece in proof.pieces):
         bands = []
@@ -80,6 +93,25 @@ def prove_constant(
         return None
     pieces = PiecewiseCertificate(loop.system, proof.level, None, proof.pieces, nominal)
     return ConstantProof(pieces, proof.hardest) if pieces._is_covered() else None
+
+
+def _climb(
+    loop: MDelta, claim: PoleClaim, attack: Attack, deadline: Deadline
+) -> PiecewiseProof | None:
+    """Prove what one band allows, and then ever more, so that a deadline leaves a good proof.
+
+    A large loop may not have time for the level that it aims at, and the bands of that level are
+    too many to finish at a lower one.
+    """
+    best = prove_by_pieces(loop, claim._replace(is_quick=True), attack, deadline)
+    goal = min(claim.enough, claim.failing * (1 - _NEAR))
+    while (level := claim.least if best is None else best.level) < goal and not deadline.expired:
+        enough = min(claim.enough, _RUNG * level if best and _RUNG * level < goal else math.inf)
+        found = prove_by_pieces(loop, claim._replace(least=level, enough=enough), attack, deadline)
+        best = found or best
+        if found is None or found.level < enough:
+            break
+    return best
 
 
 def limiting_search(analysis: MuAnalysis, proof: ConstantProof) -> ScalingSearch:

@@ -84,17 +84,18 @@ def bound_radius(
             return answer(lower=math.inf, upper=math.inf, certificate=proof, converged=True)
         return _unproved(answer(lower=0.0, upper=math.inf))
 
+    half_time = analysis.deadline.share(0.5)  # from then on, the steps hurry
     quadratic = _quadratic_bound(analysis, _RADIUS_SHARES[time_varying])
     bound = quadratic if time_varying else _constant_bound(analysis, quadratic)
-    upper = analysis.perturbations.level
+    upper, converged = analysis.perturbations.level, bound.unprovable <= _CONVERGED * bound.level
     radius = answer(
         lower=bound.level,
         upper=upper,
         certificate=bound.certificate,
         lyapunov_upper=min(max(factor * quadratic.unprovable, quadratic.level), upper),
-        converged=bound.unprovable <= _CONVERGED * bound.level,
+        converged=converged,
         sensitivity=bound.search.sensitivity() if bound.search.scanned else np.zeros(len(labels)),
-        reason=OUT_OF_TIME if analysis.deadline.expired else "",
+        reason=OUT_OF_TIME if half_time.expired and not converged else "",
         **_destabilized(loop, analysis.perturbations.best),
     )
     return _unproved(radius) if bound.certificate is None else radius

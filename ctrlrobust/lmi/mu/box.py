@@ -1,6 +1,7 @@
 """One box of blocks: scalings for a band or a frequency, and the proof of a band."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from ctrlrobust.lmi.mu.interior_point import Fit, ScalingProgram
 from ctrlrobust.lmi.mu.peaks import WHOLE_AXIS, Band, ResponseCache
 from ctrlrobust.lmi.mu.sweep import Sweep
 from ctrlrobust.lmi.mu.upper_bound import NORM_ORDERS, ScalingSearch
-from ctrlrobust.runtime.limits import Deadline
+from ctrlrobust.runtime.limits import Deadline, OutOfTime
 
 ROOM = 1.0001
 """What a band's scalings must allow beyond the box, so that its proof outweighs rounding."""
@@ -83,9 +84,7 @@ class BlockBox:
         The piece that is returned may reach further along the sweep.
         """
         band = sweep.trial(self.width)
-        search = self._known
-        if search is None or search.multipliers is not start or search.band != band:
-            search = self._scanned(band, start or self.responses.first_multipliers(), deadline)
+        search = self._recalled(band, start or self.responses.first_multipliers(), deadline)
         frequencies = np.array(band)
         shares = np.ones(2)
         for _ in range(_ROUNDS):
@@ -116,11 +115,19 @@ class BlockBox:
         balanced = DGScalings(start.T / np.sqrt(rows), start.G)
         return self._fitted(ResponseStack(rows[:, None] * samples.left), balanced, deadline)
 
-    def allowed_share(self, band: Band, scalings: DGScalings, deadline: Deadline) -> float:
-        """Return the share of the box that some scalings serve on a band, with room for a proof."""
-        search = self._scanned(band, scalings, deadline)
+    def allowed_share(
+        self, band: Band, start: DGScalings, deadline: Deadline, descent: Deadline | None = None
+    ) -> tuple[float, ScalingSearch]:
+        """Return the share of the box that some scalings serve on a band, with room for a proof.
+
+        They are improved until ``descent``, if that is given, and their search is returned too.
+        """
+        self._known = search = self._recalled(band, start, deadline)
+        with suppress(OutOfTime):
+            for p in NORM_ORDERS[:2] if descent else ():
+                search.improve(p, descent or deadline, 1 / _ROOM_TO_STRETCH**2)
         search.settle(deadline)
-        return search.level / _ROOM_TO_STRETCH
+        return search.level / _ROOM_TO_STRETCH, search
 
     def share_at(self, frequency: float, start: DGScalings, deadline: Deadline) -> float:
         """Return the share of the box that the best scalings serve at one frequency."""
@@ -213,6 +220,13 @@ class BlockBox:
             if fit.margin > 0 or np.linalg.cond(divide(dense(start.T), before.T)) < _FAR:
                 break
         return fit
+
+    def _recalled(self, band: Band, scalings: DGScalings, deadline: Deadline) -> ScalingSearch:
+        """Scan a band, unless that was just done with these scalings."""
+        known = self._known
+        if known is not None and known.multipliers is scalings and known.band == band:
+            return known
+        return self._scanned(band, scalings, deadline)
 
     def _scanned(
         self, band: Band, scalings: DGScalings, deadline: Deadline, extra: Vector | None = None

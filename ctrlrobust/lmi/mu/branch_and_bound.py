@@ -90,6 +90,8 @@ class PoleClaim(NamedTuple):
         scalings. It decides less sharply, but one that fails still leaves a good lower level.
     probes
         Frequencies on which to choose a first skew term that is the same for all real scalars.
+    is_quick
+        Whether to settle for the level that one band allows.
     """
 
     failing: float
@@ -102,6 +104,7 @@ class PoleClaim(NamedTuple):
     unsplit: float = 0.0
     most_unknowns: int = _MOST_UNKNOWNS
     probes: Vector | None = None
+    is_quick: bool = False
 
 
 def prove_by_pieces(
@@ -187,10 +190,11 @@ class _BranchAndBound:
     def _resolve(self, cell: _Cell) -> None:
         """Prove a cell, or put back what must be tried instead."""
         box = self._box(cell.ranges)
-        if self.last_call.expired and self.cells_done > 1:
+        if self.claim.is_quick or (self.last_call.expired and self.cells_done > 1):
             cell = cell._replace(sweep=Sweep(cell.sweep.band))
-            if self._gives_way(cell, box):
+            if (served := self._served(cell, box)) is None:
                 return
+            cell = served
         band = box.fit_band(cell.sweep, cell.scalings, self.deadline)
         cell = cell._replace(scalings=band.scalings)
         if band.piece is not None:
@@ -248,16 +252,18 @@ class _BranchAndBound:
         self.hardest = peak
         self._retry(cell, self._level * share)
 
-    def _gives_way(self, cell: _Cell, box: BlockBox) -> bool:
-        """Lower the level to what a cell's present scalings allow, unless they allow it already."""
-        if cell.scalings is None:
-            return False
-        share = box.allowed_share(cell.sweep.band, cell.scalings, self.deadline)
+    def _served(self, cell: _Cell, box: BlockBox) -> _Cell | None:
+        """Return a cell with scalings that serve it; or put it back, at the level of theirs."""
+        start = cell.scalings or box.responses.first_multipliers()
+        descent = self.unhurried if self.cells_done == 1 else None
+        share, search = box.allowed_share(cell.sweep.band, start, self.deadline, descent)
+        best = search.multipliers
         if share < 1:
+            self.hardest = search.peak
             factors = np.where(self.follows_level, share, 1)[self.loop.structure.owner]
-            smaller = DGScalings(cell.scalings.T, (factors * cell.scalings.G.T).T)
+            smaller = DGScalings(best.T, (factors * best.G.T).T)
             self._retry(cell._replace(scalings=smaller), self._level * share)
-        return share < 1
+        return None if share < 1 else cell._replace(scalings=best)
 
     def _box(self, ranges: Ranges) -> BlockBox:
         """Return the box of some ranges. The latest is kept, with the responses that it knows."""
