@@ -1,6 +1,7 @@
 """Proved bounds on μ, against the textbook LMI's and Slycot's bounds on a grid of frequencies."""
 
 import warnings
+from contextlib import suppress
 
 import control
 import cvxpy as cp
@@ -20,17 +21,17 @@ def textbook_mu(responses, sizes):
     D = cp.diag(np.repeat(np.eye(len(sizes)), sizes, axis=0) @ weights)
     bounds = []
     for M in responses:
-        square, slack = cp.Parameter(nonneg=True), cp.Variable()
-        form = square * D - M.conj().T @ D @ M
+        inverse_square, slack = cp.Parameter(nonneg=True), cp.Variable()
+        form = D - inverse_square * (M.conj().T @ D @ M)
         lmi = (form + form.H) / 2 >> slack * np.eye(len(M))
         problem = cp.Problem(cp.Maximize(slack), [lmi, weights >= 0, cp.sum(weights) == 1])
         low, high = np.abs(np.linalg.eigvals(M)).max(), np.linalg.norm(M, 2)
         while high > 1.001 * low:
-            square.value = low * high
-            with warnings.catch_warnings(action="ignore"):
-                problem.solve(solver="CLARABEL")
+            inverse_square.value, holds = 1 / (low * high), False
+            with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):
+                holds = problem.solve(solver="CLARABEL") > 0
             middle = np.sqrt(low * high)
-            low, high = (low, middle) if slack.value > 0 else (middle, high)
+            low, high = (low, middle) if holds else (middle, high)
         bounds.append(high)
     return bounds
 
