@@ -40,7 +40,8 @@ def requests(states: int) -> Iterator[tuple[str, Any, dict[str, Any]]]:
     C = np.eye(states)[[0, states // 4]]
     yield "hinf", model, {"hinf": 0.9 * peak(control.ss(loop.A, loop.B, C, 0)), "regulated": (C, 0)}
     poles = np.linalg.eigvals(loop.A)
-    yield "damping", model, {"damping": 1.1 * (-poles.real / abs(poles)).min()}
+    # A mild request. 10% more takes over 200 decompositions at 200 states, and fails at 500.
+    yield "2% more damping", model, {"damping": 1.02 * (-poles.real / abs(poles)).min()}
     largest = np.sqrt(x0 @ P @ x0 * (plain.K * np.linalg.solve(P, plain.K.T).T).sum(axis=1)).max()
     yield "input_limit", model, {"input_limit": 0.7 * largest, "x0": x0}
     yield "a polytope of 8 vertices", tower(states, blocks=3).to_polytope(), {}

@@ -28,6 +28,7 @@ _WATCHED = 24  # poles that the scalings are fitted to
 _FITS, _FIT_STEPS = 3, 8  # rounds of fitting the scalings and the depths to each other
 _WIDEST = 4.0  # of G, and of the logarithm of D: beyond, the peaks between the samples grow
 _AIM = 0.92  # of the peak that is allowed, so that few steps are needed although modes interact
+_TRUSTED = 0.15  # of a decay rate: residues of close modes cancel only if none moves much further
 _LONGEST_SHIFT = 2.0  # times the decay rate: further, and the modes are others
 _WITHOUT_COST = 1e4  # times the multiplier, beside a weight that only makes the inequality strict
 
@@ -116,7 +117,7 @@ class ModalDamping:
                 peaks = self._peaks(scalings, responses)[0]
             if is_inside and not fit and peaks.max() < peak:
                 return self._depths, scalings
-            depths = np.maximum(least, depths * peaks / (_AIM * peak))
+            depths = np.clip(depths * peaks / (_AIM * peak), least, least + _TRUSTED * self._rates)
         return depths, scalings
 
     def _responses(self, depths: Vector) -> ComplexArray:
