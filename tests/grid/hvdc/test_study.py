@@ -41,7 +41,7 @@ def test_the_recorded_controllers_give_the_closed_loop(new_england):
 
 def test_the_guarantee_holds_on_fresh_grids(new_england):
     rng, dampings = np.random.default_rng(1), []
-    for _ in range(60):
+    for _ in range(150):
         H, D = [[5], [2]] * rng.uniform(0.7, 1.3, (2, 10))
         model = swing_model(load_case("case39", machines={"H": H, "D": D}))
         poles = poles_with_links(new_england, model, rng.uniform(0, 0.1, 3))
