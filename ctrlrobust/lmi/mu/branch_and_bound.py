@@ -238,8 +238,11 @@ class _BranchAndBound:
                 self.program = box.program = None
                 self.cells.appendleft(cell)
                 return
+            if share > factors.max():  # the first descent stopped short
+                self._narrow_band(cell, box, band)
+                return
             share = min(share, 1.0)
-        is_far = share is None or share * self.ceiling < (1 - self.claim.unsplit) * self.failing
+        is_far = share is None or share * self._level < (1 - self.claim.unsplit) * self.failing
         if is_far and self.scalars.any() and self.splits_left and not self._is_hurried:
             factors = np.where(self.scalars, _TINY, factors)
             if serves(factors):
