@@ -19,7 +19,7 @@ from ctrlrobust.errors import (
     ModelError,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 _stored.register()
 

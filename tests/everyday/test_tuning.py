@@ -6,6 +6,7 @@ import control
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import scipy.linalg
 
 import ctrlrobust as cr
 from ctrlrobust.tuning import (
@@ -34,6 +35,17 @@ INTEGRATORS = {"double-integrator": 2, "light-mode": 0}
 
 def fixed(controller):
     return Custom(lambda: controller, {})
+
+
+def h2_norm(system):
+    """Balance first: without Slycot, control.norm fails on a loop in SI units."""
+    A, T = scipy.linalg.matrix_balance(system.A)
+    B, C, D = np.linalg.solve(T, system.B), system.C @ T, system.D
+    if system.dt:
+        return np.sqrt(
+            np.trace(C @ scipy.linalg.solve_discrete_lyapunov(A, B @ B.T) @ C.T + D @ D.T)
+        )
+    return np.sqrt(np.trace(C @ scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T) @ C.T))
 
 
 def frequency_goals(plant, system, K):
@@ -79,7 +91,7 @@ def test_every_figure_is_the_one_that_python_control_finds(plant):
     steps = [step_figures(T[k, k], 12 / decay) for k in signals]
     others = [
         (Margins(at="output", one_at_a_time=True), margins),
-        (H2(signals, signals), [control.norm(load, 2)]),
+        (H2(signals, signals), [h2_norm(load)]),
         (Poles(decay=decay, damping=0.01), [decay, damping]),
         (Step(overshoot=0.5, settling=1 / decay, rise=1 / decay), np.ravel([f[:3] for f in steps])),
         (StepPeak(G.output_labels[0], 0), [steps[0][3]]),

@@ -215,6 +215,7 @@ def test_a_lone_machine_is_refused():
 
 def test_a_grid_without_uncertainty_raises_no_warning():
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module="control")
         study = hvdc_study("case9", 1, inertia=0, damping=0, **QUICK)
     assert study.design.cost < study.open_loop_cost
 
