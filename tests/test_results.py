@@ -31,11 +31,15 @@ def test_every_result_pickles(results):
 
 
 def test_every_result_gives_strict_json(results):
-    for name in TABLES:
-        data = results[name].to_dict()
+    exported = {name: results[name] for name in TABLES}
+    exported |= {"mode": results["modes"][0], "link": results["links"][0]}
+    exported |= {"goal": results["tuned"].goals[0], "H2": results["constant h2"]}
+    for name, result in exported.items():
+        data = result.to_dict()
         assert json.loads(json.dumps(data, allow_nan=False)) == data, name
     radius, feedback = results["radius"], results["feedback"]
     assert radius.to_dict()["lower"] == radius.lower
+    assert radius.to_dict()["certificate"]["P"] == radius.certificate.P.tolist()
     assert feedback.to_dict()["K"] == feedback.K.tolist()
 
 

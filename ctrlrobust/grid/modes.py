@@ -14,6 +14,7 @@ from ctrlrobust.grid.linear import NEGLIGIBLE, oscillating
 from ctrlrobust.grid.machines import Machines
 from ctrlrobust.grid.wording import named
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
+from ctrlrobust.runtime.results import Result
 
 # A bus takes part in a mode if its participation is this fraction of the largest.
 _PARTICIPATING = 0.1
@@ -30,7 +31,7 @@ _ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Mode:
+class Mode(Result):
     """One oscillation of the grid.
 
     Attributes

@@ -38,7 +38,7 @@ PLOTTED = 24
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GoalResult(StoresFields):
+class GoalResult(StoresFields, Result):
     """One figure of the closed loop that a goal asks for.
 
     Attributes

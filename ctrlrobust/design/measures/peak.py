@@ -427,17 +427,6 @@ class _PinnedReading(PeakReading):
         frequencies, factors = self._stretch(which, frequencies)
         return _stretched(self._measure, super().gains(which, frequencies), factors)[0]
 
-    def sensitivities(self) -> tuple[ComplexArray, ComplexArray]:
-        first = np.zeros(self._grid.shape[1], dtype=int)
-        G, left, right = self._channel.factors(self._loops, first, self._grid[0])
-        rows, columns = self._scalings(G)
-        return rows * left / (self._norms.max() + 1e-150), right * columns
-
-    def _scalings(self, G: ComplexArray) -> tuple[Matrix, Matrix]:
-        """Return the factors of the rows and of the columns of each matrix."""
-        units = np.ones(1) if self._units is None else self._units
-        return units[:, None], 1 / units
-
     def _pieces(
         self, which: Indices, frequencies: Vector, is_peak: Mask
     ) -> tuple[Indices, Indices, Vector, Matrix]:

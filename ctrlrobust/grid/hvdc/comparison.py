@@ -13,13 +13,14 @@ from ctrlrobust.grid.modes import Mode
 from ctrlrobust.linalg.lyapunov import Lyapunov
 from ctrlrobust.linalg.spectrum import damping_ratios
 from ctrlrobust.linalg.types import ComplexArray, Matrix, Vector
+from ctrlrobust.runtime.results import Result
 
 # The disturbance is this fraction of a machine's rating for this many seconds, taken as an impulse.
 PULSE_POWER, PULSE_SECONDS = 0.5, 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ModeShift:
+class ModeShift(Result):
     """What the links do to one mode of the nominal grid.
 
     Attributes

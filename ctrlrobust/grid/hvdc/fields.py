@@ -16,12 +16,13 @@ from ctrlrobust.grid.model import GridModel
 from ctrlrobust.grid.modes import Mode
 from ctrlrobust.lmi import StabilityRadius
 from ctrlrobust.placement import LinkPlacement
+from ctrlrobust.runtime.results import Result
 from ctrlrobust.runtime.storage import StoresFields
 from ctrlrobust.scenario import ScenarioDesign
 
 
 @dataclass(frozen=True)
-class Link:
+class Link(Result):
     """A chosen HVDC link.
 
     Attributes
@@ -70,7 +71,7 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Alternative:
+class Alternative(Result):
     """Another set of links that does nearly as well as the chosen one.
 
     Attributes

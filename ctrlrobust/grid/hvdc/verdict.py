@@ -6,7 +6,7 @@ from ctrlrobust.runtime.results import Result
 
 
 @dataclass(frozen=True)
-class ConditionDamping:
+class ConditionDamping(Result):
     """The least damping ratio in the band in one operating condition, with nominal inertia.
 
     Attributes
@@ -38,7 +38,7 @@ class ConditionDamping:
 
 
 @dataclass(frozen=True)
-class ContingencyDamping:
+class ContingencyDamping(Result):
     """How the links fare after one contingency, in its worst operating point and loading.
 
     Attributes

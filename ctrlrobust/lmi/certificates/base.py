@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from ctrlrobust.runtime.results import Result
+
 # What a field raises if it has the wrong type or shape, or is not finite.
 _MALFORMED = ArithmeticError, AttributeError, LookupError, TypeError, ValueError
 
 
-class Certificate:
+class Certificate(Result):
     """A proof that can be checked apart from the search that found it."""
 
     def verify(self, *, exact: bool = False) -> bool:

@@ -25,6 +25,7 @@ from ctrlrobust.models.blocks import Bounds, DelayBlock
 from ctrlrobust.models.systems import sampling_time
 from ctrlrobust.models.uncertain import UncertainSystem
 from ctrlrobust.runtime.limits import Deadline
+from ctrlrobust.runtime.results import Result
 
 _STEPS = 8  # between the ends of a periodic parameter's range
 _PAIRS = [  # of those values: from either end, or about the middle
@@ -43,7 +44,7 @@ _ORBIT_SLACK = 1e-7  # in each slope, far above the rounding of the response
 
 
 @dataclass(frozen=True)
-class PeriodicSignal:
+class PeriodicSignal(Result):
     """A function of time that joins some points by straight lines, and then repeats.
 
     Attributes
@@ -60,7 +61,7 @@ class PeriodicSignal:
 
 
 @dataclass(frozen=True)
-class PiecewiseLinear:
+class PiecewiseLinear(Result):
     """A function that joins some points by straight lines.
 
     Attributes
