@@ -13,7 +13,7 @@ import numpy as np
 
 from ctrlrobust.linalg.types import ComplexArray, Indices, Matrix, Vector
 from ctrlrobust.optimize.curvature import Curvature
-from ctrlrobust.optimize.minimax_step import OBJECTIVE, WALL, minimax_step
+from ctrlrobust.optimize.minimax_step import WALL, minimax_step
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
 _PATIENT = 1e-3  # of the tolerance: a step that promises less is not taken even with patience
@@ -34,11 +34,6 @@ class Pieces:
     penalty: float = 1.0
     families: Indices | None = None
     places: ComplexArray | None = None
-
-    @classmethod
-    def of_objectives(cls, values: Vector, gradients: Matrix) -> "Pieces":
-        """Return pieces that are all to be lowered, and are the same ones at every point."""
-        return cls(values, gradients, np.full(len(values), OBJECTIVE))
 
     def change_to(self, later: "Pieces", weights: Vector) -> Vector:
         """Return the change in the gradient of the Lagrangian with these multipliers."""

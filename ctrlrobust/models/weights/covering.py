@@ -8,7 +8,7 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctrlrobust.checks import as_choice, as_count, as_vector
+from ctrlrobust.checks import as_band, as_choice, as_count
 from ctrlrobust.errors import InconclusiveError, ModelError
 from ctrlrobust.linalg.hinf import between
 from ctrlrobust.linalg.types import Vector
@@ -172,10 +172,7 @@ class _Errors:
 
     def as_band(self, band: ArrayLike) -> tuple[float, float]:
         """Return a band that the user gave, on this axis."""
-        low, high = as_vector(band, "band", 2, infinite=True)
-        if not 0 <= low < high:
-            raise ModelError(f"band must be (low, high) with 0 <= low < high, not {band!r}.")
-        low, high = self._on_axis(np.array([low, high]))
+        low, high = self._on_axis(np.array(as_band(band)))
         return low, high
 
     def in_own_unit(self, frequency: float) -> float:
